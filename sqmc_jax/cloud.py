@@ -1,0 +1,106 @@
+"""A cloud of weighted particles. They lie on the last axis, so arithmetic runs along them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sqmc_jax.feynman_kac import FeynmanKac, Function
+from sqmc_jax.numerics import graft
+from sqmc_jax.resampling.cpu import stored
+
+
+class Cloud(NamedTuple):
+    """Particles with their weights, of which the largest is 1, and the sum of those."""
+
+    particles: Any
+    log_weights: Array
+    weights: Array
+    total: Array
+
+    @property
+    def ess(self) -> Array:
+        return self.total**2 / jnp.sum(self.weights**2)
+
+    def average(self, values: Array) -> Array:
+        """Give a weighted mean, in which a particle of weight zero has no say, even if NaN."""
+        return jnp.sum(jnp.where(self.weights > 0, values, 0) * self.weights, axis=-1) / self.total
+
+    def moments(self, x: Any) -> tuple[Any, Any]:
+        """Give the mean and variance of each component."""
+        mean = jax.tree.map(self.average, x)
+
+        def variance(values: Array, centre: Array) -> Array:
+            return self.average(jnp.where(self.weights > 0, values - centre[..., None], 0) ** 2)
+
+        return mean, jax.tree.map(variance, x, mean)
+
+
+def weigh(particles: Any, log_weights: Array, mass: Array) -> tuple[Cloud, Array, Array]:
+    """Normalise log-weights whose exponentials summed to `mass` before the potential.
+
+    Returns:
+        The cloud, the log of the growth in mass, and the number of invalid weights. If all
+        weights vanish the growth is -inf, and the cloud goes on with equal ones.
+    """
+    valid = log_weights < jnp.inf
+    log_weights = jnp.where(valid, log_weights, -jnp.inf)
+    top = jnp.max(lax.stop_gradient(log_weights))
+    log_weights = jnp.where(top == -jnp.inf, 0, log_weights - top)
+    weights = jnp.exp(log_weights)
+    total = jnp.sum(weights)
+    log_increment = top + log_ratio(total, mass)
+    return (
+        Cloud(particles, log_weights, weights, total),
+        log_increment,
+        jnp.sum(~valid, dtype=jnp.int32),
+    )
+
+
+def log_ratio(a: Array, b: Array) -> Array:
+    """Give log(a / b), exactly zero if they are equal however the division is compiled."""
+    value = jnp.log(a / b)
+    return graft(jnp.where(a == b, 0, value), value)
+
+
+def take(particles: Any, index: Array) -> Any:
+    """Pick particles by an index that is known to be in range."""
+
+    def gather(x: Array) -> Array:
+        return x.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    return jax.tree.map(gather, particles)
+
+
+def unfused(compute: Callable[[], Any]) -> Any:
+    """Keep a computation out of the loop that reads it, where that pays: on a CPU."""
+    return lax.platform_dependent(cpu=lambda: stored(compute), default=compute)
+
+
+def each(function: Function, particles: Any) -> Any:
+    """Apply a function of one particle to all."""
+    return jax.vmap(lambda x: jax.tree.map(jnp.asarray, function(x)), -1, -1)(particles)
+
+
+def reported(model: FeynmanKac, particles: Any) -> Any:
+    """Give what results show of the particles."""
+    report = model.report
+    return particles if report is None else each(lambda x: report(model.params, x), particles)
+
+
+def coordinates(model: FeynmanKac, particles: Any) -> Array:
+    """Give what the ordering sees, Λ(x) or else all of x, as floats of shape (dim, n)."""
+    reduce = model.reduce
+    if reduce is not None:
+        particles = each(lambda x: reduce(model.params, x), particles)
+    rows = [x.reshape(-1, x.shape[-1]) for x in jax.tree.leaves(particles) if x.size]
+    if not rows:
+        raise ValueError("reduce must return at least one number")
+    return jnp.concatenate([row.astype(jnp.result_type(float)) for row in rows])
+
+
+def move_particle_axis(particles: Any, source: int, destination: int) -> Any:
+    """Move the particles' axis, between the last (inside) and where users expect it."""
+    return jax.tree.map(lambda x: jnp.moveaxis(x, source, destination), particles)

@@ -1,0 +1,60 @@
+"""Spreading a batch over devices, in one process or several."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tqdm.auto import tqdm
+
+from sqmc_jax.checks import check_flag
+
+_AXIS = "batch"
+
+
+def check_devices(devices: Sequence[Any] | None) -> tuple[Any, ...]:
+    """Give the devices asked for, or all of them."""
+    chosen = tuple(jax.devices() if devices is None else devices)
+    if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
+        raise TypeError(f"devices must be some of jax.devices(), got {devices!r}")
+    return chosen
+
+
+def spread(
+    function: Callable[[Any, Any], Any], devices: tuple[Any, ...]
+) -> Callable[[Any, Any], Any]:
+    """Compile `function(shared, batch)` so that each device takes a part of the batch.
+
+    The result takes and gives NumPy arrays, and every process gets all of the output.
+    """
+    mesh, whole, part = Mesh(np.array(devices), (_AXIS,)), PartitionSpec(), PartitionSpec(_AXIS)
+    sharded = jax.shard_map(
+        function, mesh=mesh, in_specs=(whole, part), out_specs=part, check_vma=False
+    )
+    compiled = jax.jit(sharded)
+
+    def place(tree: Any, spec: PartitionSpec) -> Any:
+        def place_leaf(leaf: Any) -> jax.Array:
+            array = np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
+            return jax.make_array_from_callback(
+                array.shape, NamedSharding(mesh, spec), lambda i: array[i]
+            )
+
+        return jax.tree.map(place_leaf, tree)
+
+    def fetch(leaf: jax.Array) -> np.ndarray:
+        if leaf.is_fully_addressable:
+            return np.asarray(leaf)
+        return multihost_utils.process_allgather(leaf, tiled=True)
+
+    return lambda shared, batch: jax.tree.map(
+        fetch, compiled(place(shared, whole), place(batch, part))
+    )
+
+
+def progress_bar(show: bool, total: int, unit: str) -> Any:
+    """Give a progress bar, which only the first process shows."""
+    hidden = not check_flag("progress", show) or jax.process_index() > 0
+    return tqdm(total=total, unit=unit, disable=hidden)

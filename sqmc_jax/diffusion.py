@@ -1,0 +1,231 @@
+"""Partly observed diffusions: the paper's section 3.
+
+Between observations X follows dX = μ(X) dt + σ(X) dW, simulated by M Euler substeps. One
+move takes M uniforms for each Wiener process, yet two things keep SQMC's gain as M grows.
+The next move depends on the end point alone, so only that is ordered (Λ). And the Brownian
+bridge lets the first uniforms decide most of the path.
+"""
+
+import dataclasses
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from sqmc_jax.checks import check_count, check_flag, check_option, forbid, is_concrete
+from sqmc_jax.data import Data, Step, step_at
+from sqmc_jax.dist.composite import as_sampler
+from sqmc_jax.dist.multivariate import check_positive_definite
+from sqmc_jax.dist.normal_quantile import normal_quantile
+from sqmc_jax.feynman_kac import FeynmanKac, Function, Layout, Model, with_params
+from sqmc_jax.numerics import blank_floats, matmul, vary_like
+from sqmc_jax.observation import fit_observations, log_observation, nan_if_lost, sample
+from sqmc_jax.observed_diffusion import (
+    Increment,
+    ObservedDiffusion,
+    Tally,
+    as_coefficient,
+    times_noise,
+)
+from sqmc_jax.qmc.brownian import CONSTRUCTIONS, brownian_increments
+from sqmc_jax.state_space import draw
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class DiffusionModel(Model):
+    """A diffusion seen at discrete times. It starts at `start_time` and moves before `y[0]`.
+
+    Attributes:
+        params: A pytree of numbers, passed to every function as `p`.
+        initial: `(p, step)`: the law of X at `start_time`, or its known value.
+        drift: `(p, x, time, step)`: μ, shaped like the state.
+        diffusion: `(p, x, time, step)`: σ, as a scalar, a diagonal shaped like the state, or a
+            matrix with a row for each component and a column for each Wiener process.
+        observation: `(p, x, step)` returning a distribution, or an `ObservedDiffusion`.
+        n_substeps: M, the number of Euler steps in each interval.
+        construction: Of the Brownian path: "bridge", "forward" or "pca".
+        correlation: `(p)`: the correlation of the Wiener processes, as a matrix or as one
+            number for all pairs. None means that they are independent.
+        keep_path: Whether results show all M substeps of each interval, on a new axis, in
+            place of the last alone.
+        gradient: "auto" or "pathwise"; see `FeynmanKac`.
+
+    Example:
+        >>> from sqmc_jax import Data, dist, sqmc
+        >>> model = DiffusionModel(
+        ...     initial=lambda p, step: 0.0,
+        ...     drift=lambda p, x, time, step: -x,
+        ...     diffusion=lambda p, x, time, step: 1.0,
+        ...     observation=lambda p, x, step: dist.Normal(x, 0.5),
+        ... )
+        >>> sqmc(jax.random.key(0), model, Data([0.3, 0.8], times=[0.5, 2.0]), 256).mean.shape
+        (2,)
+    """
+
+    initial: Function
+    drift: Function
+    diffusion: Function
+    observation: Function | ObservedDiffusion
+    n_substeps: int = 10
+    construction: str = "bridge"
+    correlation: Function | None = None
+    keep_path: bool = False
+    gradient: str = "auto"
+
+    def __post_init__(self) -> None:
+        observed = "" if isinstance(self.observation, ObservedDiffusion) else " observation"
+        self._check_functions("initial drift diffusion" + observed, "correlation")
+        object.__setattr__(self, "n_substeps", check_count("n_substeps", self.n_substeps))
+        check_option("construction", self.construction, CONSTRUCTIONS)
+        check_flag("keep_path", self.keep_path)
+        check_option("gradient", self.gradient, ("auto", "pathwise"))
+
+    def _lower(self) -> FeynmanKac:
+        return with_params(_template(self._flatten()[1]), self.params)
+
+    def _check_data(self, data: Data) -> None:
+        if len(data) == 1 or not is_concrete(data.dt):
+            return
+        first, others = np.asarray(data.dt)[0], np.asarray(data.dt)[1:]
+        if first > 1000 * others.max() and first == np.asarray(data.times)[0]:
+            raise ValueError(
+                f"the diffusion would run for {first:g} from start_time=0 to its first observation, "
+                f"but for at most {others.max():g} between the others: give Data a start_time"
+            )
+
+
+class DiffusionState(NamedTuple):
+    """A particle: X at the observation time, with what else the model needs of the interval."""
+
+    x: Any
+    increment: Increment | None
+    path: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class _Euler:
+    model: DiffusionModel
+
+    @property
+    def observed(self) -> ObservedDiffusion | None:
+        observation = self.model.observation
+        return observation if isinstance(observation, ObservedDiffusion) else None
+
+    def coefficients(self, p: Any, x: Any, time: Array, step: Step) -> tuple[Array, Array]:
+        drift, diffusion = (
+            self.model.drift(p, x, time, step),
+            self.model.diffusion(p, x, time, step),
+        )
+        return as_coefficient("drift", drift, x), as_coefficient(
+            "diffusion", diffusion, x, wide=True
+        )
+
+    def n_wiener(self, p: Any, x: Any, step: Step) -> int:
+        diffusion = self.coefficients(p, x, step.time, step)[1]
+        return diffusion.shape[1] if diffusion.ndim == 2 else ravel_pytree(x)[0].size
+
+    def mixing(self, p: Any, size: int) -> Array | None:
+        """Give the factor that correlates independent Wiener processes."""
+        if self.model.correlation is None:
+            return None
+        matrix = jnp.asarray(self.model.correlation(p), float)
+        if size == 1 or matrix.shape not in ((), (size, size)):
+            raise ValueError(f"correlation has shape {matrix.shape} for {size} Wiener process(es)")
+        if matrix.ndim == 0:
+            matrix = jnp.where(jnp.eye(size, dtype=bool), 1, matrix)
+        forbid(
+            "correlation needs ones on its diagonal",
+            lambda _, d: abs(d - 1) > 1e-4,
+            jnp.diag(matrix),
+        )
+        check_positive_definite("correlation (|ρ| < 1)", matrix)
+        return jnp.linalg.cholesky(matrix)
+
+    def cross(self, p: Any, x: Any, level: Any, u: Array, step: Step) -> DiffusionState:
+        """Cross one interval. Coefficients are taken at the left end of each substep (Itô)."""
+        n_substeps, observed = self.model.n_substeps, self.observed
+        step = step._replace(level=level)
+        flat, unravel = ravel_pytree(x)
+        size = self.n_wiener(p, x, step)
+        normals = normal_quantile(u[: n_substeps * size]).reshape(n_substeps, size)
+        noise = brownian_increments(normals, step.dt, construction=self.model.construction)
+        mixing, delta = self.mixing(p, size), step.dt / n_substeps
+        tally = None if observed is None else Tally(observed, p, x, step, size, mixing)
+
+        def substep(carry: tuple[Array, Any], at: tuple[Array, Array]) -> tuple[Any, Any]:
+            (flat, sums), (remaining, independent) = carry, at
+            x, time = unravel(flat), step.time - remaining * delta
+            drift, diffusion = self.coefficients(p, x, time, step)
+            wiener = independent if mixing is None else matmul(mixing, independent)
+            flat = flat + drift * delta + times_noise(diffusion, wiener)
+            sums = None if tally is None else tally.add(sums, x, time, independent, delta)
+            return (flat, sums), unravel(flat) if self.model.keep_path else None
+
+        start = vary_like((flat, None if tally is None else tally.empty()), (p, flat, u, step))
+        remaining = jnp.arange(n_substeps, 0, -1, dtype=flat.dtype)
+        (flat, sums), path = lax.scan(substep, start, (remaining, noise))
+        increment = None if tally is None else tally.finish(sums, u[n_substeps * size :])
+        # An Euler path that overflowed is lost, whether or not anything is observed.
+        return DiffusionState(unravel(jnp.where(jnp.isinf(flat), jnp.nan, flat)), increment, path)
+
+    def start(self, p: Any, u: Array, step: Step) -> tuple[Any, Any, int]:
+        """Give X and the level of Y at `start_time`, and the number of uniforms that took."""
+        law = as_sampler("initial", self.model.initial(p, step))
+        x = jax.tree.map(lambda leaf: leaf.astype(float), draw(law, u))
+        level = self.observed and self.observed.initial_level
+        return x, None if level is None else jnp.asarray(level), law.dim
+
+    def initial(self, p: Any, u: Array, step: Step) -> DiffusionState:
+        x, level, used = self.start(p, u, step)
+        return self.cross(p, x, level, u[used:], step)
+
+    def transition(self, p: Any, state: DiffusionState, u: Array, step: Step) -> DiffusionState:
+        return self.cross(p, state.x, state.increment and state.increment.level, u, step)
+
+    def law(self, p: Any, state: DiffusionState, step: Step) -> Any:
+        if state.increment is not None:
+            return state.increment.law()
+        return self.model.observation(p, state.x, step)  # type: ignore[operator]
+
+    def log_potential(self, p: Any, state: DiffusionState, step: Step) -> Array:
+        return log_observation(self.law, p, state, step) + nan_if_lost(state.x)
+
+    def observe(self, p: Any, state: DiffusionState, key: Array, step: Step) -> Array:
+        if state.increment is not None and state.increment.value is not None:
+            return state.increment.value
+        return sample(self.law(p, state, step), key)
+
+    def inspect(self, p: Any, steps: Step) -> Layout:
+        step = step_at(steps, 0)
+        initial_dim = as_sampler("initial", self.model.initial(p, step)).dim
+        x, level, _ = self.start(p, jnp.full(initial_dim, 0.5), step)
+        x, step = blank_floats(x), step._replace(level=level)
+        size = self.n_wiener(p, x, step)
+        mixing, dim = self.mixing(p, size), self.model.n_substeps * size
+        if self.observed is None:
+            law = self.law(p, DiffusionState(x, None, None), step)
+        else:
+            tally = Tally(self.observed, p, x, step, size, mixing)
+            law, dim = tally.standard_law(), dim + tally.extra_dim
+        shape = None if steps.y is None else fit_observations(law, steps.y)
+        return Layout(initial_dim + dim, dim, shape)
+
+
+@lru_cache(maxsize=128)
+def _template(static: Any) -> FeynmanKac:
+    euler = _Euler(DiffusionModel._unflatten(static, [None]))
+    return FeynmanKac(
+        initial=euler.initial,
+        transition=euler.transition,
+        initial_log_potential=euler.log_potential,
+        log_potential=lambda p, _, state, step: euler.log_potential(p, state, step),
+        reduce=lambda p, state: state.x,
+        report=lambda p, state: state.path if euler.model.keep_path else state.x,
+        gradient=euler.model.gradient,
+        _inspect=euler.inspect,
+        _observe=euler.observe,
+    )

@@ -1,0 +1,23 @@
+"""Distributions with inverse CDFs, under NumPyro's names and in its argument order.
+
+Each has `log_prob(x)`, one scalar summed over components; `dim`, the number of uniforms
+that a draw takes; `from_uniform(u)`, a monotone map from them to a draw; and `sample(key)`.
+Array arguments broadcast into independent components.
+"""
+
+from sqmc_jax.dist.composite import FromUniforms, Joint, Shifted
+from sqmc_jax.dist.continuous import (
+    Cauchy, Exponential, HalfNormal, Laplace, LogNormal, Normal, TruncatedNormal, Uniform,
+)
+from sqmc_jax.dist.discrete import (
+    Bernoulli, Binomial, Categorical, NegativeBinomial, NegativeBinomial2, Poisson,
+)
+from sqmc_jax.dist.gamma_family import Beta, Gamma, InverseGamma, StudentT
+from sqmc_jax.dist.multivariate import MultivariateNormal
+
+__all__ = [
+    "Bernoulli", "Beta", "Binomial", "Categorical", "Cauchy", "Exponential", "FromUniforms", "Gamma",
+    "HalfNormal", "InverseGamma", "Joint", "Laplace", "LogNormal", "MultivariateNormal",
+    "NegativeBinomial", "NegativeBinomial2", "Normal", "Poisson", "Shifted", "StudentT",
+    "TruncatedNormal", "Uniform",
+]

@@ -1,0 +1,94 @@
+"""What all distributions share."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from sqmc_jax.checks import as_key, forbid, is_concrete
+from sqmc_jax.qmc.scrambling import to_uniform
+
+
+def as_real(value: Any) -> Any:
+    """Give a floating-point array, which stays on the host if its values are known."""
+    return np.asarray(value, np.float64) if is_concrete(value) else jnp.asarray(value, float)
+
+
+def draw_uniforms(key: Array, shape: tuple[int, ...]) -> Array:
+    """Draw independent uniforms that are never 0 or 1."""
+    return to_uniform(jax.random.bits(key, shape, jnp.uint32))
+
+
+class Distribution:
+    """A law with an inverse CDF. A class of your own needs only the same members.
+
+    Attributes:
+        dim: The number of uniforms that one draw takes.
+    """
+
+    dim: int
+
+    def from_uniform(self, u: ArrayLike) -> Any:
+        """Map `u`, of shape (dim,), to a draw."""
+        raise NotImplementedError
+
+    def sample(self, key: Array) -> Any:
+        """Give one draw."""
+        return self.from_uniform(draw_uniforms(as_key(key), (self.dim,)))
+
+    def _uniforms(self, u: ArrayLike) -> Array:
+        u = jnp.asarray(u, float)
+        if u.shape != (self.dim,) and (u.shape, self.dim) != ((), 1):
+            raise ValueError(
+                f"{type(self).__name__}.from_uniform needs u of shape ({self.dim},), got {u.shape}"
+            )
+        return u.reshape(self.dim)
+
+
+class Componentwise(Distribution):
+    """A family of scalar laws, whose array parameters broadcast into independent components.
+
+    Attributes:
+        shape: The shape of a draw.
+        support: The bounds of a continuous law's values; None for a discrete one.
+    """
+
+    support: tuple[Any, Any] | None = (-math.inf, math.inf)
+
+    def _broadcast(self, *parameters: Any) -> tuple[Any, ...]:
+        arrays = tuple(map(as_real, parameters))
+        try:
+            self.shape = np.broadcast_shapes(*(array.shape for array in arrays))
+        except ValueError:
+            shapes = ", ".join(str(array.shape) for array in arrays)
+            raise ValueError(
+                f"{type(self).__name__}: parameters of shapes {shapes} do not broadcast"
+            ) from None
+        self.dim = math.prod(self.shape)
+        return arrays
+
+    def _not_negative(self, **parameters: Any) -> None:
+        for name, value in parameters.items():
+            forbid(f"{type(self).__name__}: {name} must not be negative", lambda _, x: x < 0, value)
+
+    def _positive(self, **parameters: Any) -> None:
+        for name, value in parameters.items():
+            forbid(f"{type(self).__name__}: {name} must be positive", lambda _, x: x <= 0, value)
+
+    def _log_density(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _quantile(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        """Give the log-density of `x`, summed over its components."""
+        return jnp.sum(self._log_density(jnp.asarray(x, float)))
+
+    def from_uniform(self, u: ArrayLike) -> Array:
+        """Map `u`, of shape (dim,), to a draw, each component by its inverse CDF."""
+        return self._quantile(self._uniforms(u).reshape(self.shape))

@@ -1,0 +1,166 @@
+"""Continuous laws whose inverse CDF has a closed form, or is the normal's."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import erf_inv
+from jax.typing import ArrayLike
+
+from sqmc_jax.checks import forbid
+from sqmc_jax.dist.base import Componentwise
+from sqmc_jax.dist.normal_quantile import (
+    log_normal_density,
+    log_normal_mass,
+    normal_quantile,
+    standardise_bound,
+    truncated_quantile,
+)
+from sqmc_jax.numerics import (graft,
+)
+
+
+class LocationScale(Componentwise):
+    """A standard law, stretched and shifted. A scale of zero can be drawn from."""
+
+    def __init__(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
+        self.loc, self.scale = self._broadcast(loc, scale)
+        self._not_negative(scale=self.scale)
+
+    def _standard_log_density(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def _standard_quantile(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    def _log_density(self, x: Array) -> Array:
+        return self._standard_log_density((x - self.loc) / self.scale) - jnp.log(self.scale)
+
+    def _quantile(self, u: Array) -> Array:
+        return self._standard_quantile(u) * self.scale + self.loc
+
+
+class Normal(LocationScale):
+    """The normal law with mean `loc` and standard deviation `scale`."""
+
+    def _standard_log_density(self, z: Array) -> Array:
+        return log_normal_density(z)
+
+    def _standard_quantile(self, u: Array) -> Array:
+        return normal_quantile(u)
+
+
+class Laplace(LocationScale):
+    """The double exponential law."""
+
+    def _standard_log_density(self, z: Array) -> Array:
+        return -jnp.abs(z) - math.log(2)
+
+    def _standard_quantile(self, u: Array) -> Array:
+        return jnp.where(u < 0.5, 1, -1) * jnp.log(2 * jnp.minimum(u, 1 - u))
+
+
+class Cauchy(LocationScale):
+    """The Cauchy law."""
+
+    def _standard_log_density(self, z: Array) -> Array:
+        return -2 * jnp.log(jnp.hypot(1, z)) - math.log(math.pi)
+
+    def _standard_quantile(self, u: Array) -> Array:
+        return jnp.sin(jnp.pi * (u - 0.5)) / jnp.sin(jnp.pi * jnp.minimum(u, 1 - u))
+
+
+class HalfNormal(LocationScale):
+    """The absolute value of a centred normal with standard deviation `scale`."""
+
+    support = (0.0, math.inf)
+
+    def __init__(self, scale: ArrayLike = 1.0) -> None:
+        super().__init__(0.0, scale)
+
+    def _standard_log_density(self, z: Array) -> Array:
+        return log_normal_density(z) + math.log(2)
+
+    def _log_density(self, x: Array) -> Array:
+        return jnp.where(x < 0, -jnp.inf, super()._log_density(x))
+
+    def _standard_quantile(self, u: Array) -> Array:
+        return math.sqrt(2) * erf_inv(u)
+
+
+class LogNormal(Normal):
+    """The exponential of `Normal(loc, scale)`."""
+
+    support = (0.0, math.inf)
+
+    def _log_density(self, x: Array) -> Array:
+        log_x = jnp.log(jnp.where(x <= 0, 1, x))
+        return jnp.where(x <= 0, -jnp.inf, super()._log_density(log_x) - log_x)
+
+    def _quantile(self, u: Array) -> Array:
+        return jnp.exp(super()._quantile(u))
+
+
+class Exponential(Componentwise):
+    """The exponential law with mean `1 / rate`."""
+
+    support = (0.0, math.inf)
+
+    def __init__(self, rate: ArrayLike = 1.0) -> None:
+        (self.rate,) = self._broadcast(rate)
+        self._positive(rate=self.rate)
+
+    def _log_density(self, x: Array) -> Array:
+        return jnp.where(x < 0, -jnp.inf, jnp.log(self.rate) - self.rate * x)
+
+    def _quantile(self, u: Array) -> Array:
+        return -jnp.log1p(-u) / self.rate
+
+
+class Uniform(Componentwise):
+    """The uniform law between `low` and `high`."""
+
+    def __init__(self, low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> None:
+        self.low, self.high = self._broadcast(low, high)
+        self.support = self.low, self.high
+        forbid("Uniform: low must not be above high", lambda _, a, b: a > b, self.low, self.high)
+
+    def _log_density(self, x: Array) -> Array:
+        outside = (x < self.low) | (x > self.high)
+        return jnp.where(outside, -jnp.inf, 0 * x - jnp.log(self.high - self.low))
+
+    def _quantile(self, u: Array) -> Array:
+        return u * (self.high - self.low) + self.low
+
+
+class TruncatedNormal(Componentwise):
+    """`Normal(loc, scale)` given that it lies between `low` and `high`, however far out."""
+
+    def __init__(
+        self,
+        loc: ArrayLike = 0.0,
+        scale: ArrayLike = 1.0,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
+    ) -> None:
+        self.loc, self.scale, self.low, self.high = self._broadcast(
+            loc, scale, -math.inf if low is None else low, math.inf if high is None else high
+        )
+        self.support = self.low, self.high
+        self._positive(scale=self.scale)
+        forbid("TruncatedNormal: low must be below high", lambda _, a, b: a >= b, *self.support)
+
+    def _bounds(self) -> list[Array]:
+        return [
+            jnp.broadcast_to(standardise_bound(bound, self.loc, self.scale), self.shape)
+            for bound in (self.low, self.high)
+        ]
+
+    def _log_density(self, x: Array) -> Array:
+        inside = log_normal_density((x - self.loc) / self.scale) - jnp.log(self.scale)
+        outside = (x < self.low) | (x > self.high)
+        return jnp.where(outside, -jnp.inf, inside - log_normal_mass(*self._bounds()))
+
+    def _quantile(self, u: Array) -> Array:
+        x = truncated_quantile(u, *self._bounds()) * self.scale + self.loc
+        return graft(jnp.clip(x, self.low, self.high), x)  # rounding must not leave the support

@@ -1,0 +1,293 @@
+"""Laws of counts and categories, with exact inverse CDFs.
+
+A count is inverted from a Cornish-Fisher guess. One evaluation of the CDF there, with the
+probabilities on either side, usually settles it; if not, Newton steps inside a shrinking
+bracket do. Draws are 32-bit integers, and -1 where the parameters are impossible.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from sqmc_jax.checks import forbid
+from sqmc_jax.dist.base import Componentwise, as_real
+from sqmc_jax.dist.normal_quantile import normal_quantile
+from sqmc_jax.dist.tails import beta_front, beta_tails, gamma_front, gamma_tails
+from sqmc_jax.jumps import continuous
+
+_LARGEST = 2.0**31 - 128
+_MAX_ITERATIONS = 200
+
+# At a count k: log P(X <= k), log P(X > k), log P(X = k) and log P(X = k + 1).
+Around = tuple[Array, Array, Array, Array]
+
+
+def _invert(
+    u: Array, around: Callable[[Array], Around], moments: tuple[Array, ...], low: Array, high: Array
+) -> Array:
+    """Find the smallest count above `low`, and at most `high`, whose CDF reaches `u`."""
+    mean, variance, skew = moments  # the last is the third central moment over the variance
+    z = normal_quantile(u)
+    guess = mean + jnp.sqrt(variance) * z + skew * (z * z - 1) / 6
+    sign = jnp.where(u < 0.5, 1, -1)
+    log_target = jnp.log(jnp.minimum(u, 1 - u))
+
+    def is_open(low: Array, high: Array) -> Array:
+        return high - low > jnp.maximum(1, jnp.finfo(u.dtype).eps * high)
+
+    def narrow(carry: Any) -> Any:
+        iteration, k, low, high = carry
+        active = is_open(low, high)
+        k = jnp.where(active, jnp.clip(k, low + 1, high - 1), 0)
+        log_lower, log_upper, log_here, log_next = around(k)
+        log_tail = jnp.where(sign > 0, log_lower, log_upper)
+        surplus = -sign * jnp.expm1(log_target - log_tail)  # (CDF - u) / tail
+        here, following = jnp.exp(log_here - log_tail), jnp.exp(log_next - log_tail)
+        reached = surplus >= 0
+        # A tail that is nearly all in one atom leaves too few digits for the subtraction.
+        exact = jnp.abs(log_target - log_tail) < 1
+        new_low = jnp.where(reached, jnp.where(exact & (surplus < here), k - 1, low), k)
+        new_high = jnp.where(reached, k, jnp.where(exact & (-surplus <= following), k + 1, high))
+        low, high = jnp.where(active, new_low, low), jnp.where(active, new_high, high)
+        slope = jnp.where(reached, here, following)
+        newton = k + jnp.round(sign * (log_target - log_tail) / slope)
+        halfway = jnp.floor(jnp.minimum(0.5 * (low + high), 8 * (low + 2)))
+        trusted = (newton >= low) & (newton <= high) & ((iteration < 6) | (iteration % 2 == 1))
+        return iteration + 1, jnp.where(trusted, newton, halfway), low, high
+
+    def unfinished(carry: Any) -> Array:
+        return jnp.any(is_open(*carry[2:])) & (carry[0] < _MAX_ITERATIONS)
+
+    zero = jnp.zeros_like(guess)
+    start = 0, jnp.where(jnp.isfinite(guess), jnp.floor(guess), 0), low + zero, high + zero
+    return lax.while_loop(unfinished, narrow, start)[3].astype(jnp.int32)
+
+
+def _largest(valid: Array, certain_zero: Array, otherwise: Any) -> Array:
+    return jnp.where(valid, jnp.where(certain_zero, 0.0, otherwise), -1.0)
+
+
+@jax.jit
+def _poisson_quantile(u: Array, rate: Array) -> Array:
+    def around(k: Array) -> Around:
+        tails = gamma_tails(k + 1, rate + 0 * k, rate - (k + 1), jnp.log(rate / (k + 1)))
+        front = tails.log_front
+        return tails.log_upper, tails.log_lower, front - jnp.log(rate), front - jnp.log1p(k)
+
+    high = _largest(rate >= 0, rate == 0, _LARGEST)
+    return _invert(u, around, (rate, rate, jnp.ones_like(u)), -jnp.ones_like(u), high)
+
+
+@jax.jit
+def _binomial_quantile(u: Array, n: Array, p: Array, q: Array) -> Array:
+    log_p, log_q = jnp.log(p), jnp.log(q)
+
+    def around(k: Array) -> Around:
+        rest = jnp.maximum(n - k, 1)
+        lower, upper, front = beta_tails(k + 1, rest, p, q, log_p, log_q)
+        return upper, lower, front - log_p - jnp.log(rest), front - log_q - jnp.log1p(k)
+
+    high = _largest((n >= 0) & (p >= 0) & (q >= 0), p == 0, n)
+    return _invert(u, around, (n * p, n * p * q, q - p), jnp.where(q == 0, n, 0) - 1, high)
+
+
+@jax.jit
+def _negative_binomial_quantile(u: Array, r: Array, p: Array, q: Array) -> Array:
+    log_p, log_q = jnp.log(p), jnp.log(q)
+
+    def around(k: Array) -> Around:
+        lower, upper, front = beta_tails(r, k + 1, q, p, log_q, log_p)
+        return lower, upper, front - log_p - jnp.log(r + k), front - jnp.log1p(k)
+
+    high = _largest((r >= 0) & (p >= 0) & (q > 0), (p == 0) | (r == 0), _LARGEST)
+    return _invert(u, around, (r * p / q, r * p / q**2, (1 + p) / q), -jnp.ones_like(u), high)
+
+
+def _is_count(x: Array) -> Array:
+    return (x >= 0) & (x == jnp.floor(x))
+
+
+def _masked(log_mass: Array, possible: Array, valid: Array, x: Array) -> Array:
+    """Give -inf at an impossible value, and NaN for impossible parameters or a NaN value."""
+    return jnp.where(valid & ~jnp.isnan(x), jnp.where(possible, log_mass, -jnp.inf), jnp.nan)
+
+
+def _safe_log(x: Array) -> Array:
+    """Give log x, with a derivative of zero where x is zero."""
+    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
+
+
+def _log_power(count: Array, q: Array, p: Array) -> Array:
+    """Give count * log(q), where q = 1 - p, reading 0 log 0 as 0."""
+    log_q = jnp.where(p < 0.5, jnp.log1p(-jnp.minimum(p, 0.5)), jnp.log(jnp.where(q > 0, q, 1)))
+    return jnp.where((q == 0) & (count > 0), -jnp.inf, count * log_q)
+
+
+def _inner_front(inner: Array, a: Array, b: Array, x: Array, y: Array) -> Array:
+    """Give log(x^a y^b / B(a, b) / a) where `inner` holds, and -inf elsewhere."""
+    a, b, x, y = (jnp.where(inner, value, 0.5) for value in (a, b, x, y))
+    front = beta_front(a, b, x, y, jnp.log(x), jnp.log(y))
+    return jnp.where(inner, front - jnp.log(a), -jnp.inf)
+
+
+@continuous
+def _poisson_log_mass(k: Array, rate: Array) -> Array:
+    count, mean = jnp.maximum(k, 1), jnp.where(rate > 0, rate, 1)
+    inner = gamma_front(count, mean - count, jnp.log(mean / count)) - jnp.log(count)
+    possible = _is_count(k) & ((k == 0) | ((rate > 0) & (rate < jnp.inf)))
+    return _masked(jnp.where(k == 0, -rate, inner), possible, rate >= 0, k)
+
+
+@continuous
+def _binomial_log_mass(k: Array, n: Array, p: Array, q: Array) -> Array:
+    inner = (k > 0) & (k < n) & (p > 0) & (q > 0)
+    log_mass = _inner_front(inner, k, n - k, p, q) + jnp.log1p(k / jnp.maximum(n - k, 1))
+    log_mass = jnp.where(k == n, _log_power(n, p, q), log_mass)
+    log_mass = jnp.where(k == 0, _log_power(n, q, p), log_mass)
+    return _masked(log_mass, _is_count(k) & (k <= n), (n >= 0) & (p >= 0) & (q >= 0), k)
+
+
+@continuous
+def _negative_binomial_log_mass(k: Array, r: Array, p: Array, q: Array) -> Array:
+    inner = _inner_front((k > 0) & (r > 0) & (p > 0) & (q > 0), k, r, p, q)
+    log_mass = jnp.where(k == 0, _log_power(r, q, p), inner)
+    return _masked(log_mass, _is_count(k), (r >= 0) & (p >= 0) & (q >= 0), k)
+
+
+def _check_chances(name: str, probs: Any, logits: Any) -> Any:
+    if (probs is None) == (logits is None):
+        raise ValueError(f"{name} needs exactly one of probs and logits")
+    if probs is None:
+        return as_real(logits)
+    probs = as_real(probs)
+    forbid(f"{name}: probs must lie between 0 and 1", lambda _, p: (p < 0) | (p > 1), probs)
+    return probs
+
+
+class _Trials(Componentwise):
+    """A law of a number of trials, which keeps both chances at full precision."""
+
+    support = None
+
+    def __init__(
+        self, total_count: ArrayLike, probs: ArrayLike | None = None, logits: ArrayLike | None = None
+    ) -> None:
+        chances = _check_chances(type(self).__name__, probs, logits)
+        self.total_count, chances = self._broadcast(total_count, chances)
+        self._not_negative(total_count=self.total_count)
+        self.probs = chances if logits is None else jax.nn.sigmoid(chances)
+        self._complement = 1 - chances if logits is None else jax.nn.sigmoid(-chances)
+
+    def _parameters(self) -> list[Array]:
+        return [jnp.asarray(x, float) for x in (self.total_count, self.probs, self._complement)]
+
+
+class Binomial(_Trials):
+    """The number of successes in `total_count` trials, given `probs` or `logits`."""
+
+    def __init__(
+        self,
+        total_count: ArrayLike = 1,
+        probs: ArrayLike | None = None,
+        logits: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(total_count, probs, logits)
+        message = "Binomial: total_count must be a whole number"
+        forbid(message, lambda xp, n: n > xp.floor(n), self.total_count)
+
+    def _log_density(self, x: Array) -> Array:
+        return _binomial_log_mass(x, *self._parameters())
+
+    def _quantile(self, u: Array) -> Array:
+        return _binomial_quantile(*lax.stop_gradient((u, *self._parameters())))
+
+
+class Bernoulli(_Trials):
+    """One trial, given `probs` or `logits`."""
+
+    def __init__(self, probs: ArrayLike | None = None, logits: ArrayLike | None = None) -> None:
+        super().__init__(1, probs, logits)
+
+    @continuous
+    def _log_density(self, x: Array) -> Array:
+        _, p, q = self._parameters()
+        log_mass = _safe_log(jnp.where(x == 1, p, q))
+        return _masked(log_mass, (x == 0) | (x == 1), (p >= 0) & (q >= 0), x)
+
+    def _quantile(self, u: Array) -> Array:
+        _, p, q = self._parameters()
+        success = jnp.where(u < 0.5, u > q, 1 - u < p)
+        return jnp.where((p >= 0) & (q >= 0), success.astype(jnp.int32), -1)
+
+
+class NegativeBinomial(_Trials):
+    """The successes before `total_count` failures, with mean `total_count * p / (1 - p)`."""
+
+    def _log_density(self, x: Array) -> Array:
+        return _negative_binomial_log_mass(x, *self._parameters())
+
+    def _quantile(self, u: Array) -> Array:
+        return _negative_binomial_quantile(*lax.stop_gradient((u, *self._parameters())))
+
+
+class NegativeBinomial2(NegativeBinomial):
+    """The negative binomial with variance `mean + mean**2 / concentration`."""
+
+    def __init__(self, mean: ArrayLike, concentration: ArrayLike) -> None:
+        mean, self.total_count = self._broadcast(mean, concentration)
+        self._not_negative(mean=mean)
+        self._positive(concentration=self.total_count)
+        self.probs = mean / (mean + self.total_count)
+        self._complement = self.total_count / (mean + self.total_count)
+
+
+class Poisson(Componentwise):
+    """The Poisson law with mean `rate`."""
+
+    support = None
+
+    def __init__(self, rate: ArrayLike) -> None:
+        (self.rate,) = self._broadcast(rate)
+        self._not_negative(rate=self.rate)
+
+    def _log_density(self, x: Array) -> Array:
+        return _poisson_log_mass(x, jnp.asarray(self.rate, float))
+
+    def _quantile(self, u: Array) -> Array:
+        return _poisson_quantile(*lax.stop_gradient((u, jnp.asarray(self.rate, float))))
+
+
+class Categorical(Componentwise):
+    """An index into the last axis of `probs` or `logits`."""
+
+    support = None
+
+    def __init__(self, probs: ArrayLike | None = None, logits: ArrayLike | None = None) -> None:
+        chances = _check_chances("Categorical", probs, logits)
+        if chances.ndim == 0:
+            raise ValueError("Categorical needs one probability or logit for each category")
+        self._broadcast(chances[..., 0])
+        if logits is None:
+            message = "Categorical: probs must sum to 1"
+            forbid(message, lambda xp, p: xp.abs(xp.sum(p, axis=-1) - 1) > 1e-3, chances)
+            self.probs = jnp.asarray(chances / chances.sum(axis=-1, keepdims=True))
+            self.logits = _safe_log(self.probs)
+        else:
+            self.probs, self.logits = jax.nn.softmax(chances), jax.nn.log_softmax(chances)
+
+    @continuous
+    def _log_density(self, x: Array) -> Array:
+        chosen = x[..., None] == jnp.arange(self.logits.shape[-1])
+        log_mass = jnp.sum(jnp.where(chosen, self.logits, 0), axis=-1)
+        return _masked(log_mass, jnp.any(chosen, axis=-1), jnp.all(self.probs >= 0, axis=-1), x)
+
+    def _quantile(self, u: Array) -> Array:
+        ends = jnp.cumsum(self.probs, axis=-1)
+        reached = (ends >= u[..., None] * ends[..., -1:]) & (self.probs > 0)
+        last = self.probs.shape[-1] - 1 - jnp.argmax(self.probs[..., ::-1] > 0, axis=-1)
+        index = jnp.where(jnp.any(reached, axis=-1), jnp.argmax(reached, axis=-1), last)
+        return jnp.where(jnp.all(self.probs >= 0, axis=-1), index, -1).astype(jnp.int32)

@@ -1,0 +1,124 @@
+"""The standard normal's inverse CDF, also truncated and far in the tails.
+
+References:
+    Wichura (1988), Algorithm AS 241, for the single-precision rational functions.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import special
+
+from sqmc_jax.jumps import continuous
+
+HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+
+# Numerator and denominator, highest power first.
+_CENTRE = (
+    (59.109374720, 159.29113202, 50.434271938, 3.3871327179),
+    (67.187563600, 78.757757664, 17.895169469, 1.0),
+)
+_TAIL = (
+    (0.17023821103, 1.3067284816, 2.7568153900, 1.4234372777),
+    (0.12021132975, 0.73700164250, 1.0),
+)
+_FAR_TAIL = (
+    (0.017337203997, 0.42868294337, 3.0812263860, 6.6579051150),
+    (0.012258202635, 0.24197894225, 1.0),
+)
+
+
+def horner(coefficients: tuple[float, ...], x: Array) -> Any:
+    """Evaluate a polynomial whose highest power comes first."""
+    value: Any = coefficients[0]
+    for coefficient in coefficients[1:]:
+        value = value * x + coefficient
+    return value
+
+
+def log_normal_density(z: Array) -> Array:
+    """Give the standard normal's log-density."""
+    return -0.5 * z * z - HALF_LOG_2PI
+
+
+@jax.custom_jvp
+def normal_quantile(u: Array) -> Array:
+    """Give Φ⁻¹(u). In float32 it takes one logarithm, one root and one division."""
+    if u.dtype == jnp.float64:
+        return special.ndtri(u)
+    q = u - 0.5
+    central = jnp.abs(q) <= 0.425
+    r = jnp.sqrt(-jnp.log(jnp.minimum(u, 1 - u)))
+    top, bottom = (
+        jnp.where(
+            central,
+            horner(centre, 0.180625 - q * q),
+            jnp.where(r <= 5, horner(tail, r - 1.6), horner(far, r - 5)),
+        )
+        for centre, tail, far in zip(_CENTRE, _TAIL, _FAR_TAIL, strict=True)
+    )
+    # Ending on the division keeps XLA from recomputing all this in each of its consumers.
+    return jnp.where(central, q, jnp.sign(q)) * top / jnp.where(r == jnp.inf, 1, bottom)
+
+
+@normal_quantile.defjvp
+def _normal_quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    z = normal_quantile(*primals)
+    return z, tangents[0] * jnp.exp(-log_normal_density(z))
+
+
+def _log_cdf(z: Array) -> Array:
+    return special.log_ndtr(z, series_order=6)
+
+
+def _quantile_of_log(log_p: Array) -> Array:
+    """Give Φ⁻¹(exp(log_p)), by Mills' ratio where the exponential would underflow."""
+    limit = -600.0 if log_p.dtype == jnp.float64 else -80.0
+    square = target = -2 * (jnp.minimum(log_p, limit) + HALF_LOG_2PI)
+    for _ in range(4):
+        series = horner((105.0, -15.0, 3.0, -1.0, 1.0), 1 / square)
+        square = target - jnp.log(square / series**2)
+    return jnp.where(log_p < limit, -jnp.sqrt(square), normal_quantile(jnp.exp(log_p)))
+
+
+@jax.custom_jvp
+def log_normal_mass(a: Array, b: Array) -> Array:
+    """Give log(Φ(b) - Φ(a)), working in the tail where the bounds are."""
+    flip = a > -b
+    low, high = _log_cdf(jnp.stack([jnp.where(flip, -b, a), jnp.where(flip, -a, b)]))
+    return high + jnp.log(-jnp.expm1(low - high))
+
+
+@log_normal_mass.defjvp
+def _log_mass_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    log_mass = log_normal_mass(*primals)
+    at_a, at_b = (jnp.exp(log_normal_density(z) - log_mass) for z in primals)
+    return log_mass, at_b * tangents[1] - at_a * tangents[0]
+
+
+@jax.custom_jvp
+def truncated_quantile(u: Array, a: Array, b: Array) -> Array:
+    """Give the inverse CDF of a standard normal held between `a` and `b`."""
+    tails = _log_cdf(jnp.stack([jnp.stack([a, -a]), jnp.stack([b, -b])]))
+    below, above = jnp.logaddexp(tails[0] + jnp.log1p(-u), tails[1] + jnp.log(u))
+    z = _quantile_of_log(jnp.minimum(below, above))
+    return jnp.clip(jnp.where(below < above, z, -z), a, b)
+
+
+@truncated_quantile.defjvp
+def _truncated_jvp(primals: tuple[Array, Array, Array], tangents: Any) -> tuple[Array, Array]:
+    (u, a, b), (du, da, db) = primals, tangents
+    z = truncated_quantile(u, a, b)
+    at_a, at_b = (jnp.exp(0.5 * (z - bound) * (z + bound)) for bound in (a, b))
+    at_u = jnp.exp(log_normal_mass(a, b) - log_normal_density(z))
+    return z, at_u * du + (1 - u) * at_a * da + u * at_b * db
+
+
+@continuous
+def standardise_bound(bound: Array, loc: Array, scale: Array) -> Array:
+    """Give (bound - loc) / scale, with no NaN in the derivative of an infinite bound."""
+    infinite = jnp.isinf(bound)
+    return jnp.where(infinite, bound, (jnp.where(infinite, 0, bound) - loc) / scale)

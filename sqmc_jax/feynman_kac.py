@@ -1,0 +1,171 @@
+"""Feynman-Kac models: a Markov chain, written as a function of uniforms, and potentials.
+
+The chain starts at X_0 = Γ_0(U) and moves by X_t = Γ_t(X_{t-1}, U). The potentials G_t
+reweigh its paths, and a filter estimates the reweighed law of X_t and the normalising
+constant L_t = E[G_0 ... G_t]. Every other way to write a model lowers to this one.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sqmc_jax.checks import check_count, check_option, is_concrete
+from sqmc_jax.conversion import to_numbers
+from sqmc_jax.data import Data, Step
+
+Function = Callable[..., Any]
+GRADIENTS = ("auto", "pathwise", "density")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Model:
+    """A pytree whose leaves are `params` and whose other fields are static."""
+
+    params: Any = None
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[Any, tuple[tuple[str, Any], ...]]:
+        static = tuple(item for item in vars(self).items() if item[0] != "params")
+        return [(jax.tree_util.GetAttrKey("params"), self.params)], static
+
+    @classmethod
+    def _unflatten(cls, static: tuple[tuple[str, Any], ...], children: Any) -> Self:
+        model = object.__new__(cls)
+        vars(model).update(static, params=children[0])
+        return model
+
+    def _check_functions(self, required: str, optional: str) -> None:
+        for name in (required + " " + optional).split():
+            value = getattr(self, name)
+            if not callable(value) and (value is not None or name in required.split()):
+                raise TypeError(f"{name} must be a function, got {type(value).__name__}")
+
+    def _lower(self) -> "FeynmanKac":
+        raise NotImplementedError
+
+    def _check_data(self, data: Data) -> None:
+        """Refuse data that this kind of model cannot start on, where its values are known."""
+
+    def replace(self, **fields: Any) -> Self:
+        """Give a copy with some fields changed. New `params` need no new compilation."""
+        return dataclasses.replace(self, **fields)
+
+
+class Layout(NamedTuple):
+    """What a lowered model learns from the data: its point dimensions and observation shape."""
+
+    initial_dim: int
+    transition_dim: int
+    y_shape: tuple[int, ...] | None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class FeynmanKac(Model):
+    """A Feynman-Kac model, as functions of one particle.
+
+    A state is an array or a pytree of arrays, and `u` is a vector of uniforms. SQMC gains
+    most when the state is a smooth function of `u` and the first uniforms matter most.
+
+    Attributes:
+        params: A pytree of numbers, passed to every function as `p`.
+        initial: Γ_0, as `(p, u, step) -> x`.
+        transition: Γ_t, as `(p, x_prev, u, step) -> x`.
+        initial_log_potential: log G_0, as `(p, x, step)`. None means G_0 = 1.
+        log_potential: log G_t, as `(p, x_prev, x, step)`. None means G_t = 1. With no
+            potentials, `sqmc` is Array-RQMC for the chain.
+        initial_dim: The length of `u` for `initial`.
+        transition_dim: The length of `u` for `transition`.
+        reduce: Λ, as `(p, x)`: what the next step depends on. It replaces the state in the
+            ordering.
+        report: `(p, x)`: what the results show in place of the state.
+        log_lookahead: `(p, x_prev, step)`: a guess of log G_t that steers resampling and is
+            divided out again, as in the auxiliary particle filter.
+        initial_log_density: `(p, x, step)`: the log-density of `initial`'s draws.
+        transition_log_density: `(p, x_prev, x, step)`: the log-density of `transition`'s
+            draws. Backward smoothing needs it, and so do gradients of a model that jumps.
+        gradient: How to differentiate: "pathwise" through the draws, "density" through
+            their densities, or "auto", which picks one that is valid or refuses.
+
+    Example:
+        >>> from sqmc_jax import dist, sqmc
+        >>> walk = FeynmanKac(
+        ...     initial=lambda p, u, step: dist.Normal().from_uniform(u),
+        ...     transition=lambda p, x, u, step: dist.Normal(x).from_uniform(u),
+        ...     initial_dim=1,
+        ...     transition_dim=1,
+        ... )
+        >>> round(float(sqmc(jax.random.key(0), walk, 4, 4096).variance[-1]), 1)
+        4.0
+    """
+
+    initial: Function
+    transition: Function
+    initial_log_potential: Function | None = None
+    log_potential: Function | None = None
+    initial_dim: int | None = None
+    transition_dim: int | None = None
+    reduce: Function | None = None
+    report: Function | None = None
+    log_lookahead: Function | None = None
+    initial_log_density: Function | None = None
+    transition_log_density: Function | None = None
+    gradient: str = "auto"
+    # Set by a lowering: checks the model against the data, and sizes what only the data tells.
+    _inspect: Callable[[Any, Step], Layout] | None = dataclasses.field(default=None, repr=False)
+    # Set by a lowering: `(p, x, key, step)` draws an observation.
+    _observe: Function | None = dataclasses.field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        self._check_functions(
+            "initial transition",
+            "initial_log_potential log_potential reduce report log_lookahead "
+            "initial_log_density transition_log_density",
+        )
+        check_option("gradient", self.gradient, GRADIENTS)
+        for name in ("initial_dim", "transition_dim"):
+            if getattr(self, name) is not None or self._inspect is None:
+                check_count(name, getattr(self, name), minimum=0)
+
+    def _lower(self) -> "FeynmanKac":
+        return self
+
+
+def _plain_param(path: Any, leaf: Any) -> Any:
+    if isinstance(leaf, jax.Array) and not getattr(leaf, "weak_type", False):
+        return leaf
+    if not is_concrete(leaf):
+        return leaf.astype(jnp.result_type(float))
+    if isinstance(leaf, int | float) and not isinstance(leaf, bool):
+        return np.float64(leaf)
+    return to_numbers(f"params{jax.tree_util.keystr(path)}", leaf)
+
+
+def plain_params(params: Any) -> Any:
+    """Give every leaf a definite type, with Python numbers as floats."""
+    return jax.tree_util.tree_map_with_path(_plain_param, params)
+
+
+def check_model(model: Any) -> None:
+    """Refuse anything that is not one of the model classes."""
+    if not isinstance(model, Model):
+        raise TypeError(
+            "model must be a StateSpaceModel, a DiffusionModel or a FeynmanKac, got "
+            f"{type(model).__name__}"
+        )
+
+
+def with_params(model: Any, params: Any) -> Any:
+    """Swap the parameters without checking the other fields again."""
+    return model._unflatten(model._flatten()[1], [params])
+
+
+def lower(model: Model) -> FeynmanKac:
+    """Give the Feynman-Kac form that a model runs as."""
+    check_model(model)
+    return with_params(model._lower(), plain_params(model.params))

@@ -1,0 +1,1 @@
+"""Parameter inference built on the filter: PMMH, fitting and tempering."""

@@ -1,0 +1,49 @@
+"""Learning a random-walk proposal during warm-up, when the likelihood is noisy.
+
+The shape is the covariance of the draws so far, with the early ones fading out. The size
+cannot aim at a fixed acceptance rate, because a noisy likelihood rejects even a step of zero
+and the size would shrink for ever. So every fifth warm-up step is one of zero, and the size
+aims at a fixed share of the rate that those achieve. The best share barely depends on the
+noise (Sherlock, Thiery, Roberts and Rosenthal, 2015).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+_PERIOD = 5
+_SHARE = 0.35
+
+
+class Adaptation(NamedTuple):
+    """What warm-up has learnt."""
+
+    mean: Array
+    covariance: Array
+    log_size: Array
+
+    @classmethod
+    def start(cls, position: Array) -> "Adaptation":
+        spread = 0.05 * jnp.where(jnp.abs(position) > 20, jnp.abs(position), 1)
+        return cls(position, jnp.diag(spread**2), jnp.zeros(()))
+
+    def proposal(self) -> Array:
+        """Give the Cholesky factor of the proposal's covariance."""
+        covariance = self.covariance + 1e-4 * jnp.diag(jnp.diag(self.covariance))
+        size = 2.38 / len(self.mean) ** 0.5 * jnp.exp(self.log_size)
+        return size * jnp.linalg.cholesky(covariance)
+
+    def update(self, iteration: Array, position: Array, probability: Array) -> "Adaptation":
+        """Learn from one warm-up step and its probability of acceptance."""
+        rate, offset = 4 / (iteration + 40), position - self.mean
+        covariance = (1 - rate) * (self.covariance + rate * jnp.outer(offset, offset))
+        push = jnp.where(is_probe(iteration), -_SHARE * (_PERIOD - 1), 1) * probability
+        # A step that is far too long is never accepted, but then the covariance shrinks.
+        log_size = jnp.clip(self.log_size + 2 * push / (iteration + 10) ** 0.6, -5, 2)
+        return Adaptation(self.mean + rate * offset, covariance, log_size)
+
+
+def is_probe(iteration: Array) -> Array:
+    """Tell whether a warm-up step should leave the parameters where they are."""
+    return iteration % _PERIOD == _PERIOD - 1

@@ -1,0 +1,236 @@
+"""One step of particle marginal Metropolis-Hastings (PMMH).
+
+The chain lives on the parameters and on the filter's random numbers, and its target has the
+exact posterior as a marginal for any number of particles. The likelihood estimate of the
+current state is part of that state, so it is kept and never recomputed.
+
+With blocks, a proposal scrambles one stretch of time anew and keeps the rest. SQMC's
+ordering makes the estimate nearly continuous in those numbers, so most of its noise cancels
+in the acceptance ratio.
+
+References:
+    Andrieu, Doucet and Holenstein (2010); Tran, Kohn, Quiroz and Villani (2016), The block
+    pseudo-marginal sampler.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from sqmc_jax import checks
+from sqmc_jax.data import Data, as_data
+from sqmc_jax.feynman_kac import Model, check_model, lower, plain_params, with_params
+from sqmc_jax.filtering import Filter, check_filter, sqmc
+from sqmc_jax.inference.parameters import Space, check_names, named_params, set_params
+from sqmc_jax.numerics import matmul, vary_like
+from sqmc_jax.preflight import check_ranges
+from sqmc_jax.randomness import StepSeeds, as_threefry
+from sqmc_jax.smoothing import trace_one_path
+
+_START_TRIES = 20
+
+
+class PMMHState(NamedTuple):
+    """The state of one chain.
+
+    Attributes:
+        params: The parameters that have a prior, by name.
+        position: The same as one unconstrained vector, in the order of their sorted names.
+        log_likelihood: The estimate made when they were accepted.
+        seeds: The filter's random numbers for that estimate: two words for each block.
+        proposal: The lower Cholesky factor of the random walk's covariance, for `position`.
+        path: With `keep_states`, a path of the hidden states; otherwise None.
+    """
+
+    params: dict[str, Array]
+    position: Array
+    log_likelihood: Array
+    seeds: Array
+    proposal: Array
+    path: Any
+
+
+class PMMHInfo(NamedTuple):
+    """Whether a step's proposal was accepted, and the probability that it had."""
+
+    accepted: Array
+    acceptance_probability: Array
+
+
+def new_seeds(key: Array, n_blocks: int) -> Array:
+    """Draw the filter's random numbers for all blocks."""
+    return jax.random.bits(key, (n_blocks, 2), jnp.uint32)
+
+
+def refresh_one_block(key: Array, seeds: Array) -> Array:
+    """Draw the numbers of one block, chosen at random, anew."""
+    block_key, seed_key = jax.random.split(key)
+    block = jax.random.randint(block_key, (), 0, len(seeds))
+    return seeds.at[block].set(new_seeds(seed_key, 1)[0])
+
+
+def filter_key(seeds: Array, n_steps: int) -> Any:
+    """Give the filter's key for these blocks, which share the steps evenly."""
+    if len(seeds) == 1:
+        return as_threefry(seeds[0])
+    t = np.arange(n_steps)
+    keys = jax.vmap(jax.random.fold_in)(as_threefry(seeds[t * len(seeds) // n_steps]), t)
+    return StepSeeds(jax.random.key_data(keys))
+
+
+def _static() -> Any:
+    return dataclasses.field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PMMHKernel:
+    """The pure functions `init` and `step`, as `pmmh_kernel` gives them. It is a pytree."""
+
+    _model: Model
+    _data: Data
+    _space: Space = _static()
+    _n_particles: int = _static()
+    _filter: Filter = _static()
+    _n_blocks: int = _static()
+    _keep_states: bool = _static()
+
+    def _estimate(self, key: Array, position: Array, seeds: Array, proposal: Array) -> PMMHState:
+        params = self._space.values(position)
+        model, options = (
+            set_params(self._model, params),
+            {"history": True} if self._keep_states else {},
+        )
+        run = self._filter(
+            filter_key(seeds, len(self._data)), model, self._data, self._n_particles, **options
+        )
+        path = trace_one_path(key, run.history) if self._keep_states else None
+        return PMMHState(params, position, run.log_likelihood, seeds, proposal, path)
+
+    def _log_target(self, state: PMMHState) -> Array:
+        space, position = self._space, state.position
+        return state.log_likelihood + (space.log_prior(position) + space.log_jacobian(position))
+
+    @jax.jit
+    def _start(self, key: Array, position: Array, proposal: Array) -> PMMHState:
+        def attempt(number: Any) -> PMMHState:
+            seed_key, path_key = jax.random.split(jax.random.fold_in(key, number))
+            return self._estimate(path_key, position, new_seeds(seed_key, self._n_blocks), proposal)
+
+        def has_failed(carry: tuple[Array, PMMHState]) -> Array:
+            return (carry[0] < _START_TRIES) & ~jnp.isfinite(carry[1].log_likelihood)
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, 0))
+        blank = blank._replace(log_likelihood=jnp.full_like(blank.log_likelihood, -jnp.inf))
+        first = vary_like((jnp.zeros((), int), blank), (jax.random.key_data(key), position, self))
+        return lax.while_loop(has_failed, lambda c: (c[0] + 1, attempt(c[0])), first)[1]
+
+    def _check_start(self, state: PMMHState) -> None:
+        """Refuse a start, or a batch of them, that no step could be compared with."""
+        if not checks.is_concrete(state):
+            return
+        if not np.isfinite(
+            jnp.vectorize(self._space.log_prior, signature="(n)->()")(state.position)
+        ).all():
+            raise ValueError(
+                f"the prior's density is zero or not finite at the start, {_show(state)}"
+            )
+        if not np.isfinite(state.log_likelihood).all():
+            raise ValueError(
+                f"no finite likelihood estimate at the start, {_show(state)}, in {_START_TRIES} "
+                "tries: start nearer the data, or use more particles"
+            )
+
+    def init(
+        self, key: Array, params: Mapping[str, Any] | None = None, *, scale: ArrayLike = 0.1
+    ) -> PMMHState:
+        """Start a chain, with the one likelihood estimate that this takes.
+
+        Args:
+            key: A JAX key.
+            params: Starting values by name, in place of the model's own.
+            scale: The random walk's step on the unconstrained scale: one standard deviation,
+                one for each component, or the Cholesky factor of a covariance.
+        """
+        check_names("params", params or {}, self._space.shapes)
+        position = self._space.position({**named_params(self._model), **(params or {})})
+        proposal, size = jnp.asarray(scale, float), len(position)
+        if proposal.shape not in ((), (size,), (size, size)):
+            raise ValueError(f"scale has shape {proposal.shape} for {size} free component(s)")
+        proposal = proposal if proposal.ndim == 2 else proposal * jnp.eye(size)
+        state = self._start(checks.as_key(key), position, proposal)
+        self._check_start(state)
+        return state
+
+    @jax.jit
+    def step(self, key: Array, state: PMMHState) -> tuple[PMMHState, PMMHInfo]:
+        """Propose, estimate, and accept or reject. Use a new key for every step."""
+        move_key, seed_key, path_key, coin_key = jax.random.split(checks.as_key(key), 4)
+        position = state.position + matmul(
+            state.proposal, jax.random.normal(move_key, state.position.shape)
+        )
+        possible = self._space.is_inside(position)
+        position = jnp.where(possible, position, state.position)
+        proposed = self._estimate(
+            path_key, position, refresh_one_block(seed_key, state.seeds), state.proposal
+        )
+        log_ratio = self._log_target(proposed) - self._log_target(state)
+        possible &= jnp.isfinite(proposed.log_likelihood)
+        probability = jnp.where(possible, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
+        accepted = jax.random.uniform(coin_key) < probability
+        state = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposed, state)
+        return state, PMMHInfo(accepted, probability)
+
+
+def _show(state: PMMHState) -> dict[str, Any]:
+    return {name: np.asarray(value).round(6).tolist() for name, value in state.params.items()}
+
+
+def check_blocks(n_blocks: Any, data: Data) -> int:
+    """Refuse more blocks than steps."""
+    return checks.check_count("n_blocks", n_blocks, maximum=len(data))
+
+
+def pmmh_kernel(
+    model: Model,
+    data: Any,
+    n_particles: int,
+    *,
+    prior: Mapping[str, Any],
+    filter: Filter = sqmc,
+    n_blocks: int = 1,
+    keep_states: bool = False,
+) -> PMMHKernel:
+    """Give PMMH's `init` and `step`, with a fixed proposal, for a sampler of your own.
+
+    The arguments are those of `pmmh`. Call it inside `vmap` to run over many data sets. A
+    state belongs to one kernel: its kept estimate is stale for other data or fixed parameters.
+
+    Example:
+        >>> from sqmc_jax import datasets, dist, models
+        >>> prior = {"level_variance": dist.LogNormal(7.0, 1.0)}
+        >>> kernel = pmmh_kernel(models.local_level(), datasets.nile(), 32, prior=prior)
+        >>> state, info = kernel.step(jax.random.key(1), kernel.init(jax.random.key(0)))
+        >>> list(state.params)
+        ['level_variance']
+    """
+    check_model(model)
+    check_filter(filter)
+    data = as_data(data)
+    model._check_data(data)
+    check_ranges(lower(model), data)
+    return PMMHKernel(
+        with_params(model, plain_params(model.params)),
+        data,
+        Space(model, prior, {}),
+        checks.check_count("n_particles", n_particles, maximum=checks.MAX_PARTICLES),
+        filter,
+        check_blocks(n_blocks, data),
+        checks.check_flag("keep_states", keep_states),
+    )

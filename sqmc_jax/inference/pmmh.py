@@ -1,0 +1,279 @@
+"""Batched PMMH chains, with warm-up, a progress bar and continuation."""
+
+import dataclasses
+import warnings
+import zlib
+from collections.abc import Mapping, Sequence
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sqmc_jax import checks
+from sqmc_jax.devices import check_devices, progress_bar, spread
+from sqmc_jax.feynman_kac import Model
+from sqmc_jax.filtering import Filter, sqmc
+from sqmc_jax.inference.adaptation import Adaptation, is_probe
+from sqmc_jax.inference.kernel import PMMHKernel, PMMHState, pmmh_kernel
+from sqmc_jax.inference.parameters import set_params
+from sqmc_jax.randomness import as_threefry, step_seeds
+
+_WORK_PER_CHUNK = 2**24  # particle moves on a device between two looks at the keyboard
+_MAX_CHUNK = 256
+
+
+class Chains(NamedTuple):
+    """All that a run needs to go on. Each field has the chains on its first axis.
+
+    Attributes:
+        current: Each chain's `PMMHState`.
+        adaptation: What warm-up has learnt.
+        iteration: The steps taken, warm-up included.
+        n_warmup: The length of warm-up.
+        fingerprint: A checksum of what the kept estimates depend on.
+    """
+
+    current: PMMHState
+    adaptation: Adaptation
+    iteration: Array
+    n_warmup: Array
+    fingerprint: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class PMMHResult:
+    """The draws after warm-up, as NumPy arrays with the axes (chains, draws, ...).
+
+    Attributes:
+        samples: The parameters, by name.
+        log_likelihood: The estimate kept with each draw.
+        accepted: Whether each draw was a new proposal.
+        states: With `keep_states`, a path of the hidden states for each draw; otherwise None.
+        state: A plain pytree. Pass it as `state` to continue.
+        interrupted: Whether Ctrl-C ended the run early.
+    """
+
+    samples: dict[str, np.ndarray]
+    log_likelihood: np.ndarray
+    accepted: np.ndarray
+    states: Any
+    state: Chains
+    interrupted: bool
+
+    @property
+    def acceptance_rate(self) -> np.ndarray:
+        """The share of proposals accepted after warm-up, by chain."""
+        with np.errstate(invalid="ignore"):
+            return self.accepted.sum(axis=1) / self.accepted.shape[1]
+
+    def to_arviz(self) -> Any:
+        """Give the draws as ArviZ holds them: a `DataTree` in 1.x, an `InferenceData` in 0.x."""
+        arviz = checks.import_extra("arviz", "arviz")
+        posterior = dict(self.samples)
+        for path, leaf in jax.tree.leaves_with_path(self.states):
+            posterior[
+                "_".join(["states", *(jax.tree_util.keystr((k,), simple=True) for k in path)])
+            ] = leaf
+        stats = {"accepted": self.accepted, "log_likelihood_estimate": self.log_likelihood}
+        groups = {"posterior": posterior, "sample_stats": stats}
+        return (
+            arviz.from_dict(**groups)
+            if arviz.__version__.startswith("0.")
+            else arviz.from_dict(groups)
+        )
+
+
+def _start(kernel: PMMHKernel, batch: tuple[Array, Array]) -> tuple[PMMHState, Adaptation]:
+    def one(seed: Array, position: Array) -> tuple[PMMHState, Adaptation]:
+        adaptation = Adaptation.start(position)
+        key = jax.random.fold_in(as_threefry(seed), 0)
+        return kernel._start(key, position, adaptation.proposal()), adaptation
+
+    return jax.vmap(one)(*batch)
+
+
+def _iterate(kernel: PMMHKernel, seed: Array, chain: Chains) -> tuple[Chains, Any]:
+    state, adaptation, iteration = chain[:3]
+    warming = iteration < chain.n_warmup
+    proposal = jnp.where(warming & is_probe(iteration), 0, state.proposal)
+    key = jax.random.fold_in(as_threefry(seed), iteration + 1)
+    moved, info = kernel.step(key, state._replace(proposal=proposal))
+    learnt = adaptation.update(iteration, moved.position, info.acceptance_probability)
+    factor = learnt.proposal()
+    adaptation, proposal = jax.tree.map(
+        partial(jnp.where, warming & jnp.all(jnp.isfinite(factor))),
+        (learnt, factor),
+        (adaptation, state.proposal),
+    )
+    chain = chain._replace(
+        current=moved._replace(proposal=proposal), adaptation=adaptation, iteration=iteration + 1
+    )
+    return chain, _draw(moved, info.accepted)
+
+
+def _draw(state: PMMHState, accepted: Any) -> tuple[Any, ...]:
+    return state.params, state.log_likelihood, accepted, state.path
+
+
+def _blank_draws(chains: Chains, length: int, xp: Any) -> Any:
+    draw = _draw(chains.current, chains.iteration < 0)
+    return jax.tree.map(lambda x: xp.zeros((len(x), length, *x.shape[1:]), x.dtype), draw)
+
+
+def _advance(size: int, shared: tuple[PMMHKernel, Array], batch: tuple[Array, Chains]) -> Any:
+    """Take up to `size` steps. The count is traced, so every chunk runs the same program."""
+    (kernel, count), (seeds, chains) = shared, batch
+
+    def step(i: Array, carry: tuple[Chains, Any]) -> tuple[Chains, Any]:
+        chains, draw = jax.vmap(partial(_iterate, kernel))(seeds, carry[0])
+        return chains, jax.tree.map(lambda draws, new: draws.at[:, i].set(new), carry[1], draw)
+
+    return lax.fori_loop(0, count, step, (chains, _blank_draws(chains, size, jnp)))
+
+
+@lru_cache(maxsize=16)
+def _programs(devices: tuple[Any, ...], size: int) -> tuple[Any, Any]:
+    return spread(_start, devices), spread(partial(_advance, size), devices)
+
+
+def _fingerprint(kernel: PMMHKernel) -> int:
+    fixed = set_params(kernel._model, dict.fromkeys(kernel._space.shapes))
+    leaves = jax.tree.leaves((fixed, kernel._data, kernel._n_particles, kernel._n_blocks))
+    arrays = b"".join(np.asarray(leaf, np.float32).tobytes() for leaf in leaves)
+    return zlib.crc32(arrays + repr((kernel._space.shapes, kernel._keep_states)).encode())
+
+
+def _check_continues(
+    state: Any, kernel: PMMHKernel, n_warmup: Any, n_chains: Any, starts: Any
+) -> None:
+    if not isinstance(state, Chains):
+        raise TypeError(f"state must be the `state` of a pmmh result, got {type(state).__name__}")
+    if starts is not None:
+        raise ValueError("starts has no effect when continuing from state")
+    if n_warmup not in (None, 0, state.n_warmup[0]):
+        raise ValueError(f"n_warmup was {state.n_warmup[0]} for this state and cannot change")
+    if n_chains not in (None, len(state.iteration)):
+        raise ValueError(f"n_chains was {len(state.iteration)} for this state and cannot change")
+    if state.fingerprint[0] != _fingerprint(kernel):
+        raise ValueError(
+            "state comes from a run with other data, fixed params, prior names, n_particles, "
+            "n_blocks or keep_states, so its likelihood estimates do not hold here"
+        )
+
+
+def pmmh(
+    key: Array,
+    model: Model,
+    data: Any,
+    n_particles: int,
+    *,
+    prior: Mapping[str, Any],
+    n_samples: int = 1000,
+    n_warmup: int | None = None,
+    n_chains: int | None = None,
+    filter: Filter = sqmc,
+    n_blocks: int = 1,
+    keep_states: bool = False,
+    starts: Mapping[str, Any] | None = None,
+    state: Chains | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool = True,
+) -> PMMHResult:
+    """Sample the exact posterior of the parameters by particle marginal Metropolis-Hastings.
+
+    The first arguments are those of `sqmc`. Ctrl-C returns the draws made so far.
+
+    Args:
+        prior: Distributions by parameter name; other parameters stay fixed. The chain moves on
+            the unconstrained scale of each prior's support.
+        n_samples: The draws to keep from each chain.
+        n_warmup: The steps before them, in which the proposal adapts; 1,000 by default.
+        n_chains: 4 by default. They run as one batch, shared evenly among devices.
+        filter: `sqmc`, `smc`, or a `functools.partial` of one.
+        n_blocks: Each proposal scrambles one of this many stretches of time anew. With SQMC,
+            8 to 32 blocks let far fewer particles do.
+        keep_states: Whether to keep a path of the hidden states with each draw. These are
+            exact draws too, as they come from the accepted run of the filter.
+        starts: Starting values by name, with the chains on the first axis. By default every
+            chain starts at the model's params.
+        state: The `state` of an earlier result, to go on from there, finishing any warm-up.
+            With the same key the two runs give what one long run gives.
+        devices: The devices to use; all by default.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A `PMMHResult`.
+    """
+    kernel = pmmh_kernel(
+        model,
+        data,
+        n_particles,
+        prior=prior,
+        filter=filter,
+        n_blocks=n_blocks,
+        keep_states=keep_states,
+    )
+    if not checks.is_concrete((key, kernel)):
+        raise TypeError("pmmh cannot run under jit or vmap: use pmmh_kernel there")
+    n_samples = checks.check_count("n_samples", n_samples)
+    if state is not None:
+        _check_continues(state, kernel, n_warmup, n_chains, starts)
+        n_chains = len(state.iteration)
+    n_chains = checks.check_count("n_chains", 4 if n_chains is None else n_chains)
+    devices = check_devices(devices)
+    devices = devices[: max(k for k in range(1, len(devices) + 1) if n_chains % k == 0)]
+    work = kernel._n_particles * len(kernel._data) * n_chains // len(devices)
+    size = min(max(_WORK_PER_CHUNK // work, 1), _MAX_CHUNK)
+    start, advance = _programs(devices, size)
+    seeds = step_seeds(checks.as_key(key), jnp.arange(n_chains))
+    if state is None:
+        n_warmup = checks.check_count("n_warmup", 1000 if n_warmup is None else n_warmup, minimum=0)
+        current, adaptation = start(kernel, (seeds, kernel._space.starts(model, starts, n_chains)))
+        kernel._check_start(current)
+        counts = (np.full(n_chains, value, np.int32) for value in (0, n_warmup))
+        state = Chains(
+            current, adaptation, *counts, np.full(n_chains, _fingerprint(kernel), np.uint32)
+        )
+    state = jax.tree.map(np.asarray, state)
+    checks.check_storage(
+        "the draws", n_samples * sum(x.nbytes for x in jax.tree.leaves(_blank_draws(state, 1, np)))
+    )
+    return _run(
+        lambda count, chains: advance((kernel, count), (seeds, chains)),
+        state,
+        size,
+        n_samples,
+        progress,
+    )
+
+
+def _run(advance: Any, state: Any, size: int, n_samples: int, progress: bool) -> PMMHResult:
+    first_kept = int(max(state.iteration[0], state.n_warmup[0]))
+    end, interrupted = first_kept + n_samples, False
+    draws = _blank_draws(state, n_samples, np)
+    with progress_bar(progress, end - int(state.iteration[0]), "step") as bar:
+        try:
+            while (done := int(state.iteration[0])) < end:
+                count = min(size, (first_kept if done < first_kept else end) - done)
+                moved, chunk = advance(np.int32(count), state)
+                if done >= first_kept:
+                    for kept, new in zip(
+                        jax.tree.leaves(draws), jax.tree.leaves(chunk), strict=True
+                    ):
+                        kept[:, done - first_kept : done - first_kept + count] = new[:, :count]
+                state = moved  # last, so that an interrupt leaves the state and the draws in step
+                bar.update(count)
+        except KeyboardInterrupt:
+            interrupted = True
+    n_made = max(int(state.iteration[0]) - first_kept, 0)
+    samples, log_likelihood, accepted, paths = jax.tree.map(lambda x: x[:, :n_made], draws)
+    result = PMMHResult(samples, log_likelihood, accepted, paths, state, interrupted)
+    if interrupted:
+        warnings.warn(f"pmmh was interrupted after {n_made} of {n_samples} draws", stacklevel=3)
+    elif n_made >= 100 and result.acceptance_rate.min() < 0.01:
+        message = "a chain accepted under 1% of its proposals: use more particles or blocks"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return result

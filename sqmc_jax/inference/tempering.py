@@ -1,0 +1,248 @@
+"""Tempering: the filter on the geometric bridge prior(x) L(x)^γ, as γ goes from 0 to 1.
+
+Each step reweighs the particles by the next power of the likelihood L, resamples, and moves
+them by Metropolis steps that read their noise and their coin from the step's uniforms. The
+temperatures and proposals come from a separate pilot run, so the evidence is unbiased.
+"""
+
+import dataclasses
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from scipy.optimize import brentq
+
+from sqmc_jax import checks
+from sqmc_jax.data import Data, Step
+from sqmc_jax.dist.composite import as_sampler, log_density
+from sqmc_jax.dist.normal_quantile import normal_quantile
+from sqmc_jax.feynman_kac import FeynmanKac, Function
+from sqmc_jax.filtering import Filter, check_filter, sqmc
+from sqmc_jax.numerics import is_float, matmul
+from sqmc_jax.randomness import Purpose, side_key
+
+_PILOT_PARTICLES = 1024
+_MAX_TEMPERATURES = 1000
+_ESS_FRACTION = 0.7
+_ACCEPTANCE = 0.35
+
+
+class Schedule(NamedTuple):
+    """The `temperatures`, from 0 to 1, and a Cholesky factor of the `proposals` at each."""
+
+    temperatures: Any
+    proposals: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TemperingResult:
+    """A weighted sample from the posterior.
+
+    Attributes:
+        particles: Shaped like a draw from the prior, with particles on a new first axis.
+        weights: Their normalised weights.
+        mean: The posterior mean.
+        variance: The posterior variance of each component.
+        log_evidence: The log of an unbiased estimate of the prior mean of the likelihood.
+        schedule: Pass it as `schedule` to run again without a pilot, also under `jit`.
+    """
+
+    particles: Any
+    weights: Array
+    mean: Any
+    variance: Any
+    log_evidence: Array
+    schedule: Schedule
+
+
+class _Walker(NamedTuple):
+    x: Any
+    log_prior: Array
+    log_likelihood: Array
+    acceptance: Array
+
+
+@lru_cache(maxsize=16)
+def _bridge(prior_parts: Any, log_likelihood: Function, n_moves: int) -> FeynmanKac:
+    prior = as_sampler(
+        "prior", dict(prior_parts) if isinstance(prior_parts, tuple) else prior_parts
+    )
+    example = jax.eval_shape(prior.from_uniform, jnp.full(prior.dim, 0.5))
+    if not all(map(is_float, jax.tree.leaves(example))):
+        raise TypeError("prior must be continuous: the moves are a random walk")
+    size = sum(leaf.size for leaf in jax.tree.leaves(example))
+
+    def evaluate(x: Any) -> _Walker:
+        value = jnp.asarray(log_likelihood(x), float)
+        if value.ndim:
+            raise ValueError(f"log_likelihood must return a scalar, got shape {value.shape}")
+        return _Walker(x, log_density(prior, x), value, jnp.zeros(()))
+
+    def transition(p: Any, walker: _Walker, u: Array, step: Step) -> _Walker:
+        temperature, proposal = step.inputs["temperature"], step.inputs["proposal"]
+
+        def move(now: _Walker, u: Array) -> tuple[_Walker, Array]:
+            flat, unravel = ravel_pytree(now.x)
+            new = evaluate(unravel(flat + matmul(proposal, normal_quantile(u[:size]))))
+            log_ratio = (
+                new.log_prior
+                - now.log_prior
+                + temperature * (new.log_likelihood - now.log_likelihood)
+            )
+            accept = (jnp.log(u[size]) < log_ratio) & jnp.isfinite(
+                new.log_prior + new.log_likelihood
+            )
+            return jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, now), accept
+
+        walker, accepted = lax.scan(move, walker, u.reshape(n_moves, size + 1))
+        return walker._replace(acceptance=jnp.mean(accepted, dtype=u.dtype))
+
+    def tilt(p: Any, walker: _Walker, step: Step) -> Array:
+        return step.inputs["rise"] * walker.log_likelihood
+
+    return FeynmanKac(
+        initial=lambda p, u, step: evaluate(prior.from_uniform(u)),
+        transition=transition,
+        log_potential=lambda p, before, after, step: tilt(p, before, step),
+        log_lookahead=tilt,
+        initial_dim=prior.dim,
+        transition_dim=n_moves * (size + 1),
+        reduce=lambda p, walker: walker.x,
+        report=lambda p, walker: walker.x,
+        gradient="pathwise",
+    )
+
+
+def _reweighed(weights: np.ndarray, values: np.ndarray, rise: float) -> np.ndarray:
+    weights = weights * np.exp(rise * (values - values.max()))
+    return weights / weights.sum()
+
+
+def _next_temperature(weights: np.ndarray, values: np.ndarray, temperature: float) -> float:
+    """Go as far as keeps a set share of the effective sample size."""
+
+    def surplus(log_rise: float) -> float:
+        after = _reweighed(weights, values, math.exp(log_rise))
+        return float((weights @ weights) / (after @ after)) - _ESS_FRACTION
+
+    furthest = math.log(1 - temperature)
+    if surplus(furthest) >= 0:
+        return 1.0
+    return temperature + math.exp(brentq(surplus, -300, furthest, xtol=1e-3))
+
+
+def _pilot(key: Array, bridge: FeynmanKac, size: int, given: np.ndarray | None) -> Schedule:
+    """Cross the bridge a step at a time, choosing each step from the particles before it."""
+
+    def run(temperature: float, rise: float, proposal: np.ndarray, state: Any) -> Any:
+        data = Data(1, {"temperature": [temperature], "rise": [rise], "proposal": proposal[None]})
+        return sqmc(key, bridge, data, _PILOT_PARTICLES, state=state).state
+
+    temperatures, proposals, scale = [0.0], [np.zeros((size, size))], 2.38 / math.sqrt(size)
+    state = run(0.0, 0.0, proposals[0], None)
+    while (temperature := temperatures[-1]) < 1:
+        x, _, values, _ = jax.tree.map(lambda leaf: np.asarray(leaf, float), state.particles)
+        alive = np.isfinite(values) & (np.asarray(state.weights) > 0)
+        if not alive.any():
+            raise ValueError(
+                "log_likelihood is not finite at any of the pilot's draws from the prior"
+            )
+        if given is None and len(temperatures) == _MAX_TEMPERATURES:
+            raise ValueError(
+                f"the pilot needs over {_MAX_TEMPERATURES} temperatures: give a schedule"
+            )
+        weights, values = (
+            _reweighed(np.asarray(state.weights, float)[alive], values[alive], 0),
+            values[alive],
+        )
+        following = (
+            _next_temperature(weights, values, temperature)
+            if given is None
+            else given[len(temperatures)]
+        )
+        flat = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(x)], axis=1)[
+            alive
+        ]
+        weights = _reweighed(weights, values, following - temperature)
+        covariance = np.atleast_2d(np.cov(flat.T, aweights=weights, ddof=0))
+        covariance += np.diag(1e-6 * flat.var(axis=0) + 1e-30)
+        temperatures.append(following)
+        proposals.append(scale * np.linalg.cholesky(covariance))
+        state = run(following, following - temperature, proposals[-1], state)
+        scale *= math.exp(2 * (float(state.particles.acceptance.mean()) - _ACCEPTANCE))
+    return Schedule(np.array(temperatures), np.stack(proposals))
+
+
+def _check_temperatures(schedule: Any) -> np.ndarray:
+    temperatures = np.asarray(schedule, float)
+    if temperatures.ndim == 1 and temperatures.size and temperatures[0] != 0:
+        temperatures = np.append(0.0, temperatures)
+    if (
+        temperatures.ndim != 1
+        or temperatures.size < 2
+        or temperatures[-1] != 1
+        or not (np.diff(temperatures) > 0).all()
+    ):
+        raise ValueError(f"schedule must increase strictly from 0 to 1, got {schedule}")
+    return temperatures
+
+
+def temper(
+    key: Array,
+    prior: Any,
+    log_likelihood: Function,
+    n_particles: int,
+    *,
+    schedule: Any = None,
+    n_moves: int = 5,
+    filter: Filter = sqmc,
+) -> TemperingResult:
+    """Sample a posterior, even one with several modes, and estimate its evidence.
+
+    Args:
+        key: A JAX key.
+        prior: A continuous distribution with an inverse CDF, or a dict of them.
+        log_likelihood: A function of one draw. For a target π, give log π less the log-prior.
+        n_particles: N.
+        schedule: The temperatures, or the `schedule` of an earlier result. Except with the
+            latter a pilot run tunes the proposals; by default it picks the temperatures too.
+        n_moves: The Metropolis steps at each temperature.
+        filter: `sqmc`, `smc`, or a `functools.partial` of one.
+
+    Returns:
+        A `TemperingResult`.
+    """
+    check_filter(filter)
+    if not callable(log_likelihood):
+        raise TypeError(f"log_likelihood must be a function, got {type(log_likelihood).__name__}")
+    key, n_moves = checks.as_key(key), checks.check_count("n_moves", n_moves)
+    checks.check_count("n_particles", n_particles, maximum=checks.MAX_PARTICLES)
+    bridge = _bridge(
+        tuple(prior.items()) if isinstance(prior, dict) else prior, log_likelihood, n_moves
+    )
+    if not isinstance(schedule, Schedule):
+        pilot_key = side_key(key, Purpose.PILOT)
+        if not checks.is_concrete(pilot_key):
+            raise TypeError(
+                "the pilot cannot run under jit or vmap: pass an earlier result's schedule"
+            )
+        given = None if schedule is None else _check_temperatures(schedule)
+        schedule = _pilot(pilot_key, bridge, (bridge.transition_dim or 0) // n_moves - 1, given)
+    temperatures = jnp.asarray(schedule.temperatures)
+    inputs = {
+        "temperature": temperatures,
+        "rise": jnp.diff(temperatures, prepend=0),
+        "proposal": schedule.proposals,
+    }
+    run = filter(key, bridge, Data(len(temperatures), inputs), n_particles)
+    mean, variance = jax.tree.map(lambda series: series[-1], (run.mean, run.variance))
+    state = run.state
+    return TemperingResult(
+        state.particles.x, state.weights, mean, variance, run.log_likelihood, schedule
+    )

@@ -1,0 +1,98 @@
+"""Choosing the number of particles for PMMH."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sqmc_jax import checks
+from sqmc_jax.data import Data, as_data
+from sqmc_jax.feynman_kac import Model, lower
+from sqmc_jax.filtering import Filter, check_filter, sqmc
+from sqmc_jax.inference.kernel import check_blocks, filter_key, new_seeds, refresh_one_block
+from sqmc_jax.preflight import check_ranges
+
+
+class ParticleChoice(NamedTuple):
+    """The smallest sufficient `n_particles`, and the `variances` measured, by size tried."""
+
+    n_particles: int
+    variances: dict[int, float]
+
+
+@partial(jax.jit, static_argnums=(3, 4, 5))
+def _noise(keys: Array, model: Model, data: Data, n: int, filter: Filter, n_blocks: int) -> Array:
+    """Give numbers whose variance is the one asked for."""
+
+    def estimate(seeds: Array) -> Array:
+        return filter(filter_key(seeds, len(data)), model, data, n).log_likelihood
+
+    def one(key: Array) -> Array:
+        first_key, second_key = jax.random.split(key)
+        seeds = new_seeds(first_key, n_blocks)
+        if n_blocks == 1:
+            return estimate(seeds)
+        before, after = jax.vmap(estimate)(jnp.stack([seeds, refresh_one_block(second_key, seeds)]))
+        return (after - before) / math.sqrt(2)
+
+    return lax.map(one, keys, batch_size=math.gcd(len(keys), max(2**13 // n, 1)))
+
+
+def choose_n_particles(
+    key: Array,
+    model: Model,
+    data: Any,
+    *,
+    variance: float = 1.0,
+    filter: Filter = sqmc,
+    n_blocks: int = 1,
+    n_runs: int = 128,
+    max_particles: int = 2**16,
+) -> ParticleChoice:
+    """Find the smallest power of two for which the log-likelihood has at most this variance.
+
+    Use parameters near the posterior's centre. Each size tried is compiled.
+
+    Args:
+        variance: The target. PMMH does best between about 1 and 3.
+        filter: `sqmc`, `smc`, or a `functools.partial` of one.
+        n_blocks: With blocks the target applies to half the variance of the change when one
+            block is drawn anew, which is what the acceptance ratio sees.
+        n_runs: The runs for each variance, which is then known to about √(2 / n_runs).
+        max_particles: Where to give up.
+
+    Returns:
+        A `ParticleChoice`.
+    """
+    check_filter(filter)
+    if not variance > 0:
+        raise ValueError(f"variance must be positive, got {variance}")
+    keys = jax.random.split(checks.as_key(key), checks.check_count("n_runs", n_runs, minimum=2))
+    limit = checks.check_count(
+        "max_particles", max_particles, minimum=2, maximum=checks.MAX_PARTICLES
+    )
+    form, data = lower(model), as_data(data)
+    n_blocks = check_blocks(n_blocks, data)
+    model._check_data(data)
+    check_ranges(form, data)
+    variances: dict[int, float] = {}
+    fails, passes = 0, limit.bit_length()  # exponents of two, on either side of the answer
+    exponent = 6
+    while passes - fails > 1:
+        exponent = min(max(exponent, fails + 1), passes - 1)
+        noise = np.asarray(_noise(keys, form, data, 2**exponent, filter, n_blocks), float)
+        found = variances[2**exponent] = (
+            float(noise.var(ddof=1)) if np.isfinite(noise).all() else math.inf
+        )
+        fails, passes = (fails, exponent) if found <= variance else (exponent, passes)
+        exponent += round(math.log2(np.clip(found / variance, 2**-6, 2**6)) / 1.5)
+    if 2**passes > limit:
+        raise ValueError(
+            f"the variance is still {variances[2**fails]:.3g} with {2**fails:,} particles: raise "
+            "max_particles, use a guided form, or check that the params fit the data"
+        )
+    return ParticleChoice(2**passes, dict(sorted(variances.items())))

@@ -1,0 +1,141 @@
+"""Linear Gaussian models, with their optimal proposals. `kalman_filter` solves them exactly."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from sqmc_jax.checks import check_count, forbid
+from sqmc_jax.dist import MultivariateNormal, Normal
+from sqmc_jax.dist.base import as_real
+from sqmc_jax.numerics import matmul
+from sqmc_jax.state_space import StateSpaceModel
+
+
+def _conditioned(p: Any, mean: Array, covariance: Array, y: Array) -> MultivariateNormal:
+    slope = p["observation_matrix"]
+    weighted = jnp.linalg.solve(p["observation_covariance"], slope).T
+    posterior = jnp.linalg.inv(jnp.linalg.inv(covariance) + matmul(weighted, slope))
+    gain = matmul(posterior, weighted)
+    return MultivariateNormal(
+        mean + matmul(gain, y - matmul(slope, mean)), (posterior + posterior.T) / 2
+    )
+
+
+def _predicted(p: Any, x: Array, step: Any) -> Array:
+    mean = matmul(p["transition_matrix"], x)
+    if "input_matrix" not in p:
+        return mean
+    if step.inputs is None:
+        raise ValueError("a model with an input_matrix needs data with inputs")
+    return mean + matmul(p["input_matrix"], jnp.atleast_1d(step.inputs))
+
+
+_GENERAL = StateSpaceModel(
+    initial=lambda p, step: MultivariateNormal(p["initial_mean"], p["initial_covariance"]),
+    transition=lambda p, x, step: MultivariateNormal(
+        _predicted(p, x, step), p["transition_covariance"]
+    ),
+    observation=lambda p, x, step: MultivariateNormal(
+        matmul(p["observation_matrix"], x), p["observation_covariance"]
+    ),
+    initial_proposal=lambda p, step: _conditioned(
+        p, p["initial_mean"], p["initial_covariance"], step.y
+    ),
+    proposal=lambda p, x, step: _conditioned(
+        p, _predicted(p, x, step), p["transition_covariance"], step.y
+    ),
+)
+
+
+def linear_gaussian(
+    *,
+    transition_matrix: ArrayLike,
+    transition_covariance: ArrayLike,
+    observation_matrix: ArrayLike,
+    observation_covariance: ArrayLike,
+    initial_mean: ArrayLike,
+    initial_covariance: ArrayLike,
+    input_matrix: ArrayLike | None = None,
+) -> StateSpaceModel:
+    """X_t = F X_{t-1} + B u_t + N(0, Q) and Y_t = H X_t + N(0, R), where u_t is `step.inputs`.
+
+    `guided` gives the optimal form, which draws X_t given X_{t-1} and Y_t.
+
+    Args:
+        transition_matrix: F, of shape (d, d).
+        transition_covariance: Q.
+        observation_matrix: H, of shape (k, d).
+        observation_covariance: R.
+        initial_mean: The mean of X_0, of shape (d,).
+        initial_covariance: Its covariance.
+        input_matrix: B, of shape (d, inputs), if there are inputs.
+    """
+    d, k = as_real(initial_mean).size, len(jnp.atleast_2d(as_real(observation_matrix)))
+    given = {
+        "transition_matrix": (transition_matrix, (d, d)),
+        "transition_covariance": (transition_covariance, (d, d)),
+        "observation_matrix": (observation_matrix, (k, d)),
+        "observation_covariance": (observation_covariance, (k, k)),
+        "initial_mean": (initial_mean, (d,)),
+        "initial_covariance": (initial_covariance, (d, d)),
+    }
+    if input_matrix is not None:
+        given["input_matrix"] = input_matrix, (d, (1, *as_real(input_matrix).shape)[-1])
+    params = {name: as_real(value) for name, (value, _) in given.items()}
+    for name, (_, shape) in given.items():
+        if params[name].shape != shape:
+            raise ValueError(f"{name} must have shape {shape}, got {params[name].shape}")
+    return _GENERAL.replace(params=params)
+
+
+def banded_linear_gaussian(dim: int, alpha: float = 0.4) -> StateSpaceModel:
+    """The family of the paper's section 2.8: F_ij = α^(1 + |i - j|), other matrices I."""
+    index = np.arange(check_count("dim", dim))
+    identity = np.eye(dim)
+    return linear_gaussian(
+        transition_matrix=alpha ** (1 + np.abs(index[:, None] - index)),
+        transition_covariance=identity,
+        observation_matrix=identity,
+        observation_covariance=identity,
+        initial_mean=np.zeros(dim),
+        initial_covariance=identity,
+    )
+
+
+def _normal(p: Any, mean: Array, variance: str) -> Normal:
+    forbid(f"{variance} must not be negative", lambda _, v: v < 0, p[variance])
+    return Normal(mean, jnp.sqrt(p[variance]))
+
+
+def _shrunk(p: Any, mean: Array, variance: str, y: Array) -> Normal:
+    gain = p[variance] / (p[variance] + p["noise_variance"])
+    return Normal(mean + gain * (y - mean), jnp.sqrt(gain * p["noise_variance"]))
+
+
+_LOCAL_LEVEL = StateSpaceModel(
+    initial=lambda p, step: _normal(p, p["initial_mean"], "initial_variance"),
+    transition=lambda p, x, step: _normal(p, x, "level_variance"),
+    observation=lambda p, x, step: _normal(p, x, "noise_variance"),
+    initial_proposal=lambda p, step: _shrunk(p, p["initial_mean"], "initial_variance", step.y),
+    proposal=lambda p, x, step: _shrunk(p, x, "level_variance", step.y),
+)
+
+
+def local_level(
+    level_variance: ArrayLike = 1469.1,
+    noise_variance: ArrayLike = 15099.0,
+    initial_mean: ArrayLike = 0.0,
+    initial_variance: ArrayLike = 1e7,
+) -> StateSpaceModel:
+    """A random walk seen with noise. The defaults are the maximum-likelihood fit to the Nile."""
+    return _LOCAL_LEVEL.replace(
+        params={
+            "level_variance": level_variance,
+            "noise_variance": noise_variance,
+            "initial_mean": initial_mean,
+            "initial_variance": initial_variance,
+        }
+    )

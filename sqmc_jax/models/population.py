@@ -1,0 +1,35 @@
+"""A population with density dependence, observed as counts."""
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from sqmc_jax.dist import Normal, Poisson
+from sqmc_jax.state_space import StateSpaceModel
+
+_MODEL = StateSpaceModel(
+    initial=lambda p, step: Normal(jnp.log(p["capacity"]), p["start_scale"]),
+    transition=lambda p, x, step: Normal(
+        x + p["growth"] * (1 - jnp.exp(x) / p["capacity"]), p["sigma"]
+    ),
+    observation=lambda p, x, step: Poisson(p["detection"] * jnp.exp(x)),
+)
+
+
+def ricker(
+    growth: ArrayLike = 0.5,
+    capacity: ArrayLike = 100.0,
+    sigma: ArrayLike = 0.2,
+    detection: ArrayLike = 0.3,
+    start_scale: ArrayLike = 0.5,
+) -> StateSpaceModel:
+    """Ricker's model for the log of a population, with Poisson counts.
+
+    Args:
+        growth: The rate of growth at low density.
+        capacity: The size at which growth stops.
+        sigma: The standard deviation of the noise in growth.
+        detection: The mean count for each individual.
+        start_scale: The standard deviation of the first state about log `capacity`.
+    """
+    dynamics = {"growth": growth, "capacity": capacity, "sigma": sigma}
+    return _MODEL.replace(params={**dynamics, "detection": detection, "start_scale": start_scale})

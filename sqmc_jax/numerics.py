@@ -1,0 +1,78 @@
+"""Small numerical tools: compensated sums, and values whose derivative is given apart."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def matmul(a: Any, b: Any) -> Array:
+    """Multiply at full precision, which is not the default on accelerators."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def is_float(x: Any) -> bool:
+    """Tell whether an array, or the description of one, has a floating-point type."""
+    return bool(jnp.issubdtype(x.dtype, jnp.floating))
+
+
+def blank_floats(state: Any) -> Any:
+    """Set a state's floats to NaN: a stand-in that no range check objects to."""
+    return jax.tree.map(lambda x: jnp.full_like(x, jnp.nan) if is_float(x) else x, state)
+
+
+def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """Give the rounded sum and its exact rounding error (Knuth)."""
+    total = a + b
+    from_b = total - a
+    return total, (a - (total - from_b)) + (b - from_b)
+
+
+def compensated_sum(terms: Array) -> tuple[Array, Array]:
+    """Sum a vector in about twice its precision, as a rounded sum and a remainder."""
+
+    def add(left: Any, right: Any) -> tuple[Array, Array]:
+        total, error = two_sum(left[0], right[0])
+        return two_sum(total, error + (left[1] + right[1]))
+
+    values = lax.stop_gradient(terms)
+    zero = jnp.zeros_like(values, shape=())
+    total, error = lax.reduce((values, jnp.zeros_like(values)), (zero, zero), add, (0,))
+    return graft(total, jnp.sum(terms)), error
+
+
+@jax.custom_jvp
+def graft(value: Any, donor: Any) -> Any:
+    """Give `value` with the derivative of `donor`, which costs nothing unless differentiated."""
+    return value
+
+
+@graft.defjvp
+def _graft_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    return graft(*primals), tangents[1]
+
+
+def derivative_only(x: Array) -> Array:
+    """Give zeros with the derivative of `x`."""
+    return graft(jnp.zeros_like(x), x)
+
+
+def differentiable_if(keep: Array, tree: Any) -> Any:
+    """Give the tree back, cutting off its derivatives, even NaN ones, where `keep` is false."""
+
+    def cut(x: Any) -> Any:
+        return jnp.where(keep, x, lax.stop_gradient(x)) if is_float(jnp.asarray(x)) else x
+
+    return jax.tree.map(cut, tree)
+
+
+def vary_like(tree: Any, others: Any) -> Any:
+    """Under `shard_map`, mark `tree` as varying over the devices that `others` vary over.
+
+    Loops need that of their first carry. It compiles to nothing.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    zero = sum(jnp.zeros_like(x, jnp.int32, shape=()) for x in jax.tree.leaves(others))
+    return jax.tree.map(lambda x: jnp.where(zero == 0, x, x), tree)

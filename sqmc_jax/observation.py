@@ -1,0 +1,109 @@
+"""The density of an observation that may be missing, whole or in part."""
+
+from collections.abc import Callable
+from functools import reduce
+from inspect import signature
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sqmc_jax.checks import forbid
+from sqmc_jax.data import Step
+from sqmc_jax.dist.base import Componentwise, draw_uniforms
+from sqmc_jax.dist.multivariate import MultivariateNormal
+from sqmc_jax.numerics import differentiable_if, is_float
+
+
+def shape_of(law: Any) -> tuple[int, ...] | None:
+    """Give the shape of a draw, for our laws, NumPyro's, Distrax's or a user's; None if unknown."""
+    if isinstance(law, Componentwise | MultivariateNormal):
+        return tuple(law.shape)
+    if hasattr(law, "batch_shape") and hasattr(law, "event_shape"):
+        return (*law.batch_shape, *law.event_shape)
+    if hasattr(law, "from_uniform"):
+        draw = jax.eval_shape(lambda: law.from_uniform(jnp.full(law.dim, 0.5)))
+        return getattr(draw, "shape", None)
+    return None
+
+
+def _by_component(law: Any, y: Array) -> Array:
+    """Give the log-density of each component, or one number if the law does not tell them."""
+    if isinstance(law, Componentwise):
+        return law._log_density(y)
+    if hasattr(law, "reinterpreted_batch_ndims"):  # NumPyro's or Distrax's Independent
+        return _by_component(getattr(law, "base_dist", None) or law.distribution, y)
+    if getattr(getattr(law, "support", None), "is_discrete", False):  # NumPyro indexes by value
+        whole = y.astype(jnp.int32)
+        log_mass = law.log_prob(whole)
+        return jnp.where(whole == y if log_mass.ndim else jnp.all(whole == y), log_mass, -jnp.inf)
+    return jnp.asarray(law.log_prob(y))
+
+
+def _marginal_log_prob(law: Any, y: Array) -> Array:
+    """Give the log-density of the components of `y` that are there. At least one is."""
+    observed = ~jnp.isnan(y)
+    if y.size == 1:
+        return jnp.sum(_by_component(law, y))
+    filled = jnp.where(observed, y, jnp.nanmax(y))
+    if isinstance(law, MultivariateNormal):
+        return law._marginal_log_prob(filled, observed)
+    terms = _by_component(law, filled)
+    if terms.shape == y.shape:
+        return jnp.sum(jnp.where(observed, terms, 0))
+    return jnp.where(jnp.all(observed), jnp.sum(terms), jnp.nan)
+
+
+def nan_if_lost(x: Any) -> Array:
+    """Give zero, or NaN if the state holds one, so that such a particle counts as invalid."""
+    lost = (jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(x) if is_float(leaf))
+    return jnp.where(reduce(jnp.logical_or, lost, np.False_), jnp.nan, jnp.zeros(()))
+
+
+def log_observation(observation: Callable[..., Any], p: Any, x: Any, step: Step) -> Array:
+    """Give the log-density of what was observed at a step, which is zero at a gap."""
+    if step.y is None:
+        return nan_if_lost(x)
+    gap = jnp.all(jnp.isnan(step.y))
+    law = observation(*differentiable_if(~gap, (p, x)), step)
+    return jnp.where(gap, nan_if_lost(x), _marginal_log_prob(law, jnp.where(gap, 1, step.y)))
+
+
+def sample(law: Any, key: Array) -> Array:
+    """Draw from one of our laws, NumPyro's, Distrax's or a user's."""
+    if hasattr(law, "from_uniform"):
+        return jnp.asarray(law.from_uniform(draw_uniforms(key, (law.dim,))))
+    if not hasattr(law, "sample"):
+        raise TypeError(f"observation gave a {type(law).__name__}, which cannot be drawn from")
+    return law.sample(seed=key) if "seed" in signature(law.sample).parameters else law.sample(key)
+
+
+def fit_observations(law: Any, series: Array) -> tuple[int, ...]:
+    """Check a law against all the observations, and give the shape that each should take."""
+    if not hasattr(law, "log_prob"):
+        raise TypeError(f"observation must return a distribution, got {type(law).__name__}")
+    given, shape = series.shape[1:], shape_of(law)
+    if shape is None:
+        shape = () if given == (1,) else given
+    if shape != given and {shape, given} != {(), (1,)}:
+        raise ValueError(
+            f"each observation in y has shape {given}, but the model's observation has shape "
+            f"{shape}; y needs time on its first axis"
+        )
+    if isinstance(law, MultivariateNormal):
+        return shape
+    y = series[0].reshape(shape)
+    terms = jax.eval_shape(lambda: _by_component(law, y)).shape
+    if terms != shape:
+        if len(terms) >= len(shape):
+            raise ValueError(f"y has shape {shape} at a step, but observation's log_prob {terms}")
+        missing = jnp.isnan(series.reshape(len(series), -1))
+        forbid(
+            f"y has partly missing rows, but {type(law).__name__} gives no density by component: "
+            "use a law from sqmc_jax.dist, or set the whole row to NaN",
+            lambda xp, missing: xp.any(missing, axis=1) & ~xp.all(missing, axis=1),
+            missing,
+        )
+    return shape

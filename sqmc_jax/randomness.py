@@ -1,0 +1,71 @@
+"""Where a filter's uniforms come from. Each step has a seed of two words."""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqmc_jax.checks import as_key
+from sqmc_jax.dist.base import draw_uniforms
+from sqmc_jax.qmc.scrambling import hashed_bits, scramble, to_uniform
+from sqmc_jax.qmc.sobol import sobol_digits
+
+Points = Callable[[Array], Array]
+
+
+class StepSeeds(NamedTuple):
+    """A filter's key, spelled out as seeds of shape (T, 2) so that some can be drawn anew."""
+
+    seeds: Array
+
+
+def check_key(key: Any) -> Array | StepSeeds:
+    """Give a filter's key in a form that `step_seeds` takes."""
+    return key if isinstance(key, StepSeeds) else as_key(key)
+
+
+def step_seeds(key: Array | StepSeeds, t: Array) -> Array:
+    """Give the seeds of the steps `t`. Each depends on the key and on its own step alone."""
+    if isinstance(key, StepSeeds):
+        return key.seeds
+    if jax.random.key_data(key).shape != (2,):
+        key = as_threefry(jax.random.bits(key, (2,), jnp.uint32))
+    return jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(key, t))
+
+
+def as_threefry(seed: Array) -> Array:
+    """Give the JAX key that a seed spells."""
+    return jax.random.wrap_key_data(seed, impl="threefry2x32")
+
+
+class Purpose(enum.IntEnum):
+    """What a side key is for."""
+
+    SIMULATION = 0
+    FORECAST = 1
+    SMOOTHING = 2
+    PILOT = 3
+
+
+def side_key(key: Array, purpose: Purpose) -> Array:
+    """Give a key that is independent of all that a filter draws from the same `key`."""
+    return jax.random.fold_in(key, 2**31 - 1 - purpose)
+
+
+def sobol_points(n: int, dim: int) -> Points:
+    """Give a function from a seed to scrambled Sobol points of shape (dim, n).
+
+    They stay in their natural order. Resampling pairs point k with a first coordinate in
+    (k/n, (k+1)/n), which makes the whole a net of dimension `dim + 1` that needs no sorting.
+    """
+    digits = sobol_digits(n, dim)
+    counters = jnp.arange(3 * dim, dtype=jnp.uint32).reshape(3, dim)
+    return lambda seed: to_uniform(scramble(digits, hashed_bits(seed, counters)))
+
+
+def random_points(n: int, dim: int) -> Points:
+    """Give a function from a seed to independent uniforms of shape (dim, n)."""
+    return lambda seed: draw_uniforms(jax.random.fold_in(as_threefry(seed), 0), (dim, n))

@@ -1,0 +1,154 @@
+"""Running sums, bucket sums and a radix sort as scalar loops, for the CPU.
+
+XLA's CPU sort and cumulative sum are slow, but a `while` loop whose body touches only a
+few scalars compiles to a native loop. Keep the bodies tiny: past about a kilobyte of
+traffic a turn, XLA dispatches each operation on its own and the loop is a hundred times
+slower.
+
+Every kernel takes rows of shape (rows, n) and runs them through one flat loop, because
+`vmap` would turn its writes into scatters. Loop carries start from `zeros_like` an
+argument, which gives them the right type under `shard_map`.
+"""
+
+from collections.abc import Callable
+from itertools import accumulate
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Carry = TypeVar("Carry")
+Pair = tuple[Array, Array]
+
+_GROUP = 4  # entries that vector code combines for each turn of a running loop
+
+
+def _loop(size: int, body: Callable[[Array, Carry], Carry], init: Carry) -> Carry:
+    """Run `lax.fori_loop` with an unsigned counter, which needs no check against zero."""
+    return lax.while_loop(
+        lambda state: state[0] < size,
+        lambda state: (state[0] + 1, body(*state)),
+        (jnp.zeros((), jnp.uint32), init),
+    )[1]
+
+
+def stored(compute: Callable[[], Carry]) -> Carry:
+    """Compute a value into memory, so that XLA does not fuse it into what reads it.
+
+    One gather or concatenation in a fused loop keeps all of that loop from being vectorised.
+    JAX 0.10 drops `optimization_barrier` before it fuses, but it does keep a conditional.
+    """
+    always = lax.optimization_barrier(np.True_)
+    compute = jax.jit(compute)  # so that it is traced once
+    return lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, compute()))
+
+
+def _read(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def _write(array: Array, index: Array, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def _row_starts(n_rows: int, width: int) -> Array:
+    return jnp.arange(n_rows, dtype=jnp.uint32)[:, None] * np.uint32(width)
+
+
+def _take(flat: Array, index: Array) -> Array:
+    return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _put(size: int, index: Array, values: Array) -> Array:
+    target = jnp.zeros_like(values, shape=size).at[index.ravel()]
+    return target.set(values.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def take_rows(values: Array, index: Array) -> Array:
+    """Give `values[row, index[row, i]]`."""
+    return _take(values.ravel(), index + _row_starts(*values.shape))
+
+
+def put_rows(index: Array, values: Array) -> Array:
+    """Undo `take_rows` for an index that is a permutation of each row."""
+    return _put(values.size, index + _row_starts(*values.shape), values).reshape(values.shape)
+
+
+def _running(combine: Callable[[Array, Array], Array], flat: Array) -> Array:
+    """Accumulate with an associative operation whose identity is zero."""
+    groups = jnp.pad(flat, (0, -flat.size % _GROUP)).reshape(-1, _GROUP)
+    partial = list(accumulate((groups[:, k] for k in range(_GROUP)), combine))
+
+    def turn(i: Array, carry: Pair) -> Pair:
+        before, total = carry
+        return _write(before, i, total), combine(total, _read(partial[-1], i))
+
+    init = jnp.zeros_like(partial[-1]), jnp.zeros_like(flat, shape=())
+    before, _ = _loop(len(groups), turn, init)
+    result = stored(lambda: jnp.stack([combine(before, part) for part in partial], axis=1))
+    return result.ravel()[: flat.size]
+
+
+def running_sum(values: Array) -> Array:
+    """Give the cumulative sum of each row of unsigned integers."""
+    sums = _running(lax.add, values.ravel()).reshape(values.shape)
+    if len(values) == 1:
+        return sums
+    return sums - (sums[:, :1] - values[:, :1])  # exact even if the flat sum wrapped around
+
+
+def fill_forward(marks: Array) -> Array:
+    """Replace each zero by the last non-zero entry. Rows must start with a non-zero."""
+    filled = _running(lambda last, new: lax.select(new == 0, last, new), marks.ravel())
+    return filled.reshape(marks.shape)
+
+
+def bucket_sums(keys: Array, masses: Array, n_buckets: int) -> tuple[Array, Array, Array]:
+    """Give each entry its cumulative mass in the stable order of `keys`, without sorting.
+
+    Returns:
+        The mass up to and including each entry, the part of that in the entry's own bucket,
+        and each row's total.
+    """
+    slots, masses = stored(lambda: (keys + _row_starts(len(keys), n_buckets), masses))
+    flat_slots, flat_masses = slots.ravel(), masses.ravel()
+
+    def deposit(i: Array, carry: Pair) -> Pair:
+        totals, within = carry
+        slot = _read(flat_slots, i)
+        totals = _write(totals, slot, _read(totals, slot) + _read(flat_masses, i))
+        return totals, _write(within, i, _read(totals, slot))
+
+    blank = jnp.zeros_like(flat_slots, masses.dtype) + jnp.zeros_like(flat_masses)
+    empty = jnp.zeros_like(blank, shape=len(keys) * n_buckets)
+    totals, within = _loop(keys.size, deposit, (empty, blank))
+    totals, within = totals.reshape(-1, n_buckets), within.reshape(keys.shape)
+    ends = running_sum(totals)
+    return _take((ends - totals).ravel(), slots) + within, within, ends[:, -1:]
+
+
+def spread(first: Array, stop: Array) -> Array:
+    """Give each place its owner, where entry i owns places `first[i]` to `stop[i] - 1`."""
+    nowhere = np.uint32(first.size)
+    slots = stored(lambda: jnp.where(stop > first, first + _row_starts(*first.shape), nowhere))
+    labels = jnp.zeros_like(first) + jnp.arange(1, first.shape[1] + 1, dtype=jnp.uint32)
+    return fill_forward(_put(first.size + 1, slots, labels)[:-1].reshape(first.shape)) - 1
+
+
+def radix_argsort(words: Array) -> Array:
+    """Give the stable order of keys of shape (words, rows, n), most significant word first."""
+    n_words, _, n = words.shape
+    width = 8 if n < 2**11 else 11 if n < 2**16 else 16
+    shifts = np.arange(0, 32, width, dtype=np.uint32)
+    ones = jnp.ones(words.shape[1:], jnp.uint32)
+
+    def sort_by_digit(order: Array, digit: Pair) -> tuple[Array, None]:
+        word, shift = digit
+        keys = (take_rows(words[word], order) >> shift) & np.uint32(2**width - 1)
+        return put_rows(bucket_sums(keys, ones, 2**width)[0] - 1, order), None
+
+    digits = np.repeat(np.arange(n_words)[::-1], len(shifts)), np.tile(shifts, n_words)
+    start = jnp.zeros_like(words[0]) + jnp.arange(n, dtype=jnp.uint32)
+    return lax.scan(sort_by_digit, start, (jnp.asarray(digits[0]), jnp.asarray(digits[1])))[0]

@@ -1,0 +1,143 @@
+"""What a filter returns."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from sqmc_jax.checks import forbid
+from sqmc_jax.cloud import Cloud, move_particle_axis
+from sqmc_jax.data import Clock
+from sqmc_jax.numerics import compensated_sum
+
+
+class Ledger(NamedTuple):
+    """The log-likelihood so far, as a sum and its rounding error, and the first failure."""
+
+    total: Array
+    error: Array
+    failed_at: Array
+
+    def add(self, t: Array, log_increments: Array) -> "Ledger":
+        """Enter the increments of the steps `t`."""
+        failed = log_increments == -jnp.inf
+        terms = [self.total[None], self.error[None], jnp.where(failed, 0, log_increments)]
+        failed_at = jnp.where(jnp.any(failed), t[jnp.argmax(failed)], -1)
+        failed_at = jnp.where(self.failed_at < 0, failed_at, self.failed_at)
+        return Ledger(*compensated_sum(jnp.concatenate(terms)), failed_at)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FilterState:
+    """The particles after the last step. Pass it as `state` to continue the run.
+
+    Attributes:
+        particles: The model's full state, with particles on the first axis.
+        log_weights: Their normalised log-weights.
+        weights: Their normalised weights.
+    """
+
+    particles: Any
+    _log_weights: Array  # relative to the heaviest particle
+    _total_weight: Array
+    _ledger: Ledger
+    _clock: Clock
+
+    @property
+    def log_weights(self) -> Array:
+        return self._log_weights - jnp.log(self._total_weight)[..., None]
+
+    @property
+    def weights(self) -> Array:
+        return jnp.exp(self.log_weights)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class History:
+    """The particles of every step.
+
+    Attributes:
+        particles: Of shape (T, N, ...).
+        log_weights: Normalised, of shape (T, N).
+        ancestors: `ancestors[t, n]` is the parent of particle n among those of step t - 1. At
+            the very first step it is n.
+    """
+
+    particles: Any
+    log_weights: Array
+    ancestors: Array
+
+    def quantiles(self, probs: ArrayLike) -> Any:
+        """Give the weighted quantiles of each component at each step, as (T, len(probs), ...)."""
+        return weighted_quantiles(self.particles, self.log_weights, probs)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FilterResult:
+    """The outcome of a run. Fields by step have time on their first axis.
+
+    Attributes:
+        log_likelihood: The log of an unbiased estimate of the likelihood, including that of
+            any run that this one continues.
+        log_increments: Each step's share of it.
+        mean: The filtering mean by step, shaped like the state.
+        variance: The filtering variance of each component, by step.
+        ess: The effective sample size of the weights, by step.
+        summary: The weighted mean of `summary(x)` by step, or None.
+        n_invalid: The number of particles whose potential was NaN or infinite, by step.
+        failed_at: The step at which all weights vanished, or -1. From there on there is no
+            filtering law: increments are -inf, moments are NaN and `ess` is 0.
+        state: The last state.
+        history: The particles of every step, or None.
+    """
+
+    log_likelihood: Array
+    log_increments: Array
+    mean: Any
+    variance: Any
+    ess: Array
+    summary: Any
+    n_invalid: Array
+    failed_at: Array
+    state: FilterState
+    history: History | None
+
+
+def weighted_moments(particles: Any, log_weights: Array) -> tuple[Any, Any]:
+    """Give the mean and variance at each step of particles of shape (T, N, ...)."""
+
+    def at_step(x: Any, log_weights: Array) -> tuple[Any, Any]:
+        weights = jnp.exp(log_weights)
+        return Cloud(x, log_weights, weights, jnp.sum(weights)).moments(
+            move_particle_axis(x, 0, -1)
+        )
+
+    return jax.vmap(at_step)(particles, log_weights)
+
+
+def weighted_quantiles(particles: Any, log_weights: Array, probs: ArrayLike) -> Any:
+    """Invert the weighted CDF of each component of particles of shape (T, N, ...)."""
+    levels = jnp.asarray(probs, float)
+    forbid("probs must lie between 0 and 1", lambda _, p: ~((p >= 0) & (p <= 1)), levels)
+    if log_weights.ndim != 2:
+        raise ValueError("quantiles needs the result of one run: use jax.vmap for a batch")
+
+    def of_component(x: Array, log_weights: Array) -> Array:
+        weights = jnp.exp(log_weights)
+        x, weights = lax.sort((jnp.where(weights > 0, x, jnp.nan), weights), num_keys=1)
+        ends = jnp.cumsum(weights)
+        last = jnp.maximum(jnp.sum(weights > 0) - 1, 0)
+        return x[jnp.minimum(jnp.searchsorted(ends, levels * ends[-1]), last)]
+
+    def of_leaf(x: Array) -> Array:
+        by_component = jax.vmap(of_component, (1, None), -1)
+        flat = lax.map(lambda a: by_component(*a), (x.reshape(*x.shape[:2], -1), log_weights))
+        return flat.reshape(len(x), *levels.shape, *x.shape[2:])
+
+    return jax.tree.map(of_leaf, particles)

@@ -1,0 +1,173 @@
+"""Moving and weighing particles so that the likelihood's gradient is a consistent score.
+
+A draw is differentiated in one of two ways. Pathwise, the derivative flows through Γ; that
+needs Γ and the potentials to be continuous in the parameters. By density, the draw is held
+fixed and the weight gains the derivative of its log-density; that needs a density whose
+support stays put. `jumps.py` tells which is valid. None of this changes a value, and XLA
+removes all of it from a run that is not differentiated.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from sqmc_jax.data import Step, step_at
+from sqmc_jax.dist.composite import NoDensityError
+from sqmc_jax.feynman_kac import Function
+from sqmc_jax.jumps import Label, join, propagate
+from sqmc_jax.numerics import derivative_only, differentiable_if, graft, is_float
+from sqmc_jax.preflight import Prepared
+
+_NEGLIGIBLE = 1000.0  # how far below the best a log-weight may be and still be differentiated
+_CLOSED_OVER = -1  # the label of traced values that a model's function closes over
+
+
+class Kernel(NamedTuple):
+    """One step of a model. `x_prev` is a tuple: empty at the first step, then one state."""
+
+    draw: Function
+    log_potential: Function
+    log_density: Function | None
+    dim: int
+    by_density: bool = False
+
+    def move(self, p: Any, x_prev: tuple[Any, ...], u: Array, step: Step) -> tuple[Any, Array]:
+        """Give one particle's next state and log-potential."""
+        x = self.draw(p, *x_prev, u, step)
+        if self.log_density is None or not self.by_density:
+            return x, self.log_potential(p, *x_prev, x, step)
+        x = lax.stop_gradient(x)
+        log_density = self.log_density(p, *x_prev, x, step)
+        return x, self.log_potential(p, *x_prev, x, step) + derivative_only(log_density)
+
+
+def _trace(function: Function, *args: Any) -> Callable[[list[Label]], list[Label]]:
+    closed = jax.make_jaxpr(function)(*args)
+    outside = Label(params=frozenset([_CLOSED_OVER]))
+    constants = [outside if isinstance(c, jax.core.Tracer) else Label() for c in closed.consts]
+    return partial(propagate, closed.jaxpr, constants=constants)
+
+
+class _Flow:
+    """How labels pass through one kernel."""
+
+    def __init__(self, kernel: Kernel, p: Any, x_prev: tuple[Any, ...], x: Any, step: Step) -> None:
+        self._args = p, *x_prev, x, step
+        self._kernel, self._n_state = kernel, len(jax.tree.leaves(x))
+        self._fixed = [Label()] * len(jax.tree.leaves(step))
+        u = jax.ShapeDtypeStruct((kernel.dim,), jnp.result_type(float))
+        self._draw = _trace(kernel.draw, p, *x_prev, u, step)
+        self._potential = _trace(kernel.log_potential, *self._args)
+
+    @cached_property
+    def density(self) -> Callable[[list[Label]], list[Label]] | None:
+        if self._kernel.log_density is None:
+            return None
+        try:
+            return _trace(self._kernel.log_density, *self._args)
+        except NoDensityError:
+            return None
+
+    def labels(self, given: list[Label], by_density: bool) -> tuple[list[Label], Label]:
+        """Label the state and the weight, from the labels of the parameters and `x_prev`."""
+        if by_density and self.density is not None:
+            x = [Label(random=True)] * self._n_state
+            terms = self.density(given + x + self._fixed)
+        else:
+            x, terms = self._draw([*given, Label(random=True), *self._fixed]), []
+        return x, join(terms + self._potential(given + x + self._fixed))
+
+
+def _jumps(first: _Flow, later: _Flow, p: list[Label], ways: tuple[bool, ...]) -> frozenset[int]:
+    """Give the parameters in which some weight jumps."""
+    x, start = first.labels(p, ways[0])
+    while True:
+        moved, weight = later.labels(p + x, ways[1])
+        merged = [join(pair) for pair in zip(x, moved, strict=True)]
+        if merged == x:
+            return start.jumps | weight.jumps
+        x = merged
+
+
+def _refusing(leaf: Any, name: str) -> Any:
+    """Give the leaf back, and raise an error if it is ever differentiated."""
+
+    @jax.custom_jvp
+    def guard(x: Array) -> Array:
+        return x
+
+    def refuse(primals: tuple[Array], tangents: tuple[Any]) -> tuple[Array, Any]:
+        if isinstance(tangents[0], SymbolicZero):
+            return guard(*primals), tangents[0]
+        raise TypeError(
+            f"the gradient in params{name} would be biased: a draw or a potential jumps in it "
+            "(a comparison, rounding or integer cast of a random value), and no density avoids "
+            "that. Give the transition a density; or, if the model is continuous after all, set "
+            "gradient='pathwise'"
+        )
+
+    guard.defjvp(refuse, symbolic_zeros=True)
+    return guard(leaf)
+
+
+def plan(prepared: Prepared) -> tuple[Any, Kernel, Kernel]:
+    """Choose how to differentiate, and give the parameters and the two kernels to run with."""
+    model: Any = prepared.model
+    p, x, step = model.params, prepared.state, step_at(prepared.steps, 0)
+    first = Kernel(
+        model.initial, model.initial_log_potential, model.initial_log_density, model.initial_dim
+    )
+    later = Kernel(
+        model.transition, model.log_potential, model.transition_log_density, model.transition_dim
+    )
+    if model.gradient == "pathwise":
+        return p, first, later
+    flows = _Flow(first, p, (), x, step), _Flow(later, p, (x,), x, step)
+    leaves, structure = jax.tree_util.tree_flatten_with_path(p)
+    labels = [
+        Label(params=frozenset([i] if is_float(v) else [])) for i, (_, v) in enumerate(leaves)
+    ]
+    ways, jumps = (True, True), frozenset[int]()
+    if model.gradient == "auto":
+        ways, jumps = (False, False), _jumps(*flows, labels, (False, False))
+        for other in [(True, True), (False, True), (True, False)]:
+            if jumps and len(found := _jumps(*flows, labels, other)) < len(jumps):
+                ways, jumps = other, found
+    elif flows[1].density is None:
+        raise ValueError("gradient='density' needs a transition with a density")
+    first, later = (
+        kernel._replace(by_density=way and flow.density is not None)
+        for kernel, way, flow in zip((first, later), ways, flows, strict=True)
+    )
+    guarded = [
+        _refusing(leaf, jax.tree_util.keystr(path)) if i in jumps else leaf
+        for i, (path, leaf) in enumerate(leaves)
+    ]
+    return jax.tree.unflatten(structure, guarded), first, later
+
+
+def move_all(
+    kernel: Kernel, p: Any, x_prev: tuple[Any, ...], u: Array, step: Step, log_weights: Array
+) -> tuple[Any, Array]:
+    """Move all particles, which lie on the last axis, and add their log-potentials.
+
+    A zero cotangent times an overflowed particle's derivative is NaN. So derivatives come from
+    a second pass in which the best particle stands in for every lost one.
+    """
+    move = jax.jit(jax.vmap(kernel.move, in_axes=(None, -1, -1, None), out_axes=-1))
+    x, log_potential = lax.stop_gradient(move(*lax.stop_gradient((p, x_prev, u, step))))
+    score = lax.stop_gradient(log_weights) + log_potential
+    score = jnp.where(jnp.isfinite(score), score, -jnp.inf)
+    best = jnp.argmax(score)
+    alive, any_alive = score > score[best] - _NEGLIGIBLE, score[best] > -jnp.inf
+    alive |= any_alive & (score == score[best])
+
+    p, x_prev, step = differentiable_if(any_alive, (p, x_prev, step))
+    x_prev, u = jax.tree.map(lambda v: jnp.where(alive, v, v[..., best, None]), (x_prev, u))
+    x, log_potential = graft((x, log_potential), differentiable_if(alive, move(p, x_prev, u, step)))
+    return x, log_weights + log_potential

@@ -1,0 +1,244 @@
+"""State-space models, and their bootstrap, guided and auxiliary Feynman-Kac forms.
+
+A hidden Markov chain with densities p(x_t | x_{t-1}) is seen through f(y_t | x_t). The
+bootstrap form moves particles by p and weighs them by f. A guided form moves them by a
+proposal m that looks at y_t, and weighs them by p f / m. Both have the filtering law as
+their target and the likelihood as their normalising constant.
+"""
+
+import contextlib
+import dataclasses
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sqmc_jax.checks import check_option
+from sqmc_jax.data import Step, step_at
+from sqmc_jax.dist.composite import as_sampler, log_density
+from sqmc_jax.feynman_kac import (
+    GRADIENTS,
+    FeynmanKac,
+    Function,
+    Layout,
+    Model,
+    check_model,
+    lower,
+    with_params,
+)
+from sqmc_jax.numerics import blank_floats
+from sqmc_jax.observation import fit_observations, log_observation, sample
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class StateSpaceModel(Model):
+    """A hidden Markov model, as functions of one particle that return distributions.
+
+    Attributes:
+        params: A pytree of numbers, passed to every function as `p`.
+        initial: `(p, step)`: the law of X_0, which `y[0]` observes, or its known value.
+        transition: `(p, x_prev, step)`: the law of X_t.
+        observation: `(p, x, step)`: the law of Y_t. It needs only a density.
+        initial_proposal: `(p, step)`: what `guided` draws X_0 from.
+        proposal: `(p, x_prev, step)`: what `guided` draws X_t from. Both may read `step.y`.
+        reduce: Λ, as `(p, x)`: what the next step depends on.
+        gradient: "auto", "pathwise" or "density"; see `FeynmanKac`.
+
+    Example:
+        >>> from sqmc_jax import dist, sqmc
+        >>> model = StateSpaceModel(
+        ...     params={"noise": 1.0},
+        ...     initial=lambda p, step: dist.Normal(0.0, 1.0),
+        ...     transition=lambda p, x, step: dist.Normal(x, 1.0),
+        ...     observation=lambda p, x, step: dist.Normal(x, p["noise"]),
+        ... )
+        >>> round(float(sqmc(jax.random.key(0), model, [0.0], 1024).log_likelihood), 3)
+        -1.266
+    """
+
+    initial: Function
+    transition: Function
+    observation: Function
+    initial_proposal: Function | None = None
+    proposal: Function | None = None
+    reduce: Function | None = None
+    gradient: str = "auto"
+
+    def __post_init__(self) -> None:
+        self._check_functions("initial transition observation", "initial_proposal proposal reduce")
+        check_option("gradient", self.gradient, GRADIENTS)
+
+    def _lower(self, *, guide: bool = False) -> FeynmanKac:
+        return with_params(_template(self._flatten()[1], guide), self.params)
+
+
+def draw(law: Any, u: Array) -> Any:
+    """Draw from a law with as many of the first uniforms as it takes."""
+    return jax.tree.map(jnp.asarray, law.from_uniform(u[: law.dim]))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Kernel:
+    """One step of the chain. Its functions take `(p, *x_prev, ...)`: no `x_prev` at the start."""
+
+    name: str
+    prior: Function
+    proposal: Function | None
+    observation: Function
+
+    def law(self, *args: Any) -> Any:
+        return as_sampler(self.name, self.prior(*args))
+
+    def guide(self, *args: Any) -> Any:
+        assert self.proposal is not None
+        return as_sampler(f"the proposal for {self.name}", self.proposal(*args))
+
+    def _choose(self, step: Step, if_guided: Function, otherwise: Function) -> Any:
+        """Use the proposal only where the whole observation is there to guide it."""
+        if self.proposal is None or step.y is None:
+            return otherwise()
+        shapes = jax.eval_shape(if_guided), jax.eval_shape(otherwise)
+        if len({str(jax.tree.map(lambda x: x.shape, shape)) for shape in shapes}) > 1:
+            raise ValueError(f"the proposal and {self.name} give states of different shapes")
+        dtypes = jax.tree.map(jnp.result_type, *shapes)
+
+        def cast(branch: Function) -> Any:
+            return jax.tree.map(lax.convert_element_type, branch(), dtypes)
+
+        return lax.cond(
+            jnp.any(jnp.isnan(step.y)), partial(cast, otherwise), partial(cast, if_guided)
+        )
+
+    def move(self, *args: Any) -> Any:
+        *given, u, step = args
+        return self._choose(
+            step, lambda: draw(self.guide(*given, step), u), lambda: draw(self.law(*given, step), u)
+        )
+
+    def log_density(self, *args: Any) -> Array:
+        *given, x, step = args
+        return self._choose(
+            step,
+            lambda: log_density(self.guide(*given, step), x),
+            lambda: log_density(self.law(*given, step), x),
+        )
+
+    def log_potential(self, *args: Any) -> Array:
+        *given, x, step = args
+
+        def log_ratio() -> Array:
+            prior, guide = self.law(*given, step), self.guide(*given, step)
+            return log_density(prior, x) - log_density(guide, x)
+
+        log_fit = log_observation(self.observation, given[0], x, step)
+        return log_fit + self._choose(step, log_ratio, lambda: jnp.zeros(()))
+
+
+def _inspect(first: _Kernel, later: _Kernel, p: Any, steps: Step) -> Layout:
+    start, following = step_at(steps, 0), step_at(steps, min(1, len(steps.t) - 1))
+    initial = first.law(p, start)
+    x = blank_floats(draw(initial, jnp.full(initial.dim, 0.5)))
+    dims = [initial.dim, later.law(p, x, following).dim]
+    if steps.y is None:
+        return Layout(dims[0], dims[1], None)
+    shape = fit_observations(first.observation(p, x, start), steps.y)
+    start, following = (step._replace(y=step.y.reshape(shape)) for step in (start, following))
+    if first.proposal is not None:
+        dims[0] = max(dims[0], first.guide(p, start).dim)
+    if later.proposal is not None:
+        dims[1] = max(dims[1], later.guide(p, x, following).dim)
+    return Layout(dims[0], dims[1], shape)
+
+
+@lru_cache(maxsize=128)
+def _template(static: Any, guide: bool) -> FeynmanKac:
+    """Lower once for each set of functions, so that `jit` sees the same form every time."""
+    model = StateSpaceModel._unflatten(static, [None])
+    proposals = (model.initial_proposal, model.proposal) if guide else (None, None)
+    first = _Kernel("initial", model.initial, proposals[0], model.observation)
+    later = _Kernel("transition", model.transition, proposals[1], model.observation)
+    return FeynmanKac(
+        initial=first.move,
+        transition=later.move,
+        initial_log_potential=first.log_potential,
+        log_potential=later.log_potential,
+        initial_log_density=first.log_density,
+        transition_log_density=later.log_density,
+        reduce=model.reduce,
+        gradient=model.gradient,
+        _inspect=partial(_inspect, first, later),
+        _observe=lambda p, x, key, step: sample(model.observation(p, x, step), key),
+    )
+
+
+@lru_cache(maxsize=128)
+def _dims_without_data(inspect: Function, structure: Any, shapes: Any) -> dict[str, int]:
+    dims = {}
+
+    def measure(p: Any) -> None:
+        steps = Step(jnp.arange(2, dtype=jnp.int32), None, None, jnp.ones(2), jnp.ones(2))
+        dims["initial_dim"], dims["transition_dim"], _ = inspect(p, steps)
+
+    # A model that reads the data fails here. The filter sizes it, and reports any real fault.
+    with contextlib.suppress(Exception):
+        jax.eval_shape(measure, jax.tree.unflatten(structure, shapes))
+    return dims
+
+
+def bootstrap(model: Model) -> FeynmanKac:
+    """Give the bootstrap form: move by the model's own law and weigh by the observation's.
+
+    A model passed to a filter as it is runs as this form. `initial_dim` and `transition_dim`
+    are None if they depend on the data; the filter then works them out.
+    """
+    form = lower(model)
+    if isinstance(model, FeynmanKac):
+        return form
+    leaves, structure = jax.tree.flatten(form.params)
+    shapes = tuple(jax.ShapeDtypeStruct(x.shape, jnp.result_type(x)) for x in leaves)
+    return form.replace(params=model.params, **_dims_without_data(form._inspect, structure, shapes))
+
+
+def guided(model: StateSpaceModel) -> FeynmanKac:
+    """Give the guided form: move by the proposal m and weigh by p f / m.
+
+    Where an observation is missing, even in part, particles move by the transition instead.
+    Without an `initial_proposal`, X_0 comes from `initial`.
+    """
+    check_model(model)
+    if not isinstance(model, StateSpaceModel):
+        raise TypeError(
+            f"guided needs a StateSpaceModel with a proposal, not a {type(model).__name__}"
+        )
+    if model.proposal is None:
+        raise ValueError("guided needs a model with a proposal: set `proposal`, or use bootstrap")
+    return model._lower(guide=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class _WhereObserved:
+    guess: Function
+
+    def __call__(self, p: Any, x_prev: Any, step: Step) -> Array:
+        guess = jnp.asarray(self.guess(p, x_prev, step))
+        return guess if step.y is None else jnp.where(jnp.any(jnp.isnan(step.y)), 0, guess)
+
+
+def auxiliary(model: Model, log_lookahead: Function) -> FeynmanKac:
+    """Give the auxiliary form of Pitt and Shephard (1999), which resamples with a look ahead.
+
+    Ancestors are picked in proportion to their weight times exp(`log_lookahead`), and their
+    offspring's weights are divided by the same factor. So the moments are those of the
+    filtering law, and the likelihood stays unbiased.
+
+    Args:
+        model: Any model: pass `guided(model)` to use a proposal too.
+        log_lookahead: `(p, x_prev, step)`: a finite approximation of log p(y_t | x_prev),
+            best a little too flat. It is ignored where `step.y` has missing values.
+    """
+    if not callable(log_lookahead):
+        raise TypeError(f"log_lookahead must be a function, got {type(log_lookahead).__name__}")
+    check_model(model)
+    return model._lower().replace(log_lookahead=_WhereObserved(log_lookahead))

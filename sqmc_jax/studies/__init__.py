@@ -1,0 +1,1 @@
+"""Repeated runs, comparisons of estimators, and plots."""

@@ -1,0 +1,147 @@
+"""Plots, which need Matplotlib. Each draws on `ax`, or on a new figure, and returns the axes."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from sqmc_jax.checks import check_count, import_extra
+from sqmc_jax.qmc import hilbert_decode
+from sqmc_jax.studies.compare import Comparison
+
+__all__ = [
+    "ess",
+    "gain_over_time",
+    "gain_violins",
+    "hilbert_curve",
+    "mean_band",
+    "variance_against_n",
+]
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    return import_extra("matplotlib.pyplot", "plots").subplots(
+        figsize=(7, 3.5), layout="constrained"
+    )[1]
+
+
+def _series(name: str, values: Any) -> np.ndarray:
+    if not hasattr(values, "shape") or values.ndim != 1:
+        found = getattr(values, "shape", type(values).__name__)
+        raise ValueError(f"{name} must be one number for each step, got {found}")
+    return np.asarray(values)
+
+
+def _against_time(ax: Any, times: Any, values: np.ndarray, **style: Any) -> tuple[Any, Any]:
+    x = np.arange(len(values)) if times is None else np.asarray(times)
+    ax.set_xlabel("step" if times is None else "time")
+    return x, ax.plot(x, values, **style)[0]
+
+
+def _rivals(comparison: Comparison) -> dict[str, np.ndarray]:
+    return {name: gain for name, gain in comparison.gains.items() if name != comparison.baseline}
+
+
+def mean_band(
+    result: Any,
+    *,
+    component: Any = None,
+    times: Any = None,
+    label: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """Plot a filter's or smoother's mean, with two standard deviations on either side.
+
+    Args:
+        result: Anything with `mean` and `variance` by step.
+        component: For a vector state an index, and for a dict a key.
+        times: The horizontal coordinates; the steps by default.
+        label: For the legend.
+        ax: Where to draw.
+    """
+    pick: Callable[[Any], Any] = lambda x: x  # noqa: E731
+    if component is not None:
+        pick = lambda x: x[component] if isinstance(x, Mapping) else x[:, component]  # noqa: E731
+    mean = _series("the mean of the chosen `component`", pick(result.mean))
+    width, ax = 2 * np.sqrt(np.asarray(pick(result.variance))), _axes(ax)
+    x, line = _against_time(ax, times, mean, label=label)
+    ax.fill_between(x, mean - width, mean + width, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.set_ylabel("state, mean ± 2 sd")
+    return ax
+
+
+def ess(result: Any, *, times: Any = None, label: str | None = None, ax: Any = None) -> Any:
+    """Plot a filter's effective sample size at each step."""
+    ax = _axes(ax)
+    _against_time(ax, times, _series("ess", result.ess), label=label, linewidth=1)
+    ax.set(ylabel="effective sample size", ylim=(0, 1.05 * len(result.state.weights)))
+    return ax
+
+
+def gain_over_time(comparison: Comparison, *, times: Any = None, ax: Any = None) -> Any:
+    """Plot the gain at each step, for estimators that return one number a step."""
+    ax = _axes(ax)
+    for name, gain in _rivals(comparison).items():
+        _against_time(ax, times, _series("the estimators' result", gain), label=name, linewidth=1)
+    ax.axhline(1, color="grey", linewidth=0.8)
+    ax.set(yscale="log", ylabel=f"gain over {comparison.baseline}")
+    ax.legend()
+    return ax
+
+
+def gain_violins(comparisons: Mapping[Any, Comparison], *, ax: Any = None) -> Any:
+    """Plot how each estimator's gain spreads over components, for each labelled comparison."""
+    ax, handles = _axes(ax), dict[str, Any]()
+    for place, comparison in enumerate(comparisons.values()):
+        rivals = _rivals(comparison)
+        width = 0.8 / len(rivals)
+        for k, (name, gain) in enumerate(rivals.items()):
+            values = np.log10(gain[np.isfinite(gain) & (gain > 0)])
+            parts = ax.violinplot(
+                [values],
+                [place + (k + 0.5) * width - 0.4],
+                widths=width,
+                showmedians=True,
+                showextrema=False,
+            )
+            handles[name] = parts["bodies"][0]
+            handles[name].set(facecolor=f"C{k}", alpha=0.6)
+            parts["cmedians"].set_color("black")
+        ax.set_ylabel(f"log10 gain over {comparison.baseline}")
+    ax.axhline(0, color="grey", linewidth=0.8)
+    ax.set_xticks(range(len(comparisons)), [str(label) for label in comparisons])
+    ax.legend(handles.values(), handles.keys())
+    return ax
+
+
+def variance_against_n(comparisons: Mapping[int, Comparison], *, ax: Any = None) -> Any:
+    """Plot each estimator's error against N, with its fitted slope, from comparisons by N."""
+    if len(comparisons) < 2:
+        raise ValueError("comparisons needs at least two values of N")
+    ax, sizes = _axes(ax), sorted(comparisons)
+    first = comparisons[sizes[0]]
+    for name in first.rows:
+        value, low, high = np.array([comparisons[n].rows[name].error for n in sizes]).T
+        slope = np.polyfit(np.log(sizes), np.log(value), 1)[0]
+        ax.errorbar(
+            sizes,
+            value,
+            [value - low, high - value],
+            marker="o",
+            label=f"{name}, slope {slope:.1f}",
+        )
+    ax.set_xscale("log", base=2)
+    ax.set(yscale="log", xlabel="particles", ylabel=first.measure)
+    ax.legend()
+    return ax
+
+
+def hilbert_curve(n_bits: int = 4, *, ax: Any = None) -> Any:
+    """Plot the Hilbert curve through the unit square, on a grid of 2**n_bits cells a side."""
+    n_bits, ax = check_count("n_bits", n_bits, maximum=10), _axes(ax)
+    cells = np.asarray(hilbert_decode(np.arange(4**n_bits)[:, None], 2, n_bits))
+    ax.plot(*((cells + 0.5) / 2**n_bits).T, linewidth=1)
+    ax.set(aspect="equal", xlim=(0, 1), ylim=(0, 1), xticks=[], yticks=[])
+    return ax

@@ -1,0 +1,147 @@
+"""Independent runs of a random function, in batches, over all devices."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sqmc_jax.checks import as_key, check_count, is_concrete
+from sqmc_jax.devices import check_devices, progress_bar, spread
+from sqmc_jax.randomness import as_threefry, step_seeds
+
+Estimator = Callable[[Array], Any]
+
+_CPU_CACHE_BYTES = 2**20
+_CPU_LANES = 16
+_CHUNKS = 8
+
+
+@lru_cache(maxsize=32)
+def _footprint(fn: Estimator, x64: bool) -> tuple[int, int]:
+    """Give the working and output bytes of one run, as the compiler counts them."""
+    memory: Any = (
+        jax.jit(fn).lower(as_threefry(jnp.zeros(2, jnp.uint32))).compile().memory_analysis()
+    )
+    return max(memory.temp_size_in_bytes, 1), max(memory.output_size_in_bytes, 1)
+
+
+@lru_cache(maxsize=32)
+def _program(fn: Estimator, devices: tuple[Any, ...], lanes: int) -> Callable[[Any, Any], Any]:
+    def run(_: None, seeds: Array) -> Any:
+        keys = as_threefry(seeds)
+        if lanes == 1:
+            return lax.map(fn, keys)
+        results = lax.map(jax.vmap(fn), keys.reshape(-1, lanes))
+        return jax.tree.map(lambda x: lax.collapse(x, 0, 2), results)
+
+    return spread(run, devices)
+
+
+class Runner:
+    """Runs of one function, cut into equal chunks that share one compiled program.
+
+    Within a chunk each device takes groups of runs side by side. On a CPU the width of a group
+    depends on the function alone, so every run meets the same arithmetic, to the last bit.
+    """
+
+    def __init__(
+        self, fn: Estimator, n_runs: int, batch_size: int | None, memory_budget: int, devices: Any
+    ) -> None:
+        if not callable(fn):
+            raise TypeError(f"fn must be a function of a key, got {type(fn).__name__}")
+        self.n_runs, devices = check_count("n_runs", n_runs), check_devices(devices)
+        budget = check_count("memory_budget", memory_budget)
+        share = math.ceil(self.n_runs / len(devices))
+        wanted = None if batch_size is None else min(check_count("batch_size", batch_size), share)
+        working, output = _footprint(fn, jnp.result_type(float) == jnp.float64)
+        if working + output > budget:
+            raise ValueError(
+                f"one run takes {working + output:,} bytes, above memory_budget={budget:,}"
+            )
+        lanes = budget // (working + output)
+        if devices[0].platform == "cpu":
+            lanes = min(
+                lanes, _CPU_LANES, 2 ** max((_CPU_CACHE_BYTES // working).bit_length() - 1, 0)
+            )
+        else:
+            lanes = min(lanes, wanted or share)
+        groups = math.ceil((wanted or share / _CHUNKS) / lanes)
+        groups = min(groups, (budget - lanes * working) // (lanes * output))
+        self.chunk = groups * lanes * len(devices)
+        self._run = _program(fn, devices, lanes)
+
+    def warm_up(self) -> None:
+        """Compile, so that later chunks can be timed."""
+        self._run(None, np.zeros((self.chunk, 2), np.uint32))
+
+    def chunks(self, key: Array) -> Iterator[tuple[Any, int, float]]:
+        """Give each chunk's results, their number, and the seconds that a run took in it."""
+        n_padded = math.ceil(self.n_runs / self.chunk) * self.chunk
+        seeds = np.asarray(step_seeds(key, jnp.arange(n_padded)))
+        for first in range(0, self.n_runs, self.chunk):
+            count, start = min(self.chunk, self.n_runs - first), time.perf_counter()
+            results = self._run(None, seeds[first : first + self.chunk])
+            seconds = (time.perf_counter() - start) / self.chunk
+            yield jax.tree.map(lambda x, count=count: x[:count], results), count, seconds
+
+
+def stack(chunks: list[Any]) -> Any:
+    """Join the results of several chunks."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
+
+
+def replicate(
+    key: Array,
+    fn: Estimator,
+    n_runs: int,
+    *,
+    batch_size: int | None = None,
+    memory_budget: int = 2**30,
+    devices: Sequence[Any] | None = None,
+    progress: bool = True,
+) -> Any:
+    """Run `fn` with independent keys, and stack the results.
+
+    Run i has the key `jax.random.fold_in(key, i)`, so the results do not depend on the batch
+    size or the number of devices. Ctrl-C returns the runs that are done, with a warning.
+
+    Args:
+        key: A JAX key.
+        fn: A function from a key to a pytree of arrays. It is compiled, so return only what you
+            need: the rest is never computed.
+        n_runs: The number of runs.
+        batch_size: About how many runs each device takes between reports of progress.
+        memory_budget: The bytes that each device may use.
+        devices: The devices to use; by default all, across processes too.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The pytree of NumPy arrays, with runs on a new first axis.
+
+    Example:
+        >>> replicate(jax.random.key(0), jax.random.normal, 5, progress=False).shape
+        (5,)
+    """
+    key = as_key(key)
+    if not is_concrete(key):
+        raise TypeError("replicate cannot run under jit or vmap: use jax.vmap over keys there")
+    runner, done = Runner(fn, n_runs, batch_size, memory_budget, devices), []
+    with progress_bar(progress, runner.n_runs, "run") as bar:
+        try:
+            for results, count, _ in runner.chunks(key):
+                done.append(results)
+                bar.update(count)
+        except KeyboardInterrupt:
+            if not done:
+                raise
+            warnings.warn(
+                "replicate was interrupted; these are the runs that were done", stacklevel=2
+            )
+    return stack(done)
