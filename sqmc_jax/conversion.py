@@ -27,7 +27,7 @@ def _unwrap(name: str, value: Any) -> np.ndarray:
             return np.asarray(value)
         return np.where(np.ma.getmaskarray(value), None, np.asarray(value, object))  # type: ignore[call-overload]
     if isinstance(value, list | tuple) and any(isinstance(v, np.ma.MaskedArray) for v in value):
-        value = [_unwrap(name, item) for item in value]
+        value = [_unwrap(name, item).tolist() for item in value]
     try:
         return np.asarray(value)
     except ValueError as error:

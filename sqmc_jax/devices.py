@@ -37,7 +37,8 @@ def spread(
 
     def place(tree: Any, spec: PartitionSpec) -> Any:
         def place_leaf(leaf: Any) -> jax.Array:
-            array = np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
+            array = np.asarray(leaf)
+            array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
             return jax.make_array_from_callback(
                 array.shape, NamedSharding(mesh, spec), lambda i: array[i]
             )

@@ -93,7 +93,8 @@ class DiffusionModel(Model):
         first, others = np.asarray(data.dt)[0], np.asarray(data.dt)[1:]
         if first > 1000 * others.max() and first == np.asarray(data.times)[0]:
             raise ValueError(
-                f"the diffusion would run for {first:g} from start_time=0 to its first observation, "
+                f"the diffusion would run for {first:g} from start_time=0 to its first "
+                "observation, "
                 f"but for at most {others.max():g} between the others: give Data a start_time"
             )
 

@@ -114,7 +114,8 @@ def resume(state: FilterState, like: Any, n_particles: int) -> Cloud:
     wanted = jax.tree.map(lambda x: (n_particles, *x.shape), like)
     if found != wanted:
         raise ValueError(
-            f"state holds particles of shape {found}, but the model and n_particles={n_particles} need {wanted}"
+            f"state holds particles of shape {found}, but the model and n_particles={n_particles} "
+            f"need {wanted}"
         )
     particles = jax.tree.map(lambda x, y: jnp.asarray(x, y.dtype), state.particles, like)
     log_weights, total = (jnp.asarray(x, float) for x in (state._log_weights, state._total_weight))
@@ -152,7 +153,8 @@ def _run(
     if state is None:
         points = make_points(n, first.dim)(seeds[0])
         moved = move_all(first, params, (), points, step_at(steps, 0), jnp.zeros(n))
-        weighed = weigh(*vary_like(moved, seeds), jnp.asarray(n, float))
+        particles, log_weights = vary_like(moved, seeds)
+        weighed = weigh(particles, log_weights, jnp.asarray(n, float))
         row = _record(model, settings, weighed, jnp.arange(n, dtype=jnp.int32))
         cloud, rows = lax.scan(advance, weighed[0], (seeds[1:], step_at(steps, slice(1, None))))
         rows = jax.tree.map(lambda head, rest: jnp.concatenate([head[None], rest]), row, rows)

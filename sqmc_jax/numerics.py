@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 
@@ -45,7 +46,8 @@ def compensated_sum(terms: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 def graft(value: Any, donor: Any) -> Any:
     """Give `value` with the derivative of `donor`, which costs nothing unless differentiated."""
-    return value
+    # The dead use of `donor` makes `vmap` batch the value whenever it batches the derivative.
+    return jax.tree.map(lambda kept, other: lax.select(np.True_, kept, other), value, donor)
 
 
 @graft.defjvp

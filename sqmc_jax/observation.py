@@ -1,5 +1,6 @@
 """The density of an observation that may be missing, whole or in part."""
 
+import operator
 from collections.abc import Callable
 from functools import reduce
 from inspect import signature
@@ -7,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from sqmc_jax.checks import forbid
@@ -59,7 +59,7 @@ def _marginal_log_prob(law: Any, y: Array) -> Array:
 def nan_if_lost(x: Any) -> Array:
     """Give zero, or NaN if the state holds one, so that such a particle counts as invalid."""
     lost = (jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(x) if is_float(leaf))
-    return jnp.where(reduce(jnp.logical_or, lost, np.False_), jnp.nan, jnp.zeros(()))
+    return jnp.where(reduce(operator.or_, lost, False), jnp.nan, jnp.zeros(()))
 
 
 def log_observation(observation: Callable[..., Any], p: Any, x: Any, step: Step) -> Array:

@@ -117,7 +117,7 @@ def prepare(model: FeynmanKac, steps: Step) -> Prepared:
 
 
 @jax.jit
-def _range_faults(model: FeynmanKac, data: Data, clock: Clock | None) -> dict[str, Array]:
+def _range_faults(model: Any, data: Data, clock: Clock | None) -> dict[str, Array]:
     """Build each of the model's distributions once, and give the verdicts of their checks."""
     steps, _ = steps_of(data, clock)
     with collect_faults() as faults:
@@ -137,7 +137,7 @@ def check_ranges(model: FeynmanKac, data: Data, clock: Clock | None = None) -> N
     """Refuse known parameters that put a distribution out of range, whatever the state."""
     if not is_concrete((model, data, clock)):
         return
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():  # run it now, even inside a jit that closes over the model
         faults = _range_faults(model, data, clock)
     for message, wrong in faults.items():
         if is_concrete(wrong) and np.asarray(wrong):

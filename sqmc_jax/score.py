@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from sqmc_jax.checks import is_concrete
 from sqmc_jax.data import Step, step_at
 from sqmc_jax.dist.composite import NoDensityError
 from sqmc_jax.feynman_kac import Function
@@ -24,7 +25,6 @@ from sqmc_jax.numerics import derivative_only, differentiable_if, graft, is_floa
 from sqmc_jax.preflight import Prepared
 
 _NEGLIGIBLE = 1000.0  # how far below the best a log-weight may be and still be differentiated
-_CLOSED_OVER = -1  # the label of traced values that a model's function closes over
 
 
 class Kernel(NamedTuple):
@@ -46,30 +46,48 @@ class Kernel(NamedTuple):
         return x, self.log_potential(p, *x_prev, x, step) + derivative_only(log_density)
 
 
-def _trace(function: Function, *args: Any) -> Callable[[list[Label]], list[Label]]:
-    closed = jax.make_jaxpr(function)(*args)
-    outside = Label(params=frozenset([_CLOSED_OVER]))
-    constants = [outside if isinstance(c, jax.core.Tracer) else Label() for c in closed.consts]
-    return partial(propagate, closed.jaxpr, constants=constants)
+class _Sources:
+    """The values that may be differentiated: the parameters, then any traced value closed over."""
+
+    def __init__(self, params: Any) -> None:
+        leaves = jax.tree.leaves_with_path(params)
+        self.named = [(f"params{jax.tree_util.keystr(path)}", leaf) for path, leaf in leaves]
+        self.of_params = [self._label(index) for index in range(len(leaves))]
+
+    def _label(self, index: int) -> Label:
+        return Label(params=frozenset([index] if is_float(self.named[index][1]) else []))
+
+    def trace(self, function: Function, *args: Any) -> Callable[[list[Label]], list[Label]]:
+        """Give the map from the labels of a function's arguments to those of its results."""
+        closed, constants = jax.make_jaxpr(function)(*args), []
+        for value in closed.consts:
+            if is_concrete(value):
+                constants.append(Label())
+            else:
+                self.named.append(("a value that the model closes over", value))
+                constants.append(self._label(len(self.named) - 1))
+        return partial(propagate, closed.jaxpr, constants=constants)
 
 
 class _Flow:
     """How labels pass through one kernel."""
 
-    def __init__(self, kernel: Kernel, p: Any, x_prev: tuple[Any, ...], x: Any, step: Step) -> None:
-        self._args = p, *x_prev, x, step
+    def __init__(
+        self, sources: _Sources, kernel: Kernel, p: Any, x_prev: tuple[Any, ...], x: Any, step: Step
+    ) -> None:
+        self._sources, self._args = sources, (p, *x_prev, x, step)
         self._kernel, self._n_state = kernel, len(jax.tree.leaves(x))
         self._fixed = [Label()] * len(jax.tree.leaves(step))
         u = jax.ShapeDtypeStruct((kernel.dim,), jnp.result_type(float))
-        self._draw = _trace(kernel.draw, p, *x_prev, u, step)
-        self._potential = _trace(kernel.log_potential, *self._args)
+        self._draw = sources.trace(kernel.draw, p, *x_prev, u, step)
+        self._potential = sources.trace(kernel.log_potential, *self._args)
 
     @cached_property
     def density(self) -> Callable[[list[Label]], list[Label]] | None:
         if self._kernel.log_density is None:
             return None
         try:
-            return _trace(self._kernel.log_density, *self._args)
+            return self._sources.trace(self._kernel.log_density, *self._args)
         except NoDensityError:
             return None
 
@@ -105,7 +123,7 @@ def _refusing(leaf: Any, name: str) -> Any:
         if isinstance(tangents[0], SymbolicZero):
             return guard(*primals), tangents[0]
         raise TypeError(
-            f"the gradient in params{name} would be biased: a draw or a potential jumps in it "
+            f"the gradient in {name} would be biased: a draw or a potential jumps in it "
             "(a comparison, rounding or integer cast of a random value), and no density avoids "
             "that. Give the transition a density; or, if the model is continuous after all, set "
             "gradient='pathwise'"
@@ -127,11 +145,9 @@ def plan(prepared: Prepared) -> tuple[Any, Kernel, Kernel]:
     )
     if model.gradient == "pathwise":
         return p, first, later
-    flows = _Flow(first, p, (), x, step), _Flow(later, p, (x,), x, step)
-    leaves, structure = jax.tree_util.tree_flatten_with_path(p)
-    labels = [
-        Label(params=frozenset([i] if is_float(v) else [])) for i, (_, v) in enumerate(leaves)
-    ]
+    sources = _Sources(p)
+    flows = _Flow(sources, first, p, (), x, step), _Flow(sources, later, p, (x,), x, step)
+    labels = sources.of_params
     ways, jumps = (True, True), frozenset[int]()
     if model.gradient == "auto":
         ways, jumps = (False, False), _jumps(*flows, labels, (False, False))
@@ -144,11 +160,8 @@ def plan(prepared: Prepared) -> tuple[Any, Kernel, Kernel]:
         kernel._replace(by_density=way and flow.density is not None)
         for kernel, way, flow in zip((first, later), ways, flows, strict=True)
     )
-    guarded = [
-        _refusing(leaf, jax.tree_util.keystr(path)) if i in jumps else leaf
-        for i, (path, leaf) in enumerate(leaves)
-    ]
-    return jax.tree.unflatten(structure, guarded), first, later
+    guarded = [_refusing(v, name) if i in jumps else v for i, (name, v) in enumerate(sources.named)]
+    return jax.tree.unflatten(jax.tree.structure(p), guarded[: len(labels)]), first, later
 
 
 def move_all(

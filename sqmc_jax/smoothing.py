@@ -292,7 +292,8 @@ def smooth(
 
     Example:
         >>> from sqmc_jax import datasets, models
-        >>> result = smooth(jax.random.key(0), models.local_level(), datasets.nile(), 256, n_paths=8)
+        >>> model, flow = models.local_level(), datasets.nile()
+        >>> result = smooth(jax.random.key(0), model, flow, 256, n_paths=8)
         >>> result.paths.shape
         (8, 100)
     """

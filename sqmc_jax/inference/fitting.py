@@ -154,9 +154,10 @@ def fit(
         skipped = int(np.asarray(result.n_skipped)[int(result.best_start)])
         if skipped == n_steps:
             raise ValueError(
-                "no step had a finite likelihood and gradient: try another start, bounds or a lower rate"
+                "no step had a finite likelihood and gradient: try another start, bounds or a "
+                "lower rate"
             )
         if skipped > n_steps // 10:
-            message = f"{skipped} of {n_steps} steps had no finite gradient: set bounds, or lower the rate"
+            message = f"{skipped} of {n_steps} steps were not finite: set bounds or a lower rate"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
     return result

@@ -107,7 +107,7 @@ class PMMHKernel:
             set_params(self._model, params),
             {"history": True} if self._keep_states else {},
         )
-        run = self._filter(
+        run: Any = self._filter(
             filter_key(seeds, len(self._data)), model, self._data, self._n_particles, **options
         )
         path = trace_one_path(key, run.history) if self._keep_states else None

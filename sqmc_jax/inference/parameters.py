@@ -115,7 +115,8 @@ class Space:
         for name, law in prior.items():
             if shape_of(law) not in (None, (), self.shapes[name]):
                 raise ValueError(
-                    f"prior[{name!r}] has shape {shape_of(law)}, but the parameter {self.shapes[name]}"
+                    f"prior[{name!r}] has shape {shape_of(law)}, but the parameter "
+                    f"{self.shapes[name]}"
                 )
         self._free_shapes = {
             name: jax.eval_shape(transform.inv, jnp.zeros(self.shapes[name])).shape

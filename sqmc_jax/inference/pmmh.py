@@ -38,9 +38,9 @@ class Chains(NamedTuple):
 
     current: PMMHState
     adaptation: Adaptation
-    iteration: Array
-    n_warmup: Array
-    fingerprint: Array
+    iteration: Any
+    n_warmup: Any
+    fingerprint: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -233,9 +233,13 @@ def pmmh(
         n_warmup = checks.check_count("n_warmup", 1000 if n_warmup is None else n_warmup, minimum=0)
         current, adaptation = start(kernel, (seeds, kernel._space.starts(model, starts, n_chains)))
         kernel._check_start(current)
-        counts = (np.full(n_chains, value, np.int32) for value in (0, n_warmup))
+        per_chain = partial(np.full, n_chains)
         state = Chains(
-            current, adaptation, *counts, np.full(n_chains, _fingerprint(kernel), np.uint32)
+            current,
+            adaptation,
+            per_chain(0, np.int32),
+            per_chain(n_warmup, np.int32),
+            per_chain(_fingerprint(kernel), np.uint32),
         )
     state = jax.tree.map(np.asarray, state)
     checks.check_storage(

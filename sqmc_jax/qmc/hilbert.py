@@ -20,10 +20,11 @@ from sqmc_jax.checks import check_count, is_concrete
 
 def _turn(first: Array, other: Array, level: Array) -> tuple[Array, Array]:
     """Reflect the first axis below `level`, or swap it with the other, by the other's bit."""
-    below = (np.uint32(1) << level) - np.uint32(1)
-    reflect = (other >> level) & 1 == 1
-    swapped = jnp.where(reflect, np.uint32(0), (first ^ other) & below)
-    return first ^ jnp.where(reflect, below, swapped), other ^ swapped
+    # Arithmetic, not `where`: jaxlib 0.10 miscompiles a conditional swap of bits on AVX-512.
+    bit = np.uint32(1) << level
+    reflected = (other & bit) - ((other & bit) >> level)
+    swapped = (first ^ other) & (bit - 1 - reflected)
+    return first ^ reflected ^ swapped, other ^ swapped
 
 
 def _turn_all(axes: Array, n_bits: int, *, undo: bool, unroll: bool = False) -> Array:
@@ -80,7 +81,7 @@ def index_words(axes: Array, n_bits: int, *, unroll: bool = False) -> Array:
     bits = bits.reshape(n_words, 32, *batch) << _descending(32, axes.ndim)
     words = _from_gray(jnp.sum(bits, axis=1, dtype=jnp.uint32))
     parity_before = (lax.associative_scan(jnp.bitwise_xor, words) ^ words) & 1
-    return jnp.where(parity_before == 1, ~words, words)
+    return words ^ (np.uint32(0) - parity_before)
 
 
 def _as_words(name: str, values: ArrayLike, n_bits: int) -> Array:

@@ -11,6 +11,7 @@ argument, which gives them the right type under `shard_map`.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from itertools import accumulate
 from typing import TypeVar
 
@@ -21,6 +22,7 @@ from jax import Array, lax
 
 Carry = TypeVar("Carry")
 Pair = tuple[Array, Array]
+Combine = Callable[[Array, Array], Array]
 
 _GROUP = 4  # entries that vector code combines for each turn of a running loop
 
@@ -76,43 +78,60 @@ def put_rows(index: Array, values: Array) -> Array:
     return _put(values.size, index + _row_starts(*values.shape), values).reshape(values.shape)
 
 
-def _running(combine: Callable[[Array, Array], Array], flat: Array) -> Array:
-    """Accumulate with an associative operation whose identity is zero."""
-    groups = jnp.pad(flat, (0, -flat.size % _GROUP)).reshape(-1, _GROUP)
-    partial = list(accumulate((groups[:, k] for k in range(_GROUP)), combine))
+def _running(combine: Combine, flat: Array) -> Array:
+    """Accumulate with an associative operation whose identity is zero, an entry a turn."""
 
     def turn(i: Array, carry: Pair) -> Pair:
-        before, total = carry
-        return _write(before, i, total), combine(total, _read(partial[-1], i))
+        total = combine(carry[1], _read(flat, i))
+        return _write(carry[0], i, total), total
 
-    init = jnp.zeros_like(partial[-1]), jnp.zeros_like(flat, shape=())
-    before, _ = _loop(len(groups), turn, init)
-    result = stored(lambda: jnp.stack([combine(before, part) for part in partial], axis=1))
-    return result.ravel()[: flat.size]
+    return _loop(flat.size, turn, (jnp.zeros_like(flat), jnp.zeros_like(flat, shape=())))[0]
 
 
-def running_sum(values: Array) -> Array:
-    """Give the cumulative sum of each row of unsigned integers."""
-    sums = _running(lax.add, values.ravel()).reshape(values.shape)
+def _running_in_groups(combine: Combine, flat: Array) -> Array:
+    """Do the same with a turn for each group: twice as fast, but slower to compile."""
+    groups = jnp.pad(flat, (0, -flat.size % _GROUP)).reshape(-1, _GROUP)
+    ends = _running(combine, reduce(combine, (groups[:, k] for k in range(_GROUP))))
+
+    def within_groups() -> Array:
+        before = jnp.pad(ends[:-1], (1, 0))
+        sums = accumulate((groups[:, k] for k in range(_GROUP)), combine, initial=before)
+        return jnp.stack(list(sums)[1:], axis=1)
+
+    return stored(within_groups).ravel()[: flat.size]
+
+
+def running_sum(values: Array, *, hot: bool = True) -> Array:
+    """Give the cumulative sum of each row of unsigned integers.
+
+    Where it is not `hot`, that is, a large share of every step, it is built to compile quickly.
+    """
+    sums = (_running_in_groups if hot else _running)(lax.add, values.ravel()).reshape(values.shape)
     if len(values) == 1:
         return sums
     return sums - (sums[:, :1] - values[:, :1])  # exact even if the flat sum wrapped around
 
 
-def fill_forward(marks: Array) -> Array:
+def fill_forward(marks: Array, *, hot: bool = True) -> Array:
     """Replace each zero by the last non-zero entry. Rows must start with a non-zero."""
-    filled = _running(lambda last, new: lax.select(new == 0, last, new), marks.ravel())
-    return filled.reshape(marks.shape)
+    running = _running_in_groups if hot else _running
+    return running(lambda last, new: lax.select(new == 0, last, new), marks.ravel()).reshape(
+        marks.shape
+    )
 
 
-def bucket_sums(keys: Array, masses: Array, n_buckets: int) -> tuple[Array, Array, Array]:
+def bucket_sums(
+    keys: Array, masses: Array, n_buckets: int, *, hot: bool = True
+) -> tuple[Array, Array, Array]:
     """Give each entry its cumulative mass in the stable order of `keys`, without sorting.
 
     Returns:
         The mass up to and including each entry, the part of that in the entry's own bucket,
         and each row's total.
     """
-    slots, masses = stored(lambda: (keys + _row_starts(len(keys), n_buckets), masses))
+    slots = keys + _row_starts(len(keys), n_buckets)
+    if hot:
+        slots, masses = stored(lambda: (slots, masses))
     flat_slots, flat_masses = slots.ravel(), masses.ravel()
 
     def deposit(i: Array, carry: Pair) -> Pair:
@@ -125,7 +144,7 @@ def bucket_sums(keys: Array, masses: Array, n_buckets: int) -> tuple[Array, Arra
     empty = jnp.zeros_like(blank, shape=len(keys) * n_buckets)
     totals, within = _loop(keys.size, deposit, (empty, blank))
     totals, within = totals.reshape(-1, n_buckets), within.reshape(keys.shape)
-    ends = running_sum(totals)
+    ends = running_sum(totals, hot=hot)
     return _take((ends - totals).ravel(), slots) + within, within, ends[:, -1:]
 
 
@@ -147,7 +166,7 @@ def radix_argsort(words: Array) -> Array:
     def sort_by_digit(order: Array, digit: Pair) -> tuple[Array, None]:
         word, shift = digit
         keys = (take_rows(words[word], order) >> shift) & np.uint32(2**width - 1)
-        return put_rows(bucket_sums(keys, ones, 2**width)[0] - 1, order), None
+        return put_rows(bucket_sums(keys, ones, 2**width, hot=False)[0] - 1, order), None
 
     digits = np.repeat(np.arange(n_words)[::-1], len(shifts)), np.tile(shifts, n_words)
     start = jnp.zeros_like(words[0]) + jnp.arange(n, dtype=jnp.uint32)

@@ -9,8 +9,6 @@ turns to the exact one at any step where a bucket is crowded.
 Coordinates have the shape (rows, dim, n).
 """
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -26,9 +24,9 @@ def float_bits(x: Array) -> Array:
     """Give unsigned integers in the order of the floats, with NaN after infinity."""
     n_bits = 8 * x.dtype.itemsize
     unsigned = np.dtype(f"uint{n_bits}")
-    bits = lax.bitcast_convert_type(x, unsigned)
-    sign = unsigned.type(1 << (n_bits - 1))
-    return jnp.where(jnp.isnan(x), ~unsigned.type(1), jnp.where(bits >= sign, ~bits, bits | sign))
+    bits = lax.bitcast_convert_type(jnp.where(jnp.isnan(x), jnp.nan, x), unsigned)
+    flip = (unsigned.type(0) - (bits >> (n_bits - 1))) | unsigned.type(1 << (n_bits - 1))
+    return bits ^ flip
 
 
 def _words(bits: Array) -> Array:
@@ -43,8 +41,8 @@ def _ranks(bits: Array, *, on_cpu: bool) -> Array:
     ordered = cpu.take_rows(bits, order)
     is_new = jnp.pad(ordered[:, 1:] != ordered[:, :-1], ((0, 0), (1, 0)), constant_values=True)
     marks = jnp.where(is_new, jnp.arange(1, bits.shape[1] + 1, dtype=jnp.uint32), 0)
-    fill: Callable[[Array], Array] = cpu.fill_forward if on_cpu else lambda x: lax.cummax(x, 1)
-    return cpu.put_rows(order, fill(marks) - 1)
+    filled = cpu.fill_forward(marks, hot=False) if on_cpu else lax.cummax(marks, 1)
+    return cpu.put_rows(order, filled - 1)
 
 
 def argsort(words: Array, *, on_cpu: bool) -> Array:

@@ -50,7 +50,7 @@ def _cumulative_on_cpu(coordinates: Array, masses: Array, heaviest: Array) -> tu
 
     def refine() -> Array:
         order = ordering.exact_order(coordinates, on_cpu=True)
-        exact = cpu.put_rows(order, cpu.running_sum(cpu.take_rows(masses, order)))
+        exact = cpu.put_rows(order, cpu.running_sum(cpu.take_rows(masses, order), hot=False))
         return jnp.where(crowded[:, None], exact, coarse)
 
     return lax.cond(jnp.any(crowded), refine, lambda: coarse), total
@@ -113,6 +113,7 @@ def _on_rows(kernel: Callable[..., Array]) -> Callable[..., Array]:
     """Choose the kernel by platform, and let `vmap` add rows instead of batching its loops."""
 
     @custom_vmap
+    @jax.jit  # keeps constants inside, where `vmap` of a `cond` cannot batch them
     def run(*rows: Array) -> Array:
         return lax.platform_dependent(
             *rows, cpu=partial(kernel, on_cpu=True), default=partial(kernel, on_cpu=False)

@@ -1,0 +1,52 @@
+PYTHON ?= python3
+VENV ?= .venv
+# For a GPU: make bench JAX='jax[cuda13]'
+JAX ?= jax
+# Some of: speed scaling parts quantiles devices accuracy pmmh. Empty means all.
+SECTIONS ?=
+NEWEST := $(shell sh .ci/newest-python)
+
+.PHONY: demo test test-slow lint notebooks bench
+
+demo: $(VENV)/.has-core
+	$(VENV)/bin/python -m sqmc_jax
+
+test: $(VENV)/.has-test
+	$(VENV)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.has-test
+	$(VENV)/bin/python -m pytest -q -n auto --maxprocesses 4 -m slow
+
+lint: $(VENV)/.has-lint
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+notebooks: $(VENV)/.has-notebooks
+	$(VENV)/bin/jupyter execute --inplace notebooks/*.ipynb
+
+bench: $(VENV)/.has-notebooks .venv-particles/.ready .venv-smcx/.ready .venv-cuthbert/.ready \
+		$(if $(NEWEST),.venv-newest/.has-core)
+	$(VENV)/bin/python -m benchmarks $(SECTIONS)
+
+$(VENV)/bin/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-core: pyproject.toml | $(VENV)/bin/python
+	$(VENV)/bin/python -m pip install -q -e . '$(JAX)'
+	touch $@
+
+$(VENV)/.has-%: $(VENV)/.has-core
+	$(VENV)/bin/python -m pip install -q -e '.[$*]'
+	touch $@
+
+ifneq ($(VENV),.venv-newest)
+.venv-newest/.has-core: pyproject.toml
+	$(MAKE) PYTHON='$(NEWEST)' VENV=.venv-newest $@
+endif
+
+# Each peer pins its own NumPy or JAX.
+.venv-%/.ready:
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install -q $* $(if $(filter particles,$*),,'$(JAX)')
+	touch $@

@@ -1,0 +1,33 @@
+"""Run the named sections, or all of them."""
+
+import argparse
+import os
+import platform
+
+import jax
+
+from benchmarks import accuracy, parts, pmmh, speed
+
+SECTIONS = {
+    function.__name__: function
+    for function in (
+        speed.speed,
+        speed.scaling,
+        parts.parts,
+        parts.quantiles,
+        speed.devices,
+        accuracy.accuracy,
+        pmmh.pmmh,
+    )
+}
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
+chosen = parser.parse_args().sections or list(SECTIONS)
+if unknown := set(chosen) - set(SECTIONS):
+    parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # several workers share a GPU
+jax.config.update("jax_num_cpu_devices", 2)
+print(f"{os.cpu_count()} cores, {platform.machine()}, {jax.devices()[0].device_kind}")
+for name in chosen:
+    SECTIONS[name]()

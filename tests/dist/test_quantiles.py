@@ -1,0 +1,120 @@
+"""The iterative inverse CDFs against SciPy, over seeded sweeps of their parameters."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from sqmc_jax import dist
+
+SIZE = 3000
+rng = np.random.default_rng(0)
+
+
+def single(x):
+    return np.asarray(x, np.float32).astype(float)
+
+
+def log_uniform(low, high):
+    return single(np.exp(rng.uniform(np.log(low), np.log(high), SIZE)))
+
+
+U = single(special.expit(rng.choice([1, 7], SIZE) * rng.uniform(-2.3, 2.3, SIZE)))
+CHANCE = single(special.expit(rng.uniform(-12, 12, SIZE)))
+CONTINUOUS = {
+    "Gamma": ((log_uniform(0.02, 1e6), log_uniform(0.1, 10)), lambda a, b: stats.gamma(a, scale=1 / b)),
+    "InverseGamma": ((log_uniform(0.3, 1e6), log_uniform(0.1, 10)), lambda a, b: stats.invgamma(a, scale=b)),
+    "Beta": ((log_uniform(0.05, 1e5), log_uniform(0.05, 1e5)), stats.beta),
+    "StudentT": ((log_uniform(0.5, 1e6),), stats.t),
+}
+DISCRETE = {
+    "Poisson": ((log_uniform(1e-6, 1e6),), stats.poisson),
+    "Binomial": ((np.round(log_uniform(1, 1e6)), CHANCE), stats.binom),
+    "NegativeBinomial": ((log_uniform(0.05, 1e4), single(special.expit(rng.uniform(-10, 5, SIZE)))), lambda r, p: stats.nbinom(r, 1 - p)),
+    "NegativeBinomial2": ((log_uniform(0.01, 1e5), log_uniform(0.1, 1e3)), lambda m, r: stats.nbinom(r, r / (r + m))),
+    "Bernoulli": ((CHANCE,), stats.bernoulli),
+}
+
+
+def evaluate(name, params, x):
+    def one(u, x, *params):
+        law = getattr(dist, name)(*params)
+        return law.from_uniform(u), law.log_prob(x)
+
+    return (np.asarray(value, float) for value in jax.jit(jax.vmap(one))(U, x, *params))
+
+
+@pytest.mark.parametrize("name", CONTINUOUS)
+def test_continuous_quantiles(name, precision):
+    params, family = CONTINUOUS[name]
+    exact = family(*params)
+    expected = np.where(U < 0.5, exact.ppf(U), exact.isf(1 - U))
+    usable = (np.abs(expected) > 1e-30) & (np.abs(expected - 1) > 1e-6)
+    ours, density = evaluate(name, params, single(expected))
+    tolerance = 1e-4 if precision == "float32" else 1e-9
+    np.testing.assert_allclose(ours, expected, rtol=tolerance, atol=1e-6 * tolerance if name != "StudentT" else tolerance / 100)
+    np.testing.assert_allclose(density[usable], exact.logpdf(single(expected))[usable], atol=50 * tolerance)
+
+
+@pytest.mark.parametrize("name", DISCRETE)
+def test_counts_are_the_exact_quantile_of_a_nearby_level(name, precision):
+    params, family = DISCRETE[name]
+    exact = family(*params)
+    expected = exact.ppf(U)
+    ours, mass = evaluate(name, params, expected)
+    slack = (1e-3 if precision == "float32" else 1e-9) * np.minimum(U, 1 - U)
+    assert (exact.cdf(ours) >= U - slack).all() and (exact.cdf(ours - 1) <= U + slack).all()
+    assert np.mean(ours == expected) > 0.99
+    np.testing.assert_allclose(mass, exact.logpmf(expected), atol=2e-3 if precision == "float32" else 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "cases"),
+    [
+        ("Binomial", [((0, 0.3), 0), ((9, 0.0), 0), ((9, 1.0), 9), ((0, 1.0), 0), ((10**6, 1.0), 10**6)]),
+        ("Poisson", [((0.0,), 0)]),
+        ("NegativeBinomial", [((3, 0.0), 0), ((0, 0.5), 0)]),
+        ("Bernoulli", [((0.0,), 0), ((1.0,), 1)]),
+        ("Categorical", [(([0.0, 1.0, 0.0],), 1), (([0.0, 0.0, 1.0],), 2)]),
+    ],
+)
+def test_degenerate_counts(name, cases):
+    @jax.jit
+    def outcome(params, value):
+        law = getattr(dist, name)(*params)
+        draws = jax.vmap(law.from_uniform)(jnp.array([2.0**-24, 0.5, 1 - 2.0**-24]))
+        return draws, jax.vmap(law.log_prob)(value + jnp.array([0, 1, -1, 0.5]))
+
+    for params, value in cases:
+        draws, masses = outcome([np.float32(x) for x in params], value)
+        assert draws.tolist() == [value] * 3
+        assert masses.tolist() == [0, -np.inf, -np.inf, -np.inf]
+
+
+def test_categories_match_a_search_of_their_cdf():
+    probs = rng.dirichlet(np.ones(6), SIZE)
+    law = dist.Categorical(logits=np.log(probs))
+    expected = (probs.cumsum(axis=1) < U[:, None]).sum(axis=1)
+    np.testing.assert_array_equal(jax.jit(law.from_uniform)(U), expected)
+    assert jax.jit(law.log_prob)(expected) == pytest.approx(np.log(probs[np.arange(SIZE), expected]).sum(), rel=1e-5)
+
+
+@pytest.mark.parametrize("name", CONTINUOUS)
+def test_draws_have_the_right_gradient(name):
+    family = CONTINUOUS[name][1]
+    params = np.array([[0.6, 1.0, 2.0, 3.0, 40.0, 2000.0], [2.0, 1.0, 0.7, 5.0, 3.0, 900.0]])
+    params, u = params[: len(CONTINUOUS[name][0])], np.array([0.2, 0.9, 0.45, 0.6, 0.999, 0.01])
+    slopes = jax.jit(jax.grad(lambda p: getattr(dist, name)(*p).from_uniform(u).sum()))(params)
+    for k, step in enumerate(1e-5 * np.eye(len(params))[:, :, None] * params):
+        change = family(*(params + step)).ppf(u) - family(*(params - step)).ppf(u)
+        np.testing.assert_allclose(slopes[k], change / (2 * step[k]), rtol=2e-3, atol=1e-7)
+
+
+def test_every_inverse_lowers_for_accelerators():
+    def draw(u, a):
+        laws = dist.Gamma(a), dist.Beta(a, a), dist.StudentT(a), dist.Poisson(a), dist.Binomial(9, 1 / a), dist.NegativeBinomial(a, 0.5)
+        return [law.from_uniform(u) for law in laws]
+
+    text = jax.export.export(jax.jit(draw), platforms=["cuda", "tpu"])(0.3, 2.0).mlir_module()
+    assert "custom_call" not in text

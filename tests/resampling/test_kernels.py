@@ -1,0 +1,122 @@
+"""The CPU kernels against NumPy, and against the kernels for accelerators."""
+
+from functools import cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sqmc_jax.resampling import cpu, ordering
+from sqmc_jax.resampling.inversion import stratum_bits, stretch, to_masses
+from sqmc_jax.resampling.schemes import SCHEMES, in_given_order
+
+seeds = st.integers(0, 2**32 - 1)
+AWKWARD = [0.0, -0.0, 1.0, 1e30, -1e30, 1e-30, np.inf, -np.inf, np.nan]
+
+
+@cache
+def compiled(function, **options):
+    return jax.jit(partial(function, **options))
+
+
+def random_masses(rng, n):
+    weights = rng.random((3, n)) ** rng.choice([0, 1, 30]) * (rng.random((3, n)) < rng.random())
+    weights[:, rng.integers(n)] = 1
+    seed = rng.integers(2**32, size=(3, 2), dtype=np.uint32)
+    return compiled(to_masses)(weights, weights.sum(axis=1, keepdims=True), seed[:, :1]), seed
+
+
+@given(seeds)
+def test_radix_sort_is_numpys_stable_sort(seed):
+    rng = np.random.default_rng(seed)
+    words = rng.integers(2**32, size=(2, 3, 77), dtype=np.uint32) >> np.uint32(rng.integers(32))
+    np.testing.assert_array_equal(compiled(cpu.radix_argsort)(words), np.lexsort(words[::-1]))
+
+
+@pytest.mark.parametrize("n", [3000, 70_000])
+def test_wider_digits_sort_too(n):
+    words = np.random.default_rng(0).integers(2**32, size=(1, 1, n), dtype=np.uint32)
+    np.testing.assert_array_equal(compiled(cpu.radix_argsort)(words), np.lexsort(words))
+
+
+@given(st.lists(st.floats(width=32, allow_subnormal=False), min_size=9, max_size=9))
+def test_float_bits_keep_the_order(values):
+    x = np.array(values, np.float32)
+    np.testing.assert_array_equal(x[np.argsort(compiled(ordering.float_bits)(x))], np.sort(x))
+
+
+@given(seeds)
+def test_stretch_is_monotone_and_nearly_linear(seed):
+    masses, _ = random_masses(np.random.default_rng(seed), 333)
+    ends = np.cumsum(masses, axis=1, dtype=np.uint32)
+    line = np.asarray(compiled(stretch)(ends, ends[:, -1:]), float)
+    length = 333 << stratum_bits(333, np.uint32)
+    assert (np.diff(line) >= 0).all() and (line[:, -1] == length).all()
+    np.testing.assert_allclose(
+        line, np.float64(ends) / np.float64(ends[:, -1:]) * length, atol=3, rtol=0
+    )
+
+
+@pytest.mark.parametrize(
+    ("scheme", "n"),
+    [
+        ("stratified", 13),
+        ("stratified", 201),
+        ("systematic", 201),
+        ("residual", 13),
+        ("multinomial", 13),
+    ],
+)
+@given(seeds)
+def test_both_platforms_pick_the_same_ancestors(scheme, n, seed):
+    masses, seed = random_masses(np.random.default_rng(seed), n)
+    picks = [compiled(SCHEMES[scheme], on_cpu=flag)(masses, seed) for flag in (True, False)]
+    np.testing.assert_array_equal(*picks)
+    assert np.take_along_axis(np.asarray(masses), np.asarray(picks[0], int), axis=1).all()
+
+
+@pytest.mark.parametrize(
+    ("dim", "n", "x64"), [(1, 13, False), (1, 201, False), (3, 201, False), (1, 201, True)]
+)
+@given(seeds)
+def test_both_platforms_agree_in_the_exact_order(dim, n, x64, seed):
+    rng = np.random.default_rng(seed)
+    x = np.where(
+        rng.random((3, dim, n)) < 0.2,
+        rng.choice(AWKWARD, (3, dim, n)),
+        rng.normal(size=(3, dim, n)),
+    )
+    with jax.enable_x64(x64):
+        args = *random_masses(rng, n), x, np.zeros(3)  # every bucket counts as crowded
+        np.testing.assert_array_equal(
+            *(compiled(SCHEMES["hilbert"], on_cpu=flag)(*args) for flag in (True, False))
+        )
+
+
+@pytest.mark.parametrize("dim", [1, 3])
+@given(seeds)
+def test_buckets_pick_what_a_sort_of_their_keys_picks(dim, seed):
+    rng = np.random.default_rng(seed)
+    (masses, seed), x = random_masses(rng, 201), rng.normal(size=(3, dim, 201))
+    ours = compiled(SCHEMES["hilbert"], on_cpu=True)(masses, seed, x, np.full(3, np.inf))
+    order = np.argsort(compiled(ordering.coarse_keys)(x, masses > 0), kind="stable")
+    plain = compiled(in_given_order, on_cpu=False)(
+        np.take_along_axis(np.asarray(masses), order, 1), seed
+    )
+    np.testing.assert_array_equal(ours, np.take_along_axis(order, np.asarray(plain, int), 1))
+
+
+def test_equal_particles_in_16_dimensions_get_a_valid_ordering():
+    order = compiled(ordering.exact_order, on_cpu=True)(jnp.full((1, 16, 100), 3.0))
+    assert sorted(order[0].tolist()) == list(range(100))
+
+
+def test_every_scalar_loop_compiles_to_native_code():
+    """If XLA stops doing this, or copies an array each turn, the filter is 100 times slower."""
+    masses, seed = random_masses(np.random.default_rng(0), 1000)
+    kernel = compiled(SCHEMES["hilbert"], on_cpu=True)
+    text = kernel.lower(masses, seed, jnp.zeros((3, 1, 1000)), jnp.ones(3)).compile().as_text()
+    assert text.count("xla_cpu_small_call") == text.count(" while(") - 1  # all but the digits' loop

@@ -1,0 +1,47 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import sqmc_jax as sq
+from tests.helpers import AR1, KEY, Y, assert_mean, runs
+
+
+def test_simulated_series_have_the_models_moments():
+    x, y = runs(lambda key: sq.simulate(key, AR1, sq.Data(3, inputs=[0.0, 2.0, 0.0])), 20_000)
+    assert_mean(x, [0, 2, 1.6])
+    assert_mean((x[:, 1] - 2) * x[:, 0], 0.8)
+    assert_mean((y - x) ** 2, 1.0)
+
+
+def test_simulated_returns_are_correlated_with_volatility():
+    model = sq.models.diffusion_volatility(kappa=0.5, omega=0.05, mu_y=0.0, beta=0.0)
+    x, y = runs(lambda key: sq.simulate(key, model, sq.Data(2, times=[0.01, 0.02])), 20_000)
+    assert_mean(y[:, 1] ** 2 / 0.01, np.exp(x[:, 0]).mean())
+    assert_mean(np.diff(x)[:, 0] * y[:, 1] / 0.01, -0.738 * 0.05, floor=2e-4)  # Euler's O(κ dt)
+
+
+def test_the_papers_fine_grid_takes_little_memory():
+    model = sq.models.diffusion_volatility(n_substeps=20_000)
+    compiled = jax.jit(lambda key: sq.simulate(key, model, 4000)).lower(KEY).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 5e6
+
+
+def test_forecasts_match_kalman_across_a_gap():
+    def predict(key):
+        ahead = sq.forecast(key, AR1, 3, state=sq.sqmc(key, AR1, Y, 4096).state)
+        return ahead.mean, ahead.variance, ahead.observation_variance, ahead.quantiles([0.9])[1]
+
+    exact = sq.kalman_filter(AR1, np.append(Y, [np.nan] * 3))
+    mean, variance, y_variance, y_upper = runs(predict, 24)
+    assert_mean(mean, exact.mean[-3:])
+    assert_mean(variance, exact.variance[-3:])
+    assert_mean(y_variance, exact.variance[-3:] + 1)
+    assert_mean(
+        y_upper[..., 0], stats.norm.ppf(0.9, exact.mean[-3:], np.sqrt(exact.variance[-3:] + 1))
+    )
+
+
+def test_a_forecast_refuses_observations():
+    with pytest.raises(ValueError, match="no observations"):
+        sq.forecast(KEY, AR1, Y, state=jax.eval_shape(lambda: sq.smc(KEY, AR1, Y, 4).state))
