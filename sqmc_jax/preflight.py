@@ -137,8 +137,11 @@ def check_ranges(model: FeynmanKac, data: Data, clock: Clock | None = None) -> N
     """Refuse known parameters that put a distribution out of range, whatever the state."""
     if not is_concrete((model, data, clock)):
         return
-    with jax.core.eval_context():  # run it now, even inside a jit that closes over the model
-        faults = _range_faults(model, data, clock)
+    try:
+        with jax.core.eval_context():  # run it now, even inside a jit that closes over the model
+            faults = _range_faults(model, data, clock)
+    except jax.errors.UnexpectedTracerError:
+        return  # the model's functions close over traced values, so nothing is known yet
     for message, wrong in faults.items():
-        if is_concrete(wrong) and np.asarray(wrong):
+        if np.asarray(wrong):
             raise ValueError(f"{message}; check the model's params and data")

@@ -34,6 +34,17 @@ def test_vmap_over_keys_params_and_padded_data_is_a_loop(method, precision):
         )
 
 
+def test_a_model_may_close_over_traced_values():
+    def estimate(tau):
+        model = AR1.replace(observation=lambda p, x, step: dist.Normal(x, tau))
+        return sq.log_likelihood(KEY, model, [0.0], 64)
+
+    taus = np.array([1.0, 3.0])
+    exact = -np.log(2 * np.pi * (1 + taus**2)) / 2
+    np.testing.assert_allclose(jax.vmap(estimate)(taus), exact, atol=0.005)
+    assert jax.jit(jax.grad(estimate))(1.0) == pytest.approx(-0.5, abs=0.01)
+
+
 def test_new_params_cause_no_new_trace():
     calls = []
     model = AR1.replace(observation=lambda p, x, step: calls.append(1) or dist.Normal(x, p["tau"]))
@@ -80,7 +91,7 @@ def test_accelerators_get_no_callback_and_no_loop_over_particles(platform, metho
     run = jax.jit(lambda key: method(key, model, data, 1000).mean)
     text = jax.export.export(run, platforms=[platform])(KEY).mlir_module()
     assert not re.search(r"custom_call @\S*callback", text)
-    assert text.count("stablehlo.while") <= 2  # over time, and perhaps inside the key's hash
+    assert text.count("stablehlo.while") == 1  # over time
     assert ("stablehlo.sort" in text) == (method is sq.sqmc)
 
 

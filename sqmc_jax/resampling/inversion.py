@@ -89,6 +89,11 @@ class Strata(NamedTuple):
         return stratum.astype(jnp.uint32) + (self._offsets(stratum, shift) < rest)
 
 
+def parallel_sum(masses: Array) -> Array:
+    """Give each row's cumulative sum in log n rounds; `cumsum` may be exported as a loop."""
+    return lax.associative_scan(lax.add, masses, axis=1)
+
+
 def search(ends: Array, points: Array) -> Array:
     """Give each point the first interval that ends above it. `ends` is sorted."""
     locate = jnp.vectorize(
@@ -100,7 +105,7 @@ def search(ends: Array, points: Array) -> Array:
 
 def invert_by_search(masses: Array, strata: Strata) -> Array:
     """Pick ancestors by the plain definition, which suits accelerators."""
-    ends = jnp.cumsum(masses, axis=-1, dtype=masses.dtype)
+    ends = parallel_sum(masses)
     return search(stretch(ends, ends[:, -1:]), strata.points(masses.shape[-1], masses.dtype))
 
 

@@ -16,6 +16,7 @@ from sqmc_jax.resampling.inversion import (
     invert_by_counting,
     invert_by_search,
     mass_per_weight,
+    parallel_sum,
     search,
     stratum_bits,
     stretch,
@@ -27,7 +28,7 @@ _CROWD = 16
 
 
 def _running_sum(masses: Array, on_cpu: bool) -> Array:
-    return cpu.running_sum(masses) if on_cpu else jnp.cumsum(masses, axis=-1, dtype=masses.dtype)
+    return cpu.running_sum(masses) if on_cpu else parallel_sum(masses)
 
 
 def in_given_order(masses: Array, seed: Array, *, on_cpu: bool, shared: bool = False) -> Array:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend import core
 
 from sqmc_jax.checks import as_key, check_count, is_concrete
 from sqmc_jax.devices import check_devices, progress_bar, spread
@@ -18,18 +19,33 @@ from sqmc_jax.randomness import as_threefry, step_seeds
 
 Estimator = Callable[[Array], Any]
 
-_CPU_CACHE_BYTES = 2**20
+_CPU_ARRAY_BYTES = 2**14  # runs go side by side until their large arrays are about this size
 _CPU_LANES = 16
 _CHUNKS = 8
 
 
+def _array_sizes(jaxpr: Any) -> Iterator[int]:
+    for eqn in jaxpr.eqns:
+        yield from (var.aval.size * var.aval.dtype.itemsize for var in eqn.outvars)
+        for inner in core.jaxprs_in_params(eqn.params):
+            yield from _array_sizes(inner)
+
+
 @lru_cache(maxsize=32)
-def _footprint(fn: Estimator, x64: bool) -> tuple[int, int]:
-    """Give the working and output bytes of one run, as the compiler counts them."""
-    memory: Any = (
-        jax.jit(fn).lower(as_threefry(jnp.zeros(2, jnp.uint32))).compile().memory_analysis()
-    )
-    return max(memory.temp_size_in_bytes, 1), max(memory.output_size_in_bytes, 1)
+def _footprint(fn: Estimator, allowance: int, x64: bool) -> tuple[int, int, int]:
+    """Give the bytes of one run's large arrays, of its working memory and of its output.
+
+    The sum of all its arrays bounds the working memory. Only if that is over the allowance is it
+    worth compiling the run to learn the true figure.
+    """
+    traced = jax.jit(fn).trace(as_threefry(jnp.zeros(2, jnp.uint32)))
+    sizes = [1, *_array_sizes(traced.jaxpr.jaxpr)]
+    output = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(traced.out_info))
+    working = sum(sizes)
+    if working > allowance:
+        memory: Any = traced.lower().compile().memory_analysis()
+        working = memory.temp_size_in_bytes
+    return int(np.quantile(sizes, 0.9, method="higher")), max(working, 1), max(output, 1)
 
 
 @lru_cache(maxsize=32)
@@ -60,16 +76,16 @@ class Runner:
         budget = check_count("memory_budget", memory_budget)
         share = math.ceil(self.n_runs / len(devices))
         wanted = None if batch_size is None else min(check_count("batch_size", batch_size), share)
-        working, output = _footprint(fn, jnp.result_type(float) == jnp.float64)
+        on_cpu, x64 = devices[0].platform == "cpu", jnp.result_type(float) == jnp.float64
+        array, working, output = _footprint(fn, budget // 2 if on_cpu else 0, x64)
         if working + output > budget:
             raise ValueError(
                 f"one run takes {working + output:,} bytes, above memory_budget={budget:,}"
             )
         lanes = budget // (working + output)
-        if devices[0].platform == "cpu":
-            lanes = min(
-                lanes, _CPU_LANES, 2 ** max((_CPU_CACHE_BYTES // working).bit_length() - 1, 0)
-            )
+        if on_cpu:
+            doublings = (_CPU_ARRAY_BYTES // max(array, 1)).bit_length() - 1
+            lanes = min(lanes, _CPU_LANES, 2 ** max(doublings, 0))
         else:
             lanes = min(lanes, wanted or share)
         groups = math.ceil((wanted or share / _CHUNKS) / lanes)
