@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 # For a GPU: make bench JAX='jax[cuda13]'
 JAX ?= jax
-# Some of: speed scaling parts quantiles devices accuracy pmmh. Empty means all.
+# Some of: speed scaling parts variance quantiles devices accuracy pmmh. Empty means all.
 SECTIONS ?=
 NEWEST := $(shell sh .ci/newest-python)
 

@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from benchmarks import accuracy, parts, pmmh, speed
+from benchmarks import accuracy, parts, pmmh, speed, variance
 
 SECTIONS = {
     function.__name__: function
@@ -14,6 +14,7 @@ SECTIONS = {
         speed.speed,
         speed.scaling,
         parts.parts,
+        variance.variance,
         parts.quantiles,
         speed.devices,
         accuracy.accuracy,

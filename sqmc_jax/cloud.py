@@ -66,10 +66,14 @@ def log_ratio(a: Array, b: Array) -> Array:
 
 
 def take(particles: Any, index: Array) -> Any:
-    """Pick particles by an index that is known to be in range."""
+    """Pick particles by a vector of indices that are known to be in range."""
 
     def gather(x: Array) -> Array:
-        return x.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        place, n = index, x.shape[-1]
+        if n < x.size < 2**31:  # a gather of whole columns would transpose the cloud's layout
+            starts = jnp.arange(0, x.size, n, dtype=jnp.int32).reshape(*x.shape[:-1], 1)
+            x, place = x.ravel(), starts + index
+        return x.at[..., place].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     return jax.tree.map(gather, particles)
 

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from sqmc_jax.batching import for_each_particle
 from sqmc_jax.checks import is_concrete
 from sqmc_jax.data import Step, step_at
 from sqmc_jax.dist.composite import NoDensityError
@@ -172,7 +173,11 @@ def move_all(
     A zero cotangent times an overflowed particle's derivative is NaN. So derivatives come from
     a second pass in which the best particle stands in for every lost one.
     """
-    move = jax.jit(jax.vmap(kernel.move, in_axes=(None, -1, -1, None), out_axes=-1))
+
+    @jax.jit  # so that it is traced once
+    def move(p: Any, x_prev: tuple[Any, ...], u: Array, step: Step) -> tuple[Any, Array]:
+        return for_each_particle(lambda own: kernel.move(p, own[0], own[1], step), (x_prev, u))
+
     x, log_potential = lax.stop_gradient(move(*lax.stop_gradient((p, x_prev, u, step))))
     score = lax.stop_gradient(log_weights) + log_potential
     score = jnp.where(jnp.isfinite(score), score, -jnp.inf)

@@ -24,7 +24,7 @@ def examples(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 def test_a_pages_examples_run(page):
     run = subprocess.run(
         [sys.executable, "-c", examples(page)], capture_output=True, text=True, cwd=ROOT

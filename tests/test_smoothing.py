@@ -13,9 +13,9 @@ slow = pytest.mark.slow
     ("model", "data", "form", "options"),
     [
         (AR1, PULSE, sq.bootstrap, {}),
-        (AR1, PULSE, sq.guided, {"method": "mcmc", "filter": sq.smc}),
+        pytest.param(AR1, PULSE, sq.guided, {"method": "mcmc", "filter": sq.smc}, marks=slow),
         (AR1, PULSE, sq.bootstrap, {"method": "genealogy"}),
-        (PLANE, PLANE_DATA, sq.guided, {}),
+        pytest.param(PLANE, PLANE_DATA, sq.guided, {}, marks=slow),
         pytest.param(PLANE, PLANE_DATA, sq.bootstrap, {"filter": sq.smc}, marks=slow),
         pytest.param(PLANE, PLANE_DATA, sq.bootstrap, {"method": "mcmc"}, marks=slow),
     ],

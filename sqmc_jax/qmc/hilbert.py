@@ -28,16 +28,19 @@ def _turn(first: Array, other: Array, level: Array) -> tuple[Array, Array]:
 
 
 def _turn_all(axes: Array, n_bits: int, *, undo: bool, unroll: bool = False) -> Array:
+    # With `unroll=True` a scan of one turn would still be a loop.
+    factor = len(axes) + n_bits if unroll else 1
+
     def turn_level(axes: Array, level: Array) -> tuple[Array, None]:
         first = axes[0] if undo else _turn(axes[0], axes[0], level)[0]
         turn = partial(_turn, level=level)
-        first, others = lax.scan(turn, first, axes[1:], reverse=undo, unroll=unroll)
+        first, others = lax.scan(turn, first, axes[1:], reverse=undo, unroll=factor)
         if undo:
             first, _ = _turn(first, first, level)
         return jnp.concatenate([first[None], others]), None
 
     levels = jnp.arange(1, n_bits, dtype=jnp.uint32)
-    return lax.scan(turn_level, axes, levels, reverse=not undo, unroll=unroll)[0]
+    return lax.scan(turn_level, axes, levels, reverse=not undo, unroll=factor)[0]
 
 
 def _from_gray(word: Array) -> Array:

@@ -57,6 +57,7 @@ def test_other_laws_work_as_observations(theirs, ours, y):
     assert jax.eval_shape(lambda: sq.simulate(KEY, models[0], 3))[1].shape[0] == 3
 
 
+@pytest.mark.slow
 def test_numpyro_priors_bring_their_support():
     prior = {"mix": numpyro.Dirichlet(jnp.array([2.0, 3.0, 5.0])), "scale": numpyro.Gamma(3.0, 2.0)}
     model = with_params(AR1, mix=np.full(3, 1 / 3), scale=1.0)
@@ -65,6 +66,7 @@ def test_numpyro_priors_bring_their_support():
     assert_mean(result.samples["scale"].mean(axis=1), 1.5)
 
 
+@pytest.mark.slow
 def test_the_likelihood_inside_blackjax():
     kernel = blackjax.additive_step_random_walk.build_kernel()
 

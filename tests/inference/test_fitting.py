@@ -17,6 +17,7 @@ def test_fit_finds_the_nile_variances():
     assert result.params["initial_variance"] == 1e7
 
 
+@pytest.mark.slow
 def test_map_from_several_starts_with_another_optimiser():
     def loss(phi):
         return -float(

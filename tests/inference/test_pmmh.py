@@ -34,7 +34,7 @@ def sample(n_blocks=4, **options):
     return sq.pmmh(KEY, AR1, Y, 8, prior=PRIOR, n_blocks=n_blocks, **options)
 
 
-@pytest.mark.parametrize("n_blocks", [1, 4])
+@pytest.mark.parametrize("n_blocks", [pytest.param(1, marks=pytest.mark.slow), 4])
 def test_eight_particles_give_the_exact_posterior(n_blocks):
     result, exact = sample(n_blocks, n_samples=2000, n_warmup=300), exact_posterior()
     phi = result.samples["phi"]

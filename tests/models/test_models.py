@@ -78,6 +78,7 @@ def test_bearings_wrap_around_pi():
     assert_unbiased(estimates(model, [-3.13], 256), np.log(joint.sum() * 1e-4))
 
 
+@slow
 def test_a_small_epidemic_matches_the_forward_algorithm():
     model, y = (
         models.sir(beta=1.5, gamma=0.4, population=8, first_infected=2),
@@ -94,6 +95,7 @@ def test_a_small_epidemic_matches_the_forward_algorithm():
     assert_unbiased(estimates(model, y, 128, 200), exact)
 
 
+@slow
 def test_ricker_counts_match_quadrature():
     y, (grid, width) = np.array([25, 31, 40, 22, 0]), np.linspace(0, 8, 600, retstep=True)
     kernel = width * stats.norm.pdf(grid, (grid + 0.5 * (1 - np.exp(grid) / 100))[:, None], 0.2)
@@ -104,6 +106,7 @@ def test_ricker_counts_match_quadrature():
     assert_unbiased(estimates(models.ricker(), y[:4], 64, 200), exact)
 
 
+@slow
 def test_predators_and_prey_follow_their_equations():
     from scipy.integrate import solve_ivp
 

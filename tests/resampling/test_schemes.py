@@ -65,7 +65,11 @@ AWKWARD = sq.FeynmanKac(
 )
 
 
-@pytest.mark.parametrize("pattern", [[1], [0, 1, 0, 1]], ids=["line", "constant coordinates"])
+@pytest.mark.parametrize(
+    "pattern",
+    [[1], pytest.param([0, 1, 0, 1], marks=pytest.mark.slow)],
+    ids=["line", "constant coordinates"],
+)
 def test_the_gain_survives_awkward_clouds(pattern):
     def variance(method, cloud):
         model = AWKWARD.replace(params={"cloud": jnp.int32(cloud), "pattern": jnp.array(pattern)})
