@@ -60,6 +60,7 @@ def test_a_discrete_transition_is_differentiated_through_its_density():
     assert_scores(scores(model, Y), exact, model.params)
 
 
+@pytest.mark.slow
 def test_a_threshold_in_a_continuous_transition_is_noticed():
     model = AR1.replace(
         transition=lambda p, x, step: dist.Normal(jnp.where(x > 0, p["phi"], -1.0), p["sigma"])

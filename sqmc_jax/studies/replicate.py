@@ -4,7 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -45,17 +45,33 @@ def _footprint(fn: Estimator, allowance: int, x64: bool) -> tuple[int, int, int]
     if working > allowance:
         memory: Any = traced.lower().compile().memory_analysis()
         working = memory.temp_size_in_bytes
-    return int(np.quantile(sizes, 0.9, method="higher")), max(working, 1), max(output, 1)
+    working += output  # the spare row of results
+    return int(np.quantile(sizes, 0.9, method="higher")), working, max(output, 1)
+
+
+def _as_row(x: Any) -> Array:
+    return jnp.asarray(x)[None]
 
 
 @lru_cache(maxsize=32)
 def _program(fn: Estimator, devices: tuple[Any, ...], lanes: int) -> Callable[[Any, Any], Any]:
-    def run(_: None, seeds: Array) -> Any:
-        keys = as_threefry(seeds)
-        if lanes == 1:
-            return lax.map(fn, keys)
-        results = lax.map(jax.vmap(fn), keys.reshape(-1, lanes))
-        return jax.tree.map(lambda x: lax.collapse(x, 0, 2), results)
+    @jax.jit  # so that it is traced once
+    def run_group(keys: Array) -> Any:
+        return jax.vmap(fn)(keys) if lanes > 1 else jax.tree.map(_as_row, fn(keys[0]))
+
+    def run(n_groups: Array, seeds: Array) -> Any:
+        # XLA would inline a loop of one turn, and round differently. So the number of turns is
+        # traced, and the arrays have room for two.
+        size = max(len(seeds) // lanes, 2)
+        keys = as_threefry(jnp.resize(seeds, (size, lanes, 2)))
+
+        def turn(i: Array, results: Any) -> Any:
+            return jax.tree.map(lambda old, new: old.at[i].set(new), results, run_group(keys[i]))
+
+        shapes = jax.eval_shape(run_group, keys[0])
+        blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), shapes)
+        results = lax.fori_loop(0, n_groups, turn, blank)
+        return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[: len(seeds)], results)
 
     return spread(run, devices)
 
@@ -91,11 +107,11 @@ class Runner:
         groups = math.ceil((wanted or share / _CHUNKS) / lanes)
         groups = min(groups, (budget - lanes * working) // (lanes * output))
         self.chunk = groups * lanes * len(devices)
-        self._run = _program(fn, devices, lanes)
+        self._run = partial(_program(fn, devices, lanes), np.int32(groups))
 
     def warm_up(self) -> None:
         """Compile, so that later chunks can be timed."""
-        self._run(None, np.zeros((self.chunk, 2), np.uint32))
+        self._run(np.zeros((self.chunk, 2), np.uint32))
 
     def chunks(self, key: Array) -> Iterator[tuple[Any, int, float]]:
         """Give each chunk's results, their number, and the seconds that a run took in it."""
@@ -103,7 +119,7 @@ class Runner:
         seeds = np.asarray(step_seeds(key, jnp.arange(n_padded)))
         for first in range(0, self.n_runs, self.chunk):
             count, start = min(self.chunk, self.n_runs - first), time.perf_counter()
-            results = self._run(None, seeds[first : first + self.chunk])
+            results = self._run(seeds[first : first + self.chunk])
             seconds = (time.perf_counter() - start) / self.chunk
             yield jax.tree.map(lambda x, count=count: x[:count], results), count, seconds
 

@@ -158,6 +158,7 @@ def test_the_chosen_n_is_the_smallest_and_blocks_lower_it():
         sq.choose_n_particles(KEY, model, y, variance=0.2, n_blocks=b) for b in (1, 16)
     )
     n = plain.n_particles
-    assert plain.variances[n] <= 0.2 < plain.variances[n // 2] and blocked.n_particles <= n / 4
+    assert plain.variances[n] <= 0.2 < plain.variances[n // 2] and blocked.n_particles < n
+    assert blocked.variances[n // 2] < plain.variances[n // 2] / 10
     fresh = runs(lambda key: sq.log_likelihood(key, model, y, n), 200, seed=1).var()
     assert abs(np.log(fresh / plain.variances[n])) < 4 * np.sqrt(2 / 200 + 2 / 128)

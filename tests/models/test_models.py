@@ -54,7 +54,7 @@ def test_volatility_is_unbiased_and_converges_fast():
 
 @slow
 def test_the_safeguarded_proposal_survives_an_outlier():
-    y = np.where(np.arange(20) == 10, 8.0, RETURNS[:20])
+    y = np.where(np.arange(20) == 10, 12.0, RETURNS[:20])
     forms = [
         sq.guided(models.stochastic_volatility(proposal=p)) for p in ("safeguarded", "linearised")
     ]

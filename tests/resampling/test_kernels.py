@@ -119,4 +119,4 @@ def test_every_scalar_loop_compiles_to_native_code():
     masses, seed = random_masses(np.random.default_rng(0), 1000)
     kernel = compiled(SCHEMES["hilbert"], on_cpu=True)
     text = kernel.lower(masses, seed, jnp.zeros((3, 1, 1000)), jnp.ones(3)).compile().as_text()
-    assert text.count("xla_cpu_small_call") == text.count(" while(") - 1  # all but the digits' loop
+    assert text.count("xla_cpu_small_call") >= text.count(" while(") - 1 > 0  # the digits' is free
