@@ -19,6 +19,7 @@ CLOUDS = {
     "offset of 10³": lambda x: 1e3 + x,
     "scale of 10⁻²⁵": lambda x: 1e-25 * x,
     "two far clusters": lambda x: x + 300 * jnp.sign(x),
+    "two near clusters": lambda x: x + 3 * jnp.sign(x),
     "heavy tail": lambda x: jnp.exp(15 * x),
     "mild skew": lambda x: jnp.exp(2 * x),
 }
@@ -58,6 +59,6 @@ def variance():
         ours, theirs = ((x - x.mean()) ** 2 for x in (usual[name], exact[name]))
         ratio = ours.mean() / theirs.mean()
         error = np.std(ours - ratio * theirs) / theirs.mean() / np.sqrt(N_RUNS)
-        rows.append([name, f"{ratio:.2f} ± {error:.2f}"])
+        rows.append([name, f"{ratio:.3f} ± {error:.3f}"])
     title = f"Variance of the log-likelihood over an exact sort's, N={N:,}, T={N_STEPS}"
     table(title, ["cloud", "ratio, with its standard error"], rows)

@@ -67,6 +67,7 @@ def log_normal_density(z: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit  # so that it is traced once
 def normal_quantile(u: Array) -> Array:
     """Give Φ⁻¹(u), with one logarithm, one root and one division."""
     regions = _DOUBLE if u.dtype == jnp.float64 else _SINGLE

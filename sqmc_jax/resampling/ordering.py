@@ -104,3 +104,9 @@ def coarse_keys(coordinates: Array, alive: Array) -> Array:
     if dim == 1:
         return cells[:, 0]
     return leading_index_bits([cells[:, k] for k in range(dim)], n_bits, key_bits)
+
+
+def is_far_out(keys: Array) -> Array:
+    """Tell which coarse keys of a line lie over nine interquartile ranges from the median."""
+    slices = keys >> (coarse_bits(keys.shape[-1]) - 5)
+    return (slices == 0) | (slices == 31)

@@ -23,8 +23,10 @@ from sqmc_jax.resampling.inversion import (
     to_masses,
 )
 
-# A bucket is crowded when it holds more mass than this many of the heaviest particles.
+# A bucket is crowded when it holds more mass than this many of the heaviest particles. Far
+# out on a line the buckets are so wide that even a few particles in one must be ordered.
 _CROWD = 16
+_FAR_CROWD = 1.5
 
 
 def _running_sum(masses: Array, on_cpu: bool) -> Array:
@@ -47,7 +49,8 @@ def _cumulative_on_cpu(coordinates: Array, masses: Array, heaviest: Array) -> tu
         return cumulative, jnp.sum(masses, axis=-1, keepdims=True, dtype=masses.dtype)
     keys = ordering.coarse_keys(coordinates, masses > 0)
     coarse, within, total = cpu.bucket_sums(keys, masses, 2 ** ordering.coarse_bits(n))
-    crowded = jnp.max(within.astype(heaviest.dtype), axis=-1) > _CROWD * heaviest
+    limit = jnp.where(ordering.is_far_out(keys), _FAR_CROWD, _CROWD) if dim == 1 else _CROWD
+    crowded = jnp.max(within.astype(heaviest.dtype) - limit * heaviest[:, None], axis=-1) > 0
 
     def refine() -> Array:
         order = ordering.exact_order(coordinates, on_cpu=True)

@@ -120,3 +120,12 @@ def test_every_scalar_loop_compiles_to_native_code():
     kernel = compiled(SCHEMES["hilbert"], on_cpu=True)
     text = kernel.lower(masses, seed, jnp.zeros((3, 1, 1000)), jnp.ones(3)).compile().as_text()
     assert text.count("xla_cpu_small_call") >= text.count(" while(") - 1 > 0  # the digits' is free
+
+
+def test_a_small_far_cluster_is_ordered_exactly():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1, 1, 1024))
+    x[..., 100:110] += 1e4  # all in the last bucket, but too few to crowd an inner one
+    masses, seed = np.full((1, 1024), 2**21, np.uint32), np.array([[1, 2]], np.uint32)
+    ancestors = compiled(SCHEMES["hilbert"], on_cpu=True)(masses, seed, x, np.full(1, 2.0**21))
+    np.testing.assert_array_equal(ancestors[0, -10:], np.argsort(x[0, 0])[-10:])
