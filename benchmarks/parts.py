@@ -7,8 +7,8 @@ import numpy as np
 import sqmc_jax as sq
 from benchmarks.harness import best_seconds, table
 from sqmc_jax import dist
-from sqmc_jax.cloud import take, weigh
-from sqmc_jax.randomness import sobol_points
+from sqmc_jax.filtering.cloud import take, weigh
+from sqmc_jax.filtering.randomness import sobol_points
 from sqmc_jax.resampling import cpu, ordering
 from sqmc_jax.resampling.inversion import Strata, invert_by_counting, to_masses
 

@@ -1,21 +1,21 @@
 """Sequential quasi-Monte Carlo in JAX."""
 
 from sqmc_jax import datasets, dist, models, qmc
-from sqmc_jax.data import Data, Step
-from sqmc_jax.diffusion import DiffusionModel
-from sqmc_jax.feynman_kac import FeynmanKac
-from sqmc_jax.filtering import log_likelihood, smc, sqmc
+from sqmc_jax.data.series import Data, Step
+from sqmc_jax.filtering.scan import log_likelihood, smc, sqmc
+from sqmc_jax.forms.diffusion import DiffusionModel
+from sqmc_jax.forms.feynman_kac import FeynmanKac
+from sqmc_jax.forms.observed_diffusion import ObservedDiffusion
+from sqmc_jax.forms.state_space import StateSpaceModel, auxiliary, bootstrap, guided
 from sqmc_jax.inference.fitting import fit
 from sqmc_jax.inference.kernel import pmmh_kernel
 from sqmc_jax.inference.pmmh import pmmh
 from sqmc_jax.inference.tempering import temper
 from sqmc_jax.inference.tuning import choose_n_particles
 from sqmc_jax.kalman import kalman_filter, kalman_smoother
-from sqmc_jax.observed_diffusion import ObservedDiffusion
 from sqmc_jax.results import FilterResult
 from sqmc_jax.simulation import forecast, simulate
-from sqmc_jax.smoothing import smooth
-from sqmc_jax.state_space import StateSpaceModel, auxiliary, bootstrap, guided
+from sqmc_jax.smoothing.smoother import smooth
 from sqmc_jax.studies import plots
 from sqmc_jax.studies.compare import compare
 from sqmc_jax.studies.replicate import replicate

@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sqmc_jax.data import Data, Step, as_data, step_at, steps_of
+from sqmc_jax._support.numerics import compensated_sum, matmul
+from sqmc_jax._tracing.jumps import Label, propagate
+from sqmc_jax.data.series import Data, Step, as_data, step_at, steps_of
 from sqmc_jax.dist import MultivariateNormal, Normal
 from sqmc_jax.dist.multivariate import observed_block
-from sqmc_jax.feynman_kac import lower, with_params
-from sqmc_jax.jumps import Label, propagate
-from sqmc_jax.numerics import compensated_sum, matmul
-from sqmc_jax.preflight import check_ranges, prepare
-from sqmc_jax.state_space import StateSpaceModel
+from sqmc_jax.filtering.preflight import check_ranges, prepare
+from sqmc_jax.forms.feynman_kac import lower, with_params
+from sqmc_jax.forms.state_space import StateSpaceModel
 
 
 class KalmanResult(NamedTuple):

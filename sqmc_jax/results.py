@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sqmc_jax.checks import forbid
-from sqmc_jax.cloud import Cloud, move_particle_axis
-from sqmc_jax.data import Clock
-from sqmc_jax.numerics import compensated_sum
+from sqmc_jax._support.checks import forbid
+from sqmc_jax._support.numerics import compensated_sum
+from sqmc_jax.data.series import Clock
+from sqmc_jax.filtering.cloud import Cloud, move_particle_axis
 
 
 class Ledger(NamedTuple):

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sqmc_jax.checks import as_key
-from sqmc_jax.data import Data, Step, as_data, step_at, steps_of, without_observations
-from sqmc_jax.diffusion import DiffusionModel
+from sqmc_jax._support.checks import as_key
+from sqmc_jax._support.numerics import vary_like
+from sqmc_jax.data.series import Data, Step, as_data, step_at, steps_of, without_observations
 from sqmc_jax.dist.base import draw_uniforms
-from sqmc_jax.feynman_kac import FeynmanKac, Model, lower
-from sqmc_jax.filtering import Filter, check_filter, check_state, sqmc
-from sqmc_jax.numerics import vary_like
-from sqmc_jax.preflight import check_ranges, prepare
-from sqmc_jax.randomness import Purpose, side_key
+from sqmc_jax.filtering.preflight import check_ranges, prepare
+from sqmc_jax.filtering.randomness import Purpose, side_key
+from sqmc_jax.filtering.scan import Filter, check_filter, check_state, sqmc
+from sqmc_jax.forms.diffusion import DiffusionModel
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, lower
 from sqmc_jax.results import FilterState, History, weighted_moments, weighted_quantiles
 
 

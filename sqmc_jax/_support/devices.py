@@ -9,7 +9,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
-from sqmc_jax.checks import check_flag
+from sqmc_jax._support.checks import check_flag
 
 _AXIS = "batch"
 

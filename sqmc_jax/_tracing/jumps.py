@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from sqmc_jax.numerics import is_float
+from sqmc_jax._support.numerics import is_float
 
 _CONTINUOUS = "sqmc_jax_continuous"
 _STEPWISE = frozenset(

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sqmc_jax.checks import is_concrete
+from sqmc_jax._support.checks import is_concrete
 
 
 def _is_table(value: Any) -> bool:

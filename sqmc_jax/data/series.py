@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqmc_jax.checks import check_count, is_concrete
-from sqmc_jax.conversion import to_dates, to_duration, to_floats, to_series
-from sqmc_jax.numerics import two_sum
+from sqmc_jax._support.checks import check_count, is_concrete
+from sqmc_jax._support.numerics import two_sum
+from sqmc_jax.data.conversion import to_dates, to_duration, to_floats, to_series
 
 
 class Step(NamedTuple):

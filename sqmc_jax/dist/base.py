@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from sqmc_jax.checks import as_key, forbid, is_concrete
+from sqmc_jax._support.checks import as_key, forbid, is_concrete
 from sqmc_jax.qmc.scrambling import to_uniform
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from sqmc_jax.checks import check_count
+from sqmc_jax._support.checks import check_count
 from sqmc_jax.dist.base import Distribution
 
 

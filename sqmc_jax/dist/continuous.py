@@ -7,7 +7,7 @@ from jax import Array
 from jax.lax import erf_inv
 from jax.typing import ArrayLike
 
-from sqmc_jax.checks import forbid
+from sqmc_jax._support.checks import forbid
 from sqmc_jax.dist.base import Componentwise
 from sqmc_jax.dist.normal_quantile import (
     log_normal_density,
@@ -16,7 +16,7 @@ from sqmc_jax.dist.normal_quantile import (
     standardise_bound,
     truncated_quantile,
 )
-from sqmc_jax.numerics import (graft,
+from sqmc_jax._support.numerics import (graft,
 )
 
 

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sqmc_jax.checks import forbid
+from sqmc_jax._support.checks import forbid
 from sqmc_jax.dist.base import Componentwise, as_real
 from sqmc_jax.dist.normal_quantile import normal_quantile
 from sqmc_jax.dist.tails import beta_front, beta_tails, gamma_front, gamma_tails
-from sqmc_jax.jumps import continuous
+from sqmc_jax._tracing.jumps import continuous
 
 _LARGEST = 2.0**31 - 128
 _MAX_ITERATIONS = 200

@@ -9,10 +9,10 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from sqmc_jax.checks import check_option, forbid, is_concrete
+from sqmc_jax._support.checks import check_option, forbid, is_concrete
 from sqmc_jax.dist.base import Distribution, as_real
 from sqmc_jax.dist.normal_quantile import HALF_LOG_2PI, normal_quantile
-from sqmc_jax.numerics import matmul
+from sqmc_jax._support.numerics import matmul
 
 
 def _not_positive_definite(xp: Any, matrix: Any) -> Any:

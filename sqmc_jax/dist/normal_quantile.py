@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
-from sqmc_jax.jumps import continuous
+from sqmc_jax._tracing.jumps import continuous
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 

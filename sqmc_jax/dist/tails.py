@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sqmc_jax.dist.normal_quantile import HALF_LOG_2PI, horner
-from sqmc_jax.jumps import continuous
+from sqmc_jax._tracing.jumps import continuous
 
 _MAX_TERMS = 20_000
 

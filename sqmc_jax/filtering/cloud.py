@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sqmc_jax.feynman_kac import FeynmanKac, Function
-from sqmc_jax.numerics import graft
+from sqmc_jax._support.numerics import graft
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
 from sqmc_jax.resampling.cpu import stored
 
 

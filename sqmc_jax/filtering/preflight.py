@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqmc_jax.checks import collect_faults, is_concrete
-from sqmc_jax.data import Clock, Data, Step, step_at, steps_of
-from sqmc_jax.feynman_kac import FeynmanKac, Function
-from sqmc_jax.numerics import blank_floats
+from sqmc_jax._support.checks import collect_faults, is_concrete
+from sqmc_jax._support.numerics import blank_floats
+from sqmc_jax.data.series import Clock, Data, Step, step_at, steps_of
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
 
 
 class Prepared(NamedTuple):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqmc_jax.checks import as_key
+from sqmc_jax._support.checks import as_key
 from sqmc_jax.dist.base import draw_uniforms
 from sqmc_jax.qmc.scrambling import hashed_bits, scramble, to_uniform
 from sqmc_jax.qmc.sobol import sobol_digits

@@ -21,8 +21,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sqmc_jax import checks
-from sqmc_jax.cloud import (
+from sqmc_jax._support import checks
+from sqmc_jax._support.numerics import derivative_only, vary_like
+from sqmc_jax.data.series import Data, Step, as_data, check_follows, step_at, steps_of
+from sqmc_jax.filtering.cloud import (
     Cloud,
     coordinates,
     each,
@@ -32,14 +34,12 @@ from sqmc_jax.cloud import (
     unfused,
     weigh,
 )
-from sqmc_jax.data import Data, Step, as_data, check_follows, step_at, steps_of
-from sqmc_jax.feynman_kac import FeynmanKac, Function, Model, lower
-from sqmc_jax.numerics import derivative_only, vary_like
-from sqmc_jax.preflight import check_ranges, prepare
-from sqmc_jax.randomness import check_key, random_points, sobol_points, step_seeds
+from sqmc_jax.filtering.preflight import check_ranges, prepare
+from sqmc_jax.filtering.randomness import check_key, random_points, sobol_points, step_seeds
+from sqmc_jax.filtering.score import move_all, plan
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Model, lower
 from sqmc_jax.resampling.schemes import SCHEMES, pick_ancestors
 from sqmc_jax.results import FilterResult, FilterState, History, Ledger
-from sqmc_jax.score import move_all, plan
 
 Filter = Callable[..., FilterResult]
 

@@ -16,14 +16,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from sqmc_jax.batching import for_each_particle
-from sqmc_jax.checks import is_concrete
-from sqmc_jax.data import Step, step_at
+from sqmc_jax._support.checks import is_concrete
+from sqmc_jax._support.numerics import derivative_only, differentiable_if, graft, is_float
+from sqmc_jax._tracing.batching import for_each_particle
+from sqmc_jax._tracing.jumps import Label, join, propagate
+from sqmc_jax.data.series import Step, step_at
 from sqmc_jax.dist.composite import NoDensityError
-from sqmc_jax.feynman_kac import Function
-from sqmc_jax.jumps import Label, join, propagate
-from sqmc_jax.numerics import derivative_only, differentiable_if, graft, is_float
-from sqmc_jax.preflight import Prepared
+from sqmc_jax.filtering.preflight import Prepared
+from sqmc_jax.forms.feynman_kac import Function
 
 _NEGLIGIBLE = 1000.0  # how far below the best a log-weight may be and still be differentiated
 

@@ -16,23 +16,23 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from sqmc_jax.checks import check_count, check_flag, check_option, forbid, is_concrete
-from sqmc_jax.data import Data, Step, step_at
+from sqmc_jax._support.checks import check_count, check_flag, check_option, forbid, is_concrete
+from sqmc_jax._support.numerics import blank_floats, matmul, vary_like
+from sqmc_jax.data.series import Data, Step, step_at
 from sqmc_jax.dist.composite import as_sampler
 from sqmc_jax.dist.multivariate import check_positive_definite
 from sqmc_jax.dist.normal_quantile import normal_quantile
-from sqmc_jax.feynman_kac import FeynmanKac, Function, Layout, Model, with_params
-from sqmc_jax.numerics import blank_floats, matmul, vary_like
-from sqmc_jax.observation import fit_observations, log_observation, nan_if_lost, sample
-from sqmc_jax.observed_diffusion import (
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, Model, with_params
+from sqmc_jax.forms.observation import fit_observations, log_observation, nan_if_lost, sample
+from sqmc_jax.forms.observed_diffusion import (
     Increment,
     ObservedDiffusion,
     Tally,
     as_coefficient,
     times_noise,
 )
+from sqmc_jax.forms.state_space import draw
 from sqmc_jax.qmc.brownian import CONSTRUCTIONS, brownian_increments
-from sqmc_jax.state_space import draw
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sqmc_jax.checks import check_count, check_option, is_concrete
-from sqmc_jax.conversion import to_numbers
-from sqmc_jax.data import Data, Step
+from sqmc_jax._support.checks import check_count, check_option, is_concrete
+from sqmc_jax.data.conversion import to_numbers
+from sqmc_jax.data.series import Data, Step
 
 Function = Callable[..., Any]
 GRADIENTS = ("auto", "pathwise", "density")

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqmc_jax.checks import forbid
-from sqmc_jax.data import Step
+from sqmc_jax._support.checks import forbid
+from sqmc_jax._support.numerics import differentiable_if, is_float
+from sqmc_jax.data.series import Step
 from sqmc_jax.dist.base import Componentwise, draw_uniforms
 from sqmc_jax.dist.multivariate import MultivariateNormal
-from sqmc_jax.numerics import differentiable_if, is_float
 
 
 def shape_of(law: Any) -> tuple[int, ...] | None:

@@ -16,12 +16,12 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
-from sqmc_jax.checks import forbid, is_concrete
-from sqmc_jax.data import Step
+from sqmc_jax._support.checks import forbid, is_concrete
+from sqmc_jax._support.numerics import matmul
+from sqmc_jax.data.series import Step
 from sqmc_jax.dist import MultivariateNormal, Normal
 from sqmc_jax.dist.multivariate import check_positive_definite, observed_block
-from sqmc_jax.feynman_kac import Function
-from sqmc_jax.numerics import matmul
+from sqmc_jax.forms.feynman_kac import Function
 
 
 def as_coefficient(name: str, value: Any, like: Any, *, wide: bool = False) -> Array:

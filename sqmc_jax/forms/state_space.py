@@ -15,10 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sqmc_jax.checks import check_option
-from sqmc_jax.data import Step, step_at
+from sqmc_jax._support.checks import check_option
+from sqmc_jax._support.numerics import blank_floats
+from sqmc_jax.data.series import Step, step_at
 from sqmc_jax.dist.composite import as_sampler, log_density
-from sqmc_jax.feynman_kac import (
+from sqmc_jax.forms.feynman_kac import (
     GRADIENTS,
     FeynmanKac,
     Function,
@@ -28,8 +29,7 @@ from sqmc_jax.feynman_kac import (
     lower,
     with_params,
 )
-from sqmc_jax.numerics import blank_floats
-from sqmc_jax.observation import fit_observations, log_observation, sample
+from sqmc_jax.forms.observation import fit_observations, log_observation, sample
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sqmc_jax.checks import is_concrete
+from sqmc_jax._support.checks import is_concrete
 from sqmc_jax.dist.composite import log_density
-from sqmc_jax.feynman_kac import Model, with_params
-from sqmc_jax.observation import shape_of
+from sqmc_jax.forms.feynman_kac import Model, with_params
+from sqmc_jax.forms.observation import shape_of
 
 
 class _Interval:

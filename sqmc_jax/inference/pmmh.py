@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sqmc_jax import checks
-from sqmc_jax.devices import check_devices, progress_bar, spread
-from sqmc_jax.feynman_kac import Model
-from sqmc_jax.filtering import Filter, sqmc
+from sqmc_jax._support import checks
+from sqmc_jax._support.devices import check_devices, progress_bar, spread
+from sqmc_jax.filtering.randomness import as_threefry, step_seeds
+from sqmc_jax.filtering.scan import Filter, sqmc
+from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.adaptation import Adaptation, is_probe
 from sqmc_jax.inference.kernel import PMMHKernel, PMMHState, pmmh_kernel
 from sqmc_jax.inference.parameters import set_params
-from sqmc_jax.randomness import as_threefry, step_seeds
 
 _WORK_PER_CHUNK = 2**24  # particle moves on a device between two looks at the keyboard
 _MAX_CHUNK = 256

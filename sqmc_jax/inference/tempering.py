@@ -17,14 +17,14 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from scipy.optimize import brentq
 
-from sqmc_jax import checks
-from sqmc_jax.data import Data, Step
+from sqmc_jax._support import checks
+from sqmc_jax._support.numerics import is_float, matmul
+from sqmc_jax.data.series import Data, Step
 from sqmc_jax.dist.composite import as_sampler, log_density
 from sqmc_jax.dist.normal_quantile import normal_quantile
-from sqmc_jax.feynman_kac import FeynmanKac, Function
-from sqmc_jax.filtering import Filter, check_filter, sqmc
-from sqmc_jax.numerics import is_float, matmul
-from sqmc_jax.randomness import Purpose, side_key
+from sqmc_jax.filtering.randomness import Purpose, side_key
+from sqmc_jax.filtering.scan import Filter, check_filter, sqmc
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
 
 _PILOT_PARTICLES = 1024
 _MAX_TEMPERATURES = 1000

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sqmc_jax import checks
-from sqmc_jax.data import Data, as_data
-from sqmc_jax.feynman_kac import Model, lower
-from sqmc_jax.filtering import Filter, check_filter, sqmc
+from sqmc_jax._support import checks
+from sqmc_jax.data.series import Data, as_data
+from sqmc_jax.filtering.preflight import check_ranges
+from sqmc_jax.filtering.scan import Filter, check_filter, sqmc
+from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.inference.kernel import check_blocks, filter_key, new_seeds, refresh_one_block
-from sqmc_jax.preflight import check_ranges
 
 
 class ParticleChoice(NamedTuple):

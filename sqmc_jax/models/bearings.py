@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from sqmc_jax.dist import Normal
 from sqmc_jax.dist.base import as_real
-from sqmc_jax.state_space import StateSpaceModel
+from sqmc_jax.forms.state_space import StateSpaceModel
 
 
 def _wrap(angle: Array) -> Array:

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from sqmc_jax.checks import check_option
-from sqmc_jax.diffusion import DiffusionModel
+from sqmc_jax._support.checks import check_option
 from sqmc_jax.dist import Normal
-from sqmc_jax.observed_diffusion import ObservedDiffusion
+from sqmc_jax.forms.diffusion import DiffusionModel
+from sqmc_jax.forms.observed_diffusion import ObservedDiffusion
 
 
 def _drift(p: Any, x: Array, time: Array, step: Any) -> Array:

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from sqmc_jax.checks import forbid
+from sqmc_jax._support.checks import forbid
 from sqmc_jax.dist import Binomial, Joint, Poisson, Shifted
-from sqmc_jax.state_space import StateSpaceModel
+from sqmc_jax.forms.state_space import StateSpaceModel
 
 
 def _transition(p: Any, x: Any, step: Any) -> Joint:

@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from sqmc_jax.checks import check_count, forbid
+from sqmc_jax._support.checks import check_count, forbid
+from sqmc_jax._support.numerics import matmul
 from sqmc_jax.dist import MultivariateNormal, Normal
 from sqmc_jax.dist.base import as_real
-from sqmc_jax.numerics import matmul
-from sqmc_jax.state_space import StateSpaceModel
+from sqmc_jax.forms.state_space import StateSpaceModel
 
 
 def _conditioned(p: Any, mean: Array, covariance: Array, y: Array) -> MultivariateNormal:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from sqmc_jax.dist import Normal, Poisson
-from sqmc_jax.state_space import StateSpaceModel
+from sqmc_jax.forms.state_space import StateSpaceModel
 
 _MODEL = StateSpaceModel(
     initial=lambda p, step: Normal(jnp.log(p["capacity"]), p["start_scale"]),

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from sqmc_jax.diffusion import DiffusionModel
 from sqmc_jax.dist import LogNormal, Normal
 from sqmc_jax.dist.base import as_real
+from sqmc_jax.forms.diffusion import DiffusionModel
 
 
 def _drift(p: Any, x: Array, time: Array, step: Any) -> Array:

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax.scipy.special import log_ndtr
 from jax.typing import ArrayLike
 
-from sqmc_jax.checks import check_flag
+from sqmc_jax._support.checks import check_flag
 from sqmc_jax.dist import Normal, TruncatedNormal
-from sqmc_jax.feynman_kac import FeynmanKac
+from sqmc_jax.forms.feynman_kac import FeynmanKac
 
 _BOOTSTRAP = FeynmanKac(
     initial=lambda p, u, step: Normal().from_uniform(u),

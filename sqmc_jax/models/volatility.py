@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from sqmc_jax.checks import check_option, forbid
+from sqmc_jax._support.checks import check_option, forbid
 from sqmc_jax.dist import Normal
-from sqmc_jax.state_space import StateSpaceModel
+from sqmc_jax.forms.state_space import StateSpaceModel
 
 
 def _initial(p: Any, step: Any) -> Normal:

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from sqmc_jax.checks import check_option, forbid
-from sqmc_jax.numerics import matmul
+from sqmc_jax._support.checks import check_option, forbid
+from sqmc_jax._support.numerics import matmul
 
 CONSTRUCTIONS = ("forward", "bridge", "pca")
 _DENSE = 128  # up to this many steps, one matrix product is the fastest way

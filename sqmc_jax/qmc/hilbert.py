@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sqmc_jax.checks import check_count, is_concrete
+from sqmc_jax._support.checks import check_count, is_concrete
 
 
 def _turn(first: Array, other: Array, level: Array) -> tuple[Array, Array]:

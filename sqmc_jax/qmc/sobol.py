@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from scipy.stats import qmc
 
-from sqmc_jax.checks import MAX_PARTICLES, as_key, check_count, check_point_set
+from sqmc_jax._support.checks import MAX_PARTICLES, as_key, check_count, check_point_set
 from sqmc_jax.qmc.scrambling import scramble, to_uniform
 
 

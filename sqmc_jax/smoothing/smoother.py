@@ -18,17 +18,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sqmc_jax import checks
-from sqmc_jax.cloud import coordinates, move_particle_axis
-from sqmc_jax.data import Data, Step, as_data, step_at, steps_of
+from sqmc_jax._support import checks
+from sqmc_jax._support.numerics import is_float, matmul
+from sqmc_jax.data.series import Data, Step, as_data, step_at, steps_of
 from sqmc_jax.dist.base import draw_uniforms
 from sqmc_jax.dist.composite import NoDensityError
-from sqmc_jax.feynman_kac import FeynmanKac, Model, lower
-from sqmc_jax.filtering import Filter, check_filter, sqmc
-from sqmc_jax.numerics import is_float, matmul
-from sqmc_jax.preflight import Prepared, prepare
+from sqmc_jax.filtering.cloud import coordinates, move_particle_axis
+from sqmc_jax.filtering.preflight import Prepared, prepare
+from sqmc_jax.filtering.randomness import Purpose, side_key
+from sqmc_jax.filtering.scan import Filter, check_filter, sqmc
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, lower
 from sqmc_jax.qmc.sobol import sobol
-from sqmc_jax.randomness import Purpose, side_key
 from sqmc_jax.resampling.ordering import exact_order
 from sqmc_jax.results import History, weighted_moments
 

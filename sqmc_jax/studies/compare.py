@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from sqmc_jax.checks import as_key, check_count, check_option, import_extra
-from sqmc_jax.devices import progress_bar
+from sqmc_jax._support.checks import as_key, check_count, check_option, import_extra
+from sqmc_jax._support.devices import progress_bar
 from sqmc_jax.studies.replicate import Estimator, Runner, stack
 
 _RESAMPLES = 400

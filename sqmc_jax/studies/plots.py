@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sqmc_jax.checks import check_count, import_extra
+from sqmc_jax._support.checks import check_count, import_extra
 from sqmc_jax.qmc import hilbert_decode
 from sqmc_jax.studies.compare import Comparison
 

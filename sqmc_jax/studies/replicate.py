@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from sqmc_jax.checks import as_key, check_count, is_concrete
-from sqmc_jax.devices import check_devices, progress_bar, spread
-from sqmc_jax.randomness import as_threefry, step_seeds
+from sqmc_jax._support.checks import as_key, check_count, is_concrete
+from sqmc_jax._support.devices import check_devices, progress_bar, spread
+from sqmc_jax.filtering.randomness import as_threefry, step_seeds
 
 Estimator = Callable[[Array], Any]
 

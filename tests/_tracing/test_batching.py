@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from sqmc_jax.batching import for_each_particle
-from sqmc_jax.cloud import take
+from sqmc_jax._tracing.batching import for_each_particle
+from sqmc_jax.filtering.cloud import take
 
 MATRIX = np.arange(9, dtype=np.float32).reshape(3, 3) / 10
 

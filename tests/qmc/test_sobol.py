@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from scipy.stats import qmc
 
 import sqmc_jax as sq
+from sqmc_jax.filtering.randomness import sobol_points
 from sqmc_jax.qmc.scrambling import reverse_bits, to_uniform
 from sqmc_jax.qmc.sobol import sobol_digits
-from sqmc_jax.randomness import sobol_points
 from tests.helpers import KEY, assert_mean, runs
 
 

@@ -1,0 +1,1 @@
+"""The model classes. Each lowers to a `FeynmanKac`, which is all that the filter knows."""
