@@ -7,17 +7,47 @@ Array arguments broadcast into independent components.
 
 from sqmc_jax.dist.composite import FromUniforms, Joint, Shifted
 from sqmc_jax.dist.continuous import (
-    Cauchy, Exponential, HalfNormal, Laplace, LogNormal, Normal, TruncatedNormal, Uniform,
+    Cauchy,
+    Exponential,
+    HalfNormal,
+    Laplace,
+    LogNormal,
+    Normal,
+    TruncatedNormal,
+    Uniform,
 )
 from sqmc_jax.dist.discrete import (
-    Bernoulli, Binomial, Categorical, NegativeBinomial, NegativeBinomial2, Poisson,
+    Bernoulli,
+    Binomial,
+    Categorical,
+    NegativeBinomial,
+    NegativeBinomial2,
+    Poisson,
 )
 from sqmc_jax.dist.gamma_family import Beta, Gamma, InverseGamma, StudentT
 from sqmc_jax.dist.multivariate import MultivariateNormal
 
 __all__ = [
-    "Bernoulli", "Beta", "Binomial", "Categorical", "Cauchy", "Exponential", "FromUniforms", "Gamma",
-    "HalfNormal", "InverseGamma", "Joint", "Laplace", "LogNormal", "MultivariateNormal",
-    "NegativeBinomial", "NegativeBinomial2", "Normal", "Poisson", "Shifted", "StudentT",
-    "TruncatedNormal", "Uniform",
+    "Bernoulli",
+    "Beta",
+    "Binomial",
+    "Categorical",
+    "Cauchy",
+    "Exponential",
+    "FromUniforms",
+    "Gamma",
+    "HalfNormal",
+    "InverseGamma",
+    "Joint",
+    "Laplace",
+    "LogNormal",
+    "MultivariateNormal",
+    "NegativeBinomial",
+    "NegativeBinomial2",
+    "Normal",
+    "Poisson",
+    "Shifted",
+    "StudentT",
+    "TruncatedNormal",
+    "Uniform",
 ]

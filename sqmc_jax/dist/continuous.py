@@ -8,6 +8,9 @@ from jax.lax import erf_inv
 from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import forbid
+from sqmc_jax._support.numerics import (
+    graft,
+)
 from sqmc_jax.dist.base import Componentwise
 from sqmc_jax.dist.normal_quantile import (
     log_normal_density,
@@ -15,8 +18,6 @@ from sqmc_jax.dist.normal_quantile import (
     normal_quantile,
     standardise_bound,
     truncated_quantile,
-)
-from sqmc_jax._support.numerics import (graft,
 )
 
 

@@ -14,10 +14,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import forbid
+from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax.dist.base import Componentwise, as_real
 from sqmc_jax.dist.normal_quantile import normal_quantile
 from sqmc_jax.dist.tails import beta_front, beta_tails, gamma_front, gamma_tails
-from sqmc_jax._tracing.jumps import continuous
 
 _LARGEST = 2.0**31 - 128
 _MAX_ITERATIONS = 200
@@ -174,7 +174,10 @@ class _Trials(Componentwise):
     support = None
 
     def __init__(
-        self, total_count: ArrayLike, probs: ArrayLike | None = None, logits: ArrayLike | None = None
+        self,
+        total_count: ArrayLike,
+        probs: ArrayLike | None = None,
+        logits: ArrayLike | None = None,
     ) -> None:
         chances = _check_chances(type(self).__name__, probs, logits)
         self.total_count, chances = self._broadcast(total_count, chances)

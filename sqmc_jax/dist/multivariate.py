@@ -10,9 +10,9 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import check_option, forbid, is_concrete
+from sqmc_jax._support.numerics import matmul
 from sqmc_jax.dist.base import Distribution, as_real
 from sqmc_jax.dist.normal_quantile import HALF_LOG_2PI, normal_quantile
-from sqmc_jax._support.numerics import matmul
 
 
 def _not_positive_definite(xp: Any, matrix: Any) -> Any:
@@ -81,7 +81,11 @@ class MultivariateNormal(Distribution):
         name, matrix = given[0], as_real(options[given[0]])
         self.loc, self.method = as_real(loc), method
         self.shape = matrix.shape[:1]
-        if matrix.ndim != 2 or matrix.shape != 2 * self.shape or self.loc.shape not in ((), self.shape):
+        if (
+            matrix.ndim != 2
+            or matrix.shape != 2 * self.shape
+            or self.loc.shape not in ((), self.shape)
+        ):
             raise ValueError(
                 f"MultivariateNormal: {name} must be a square matrix as wide as loc, got shapes "
                 f"{matrix.shape} and {self.loc.shape}"

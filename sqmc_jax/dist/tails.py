@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sqmc_jax.dist.normal_quantile import HALF_LOG_2PI, horner
 from sqmc_jax._tracing.jumps import continuous
+from sqmc_jax.dist.normal_quantile import HALF_LOG_2PI, horner
 
 _MAX_TERMS = 20_000
 

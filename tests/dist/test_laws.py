@@ -24,7 +24,9 @@ LAWS = {
 def test_closed_forms_match_scipy(name, precision):
     args, exact = LAWS[name]
     law, x = getattr(dist, name)(*args), np.append(exact.ppf(U[1:-1]), -2.0)
-    quantiles, densities = jax.jit(lambda u, x: (jax.vmap(law.from_uniform)(u), jax.vmap(law.log_prob)(x)))(U[:, None], x)
+    quantiles, densities = jax.jit(
+        lambda u, x: (jax.vmap(law.from_uniform)(u), jax.vmap(law.log_prob)(x))
+    )(U[:, None], x)
     tolerance = 2e-6 if precision == "float32" else 1e-9
     np.testing.assert_allclose(quantiles, exact.ppf(U), rtol=tolerance, atol=tolerance)
     np.testing.assert_allclose(densities, exact.logpdf(x), rtol=tolerance, atol=tolerance)
@@ -41,9 +43,13 @@ def test_truncation_far_in_the_tails(precision):
     high = np.array([np.inf, 13.0, np.inf, np.inf, -50.0, -40.0, np.inf])
     law = dist.TruncatedNormal(low=low, high=high)
     draws = jax.jit(jax.vmap(law.from_uniform))(np.tile(U[:, None], 7))
-    np.testing.assert_allclose(draws, stats.truncnorm.ppf(U[:, None], low, high), rtol=2e-6, atol=1e-6)
+    np.testing.assert_allclose(
+        draws, stats.truncnorm.ppf(U[:, None], low, high), rtol=2e-6, atol=1e-6
+    )
     assert ((draws >= low) & (draws <= high)).all()
-    assert jax.jit(dist.TruncatedNormal(low=40.0).log_prob)(40.25) == pytest.approx(stats.truncnorm.logpdf(40.25, 40, np.inf), abs=2e-4)
+    assert jax.jit(dist.TruncatedNormal(low=40.0).log_prob)(40.25) == pytest.approx(
+        stats.truncnorm.logpdf(40.25, 40, np.inf), abs=2e-4
+    )
 
 
 def test_truncated_draws_have_the_right_derivative():
@@ -63,26 +69,38 @@ def test_multivariate_normal(method):
     factor = np.asarray(jax.jacfwd(law.from_uniform)(jnp.full(3, 0.5))) * stats.norm.pdf(0)
     np.testing.assert_allclose(factor @ factor.T, COVARIANCE, atol=1e-5)
     if method == "pca":
-        np.testing.assert_allclose((factor**2).sum(axis=0), np.linalg.eigvalsh(COVARIANCE)[::-1], rtol=1e-5)
+        np.testing.assert_allclose(
+            (factor**2).sum(axis=0), np.linalg.eigvalsh(COVARIANCE)[::-1], rtol=1e-5
+        )
     else:
         np.testing.assert_allclose(factor, np.linalg.cholesky(COVARIANCE), atol=1e-5)
     exact = stats.multivariate_normal(np.arange(3), COVARIANCE).logpdf(np.ones(3))
-    by_precision = dist.MultivariateNormal(np.arange(3.0), precision_matrix=np.linalg.inv(COVARIANCE))
-    np.testing.assert_allclose([law.log_prob(np.ones(3)), by_precision.log_prob(np.ones(3))], exact, rtol=1e-5)
+    by_precision = dist.MultivariateNormal(
+        np.arange(3.0), precision_matrix=np.linalg.inv(COVARIANCE)
+    )
+    np.testing.assert_allclose(
+        [law.log_prob(np.ones(3)), by_precision.log_prob(np.ones(3))], exact, rtol=1e-5
+    )
 
 
 def test_arrays_broadcast_into_independent_components():
     law = dist.Normal(np.zeros((2, 1)), np.array([1.0, 2.0, 3.0]))
     assert law.dim == 6 and law.sample(KEY).shape == (2, 3)
-    assert law.log_prob(np.ones((2, 3))) == pytest.approx(2 * stats.norm.logpdf(1, 0, [1, 2, 3]).sum())
+    assert law.log_prob(np.ones((2, 3))) == pytest.approx(
+        2 * stats.norm.logpdf(1, 0, [1, 2, 3]).sum()
+    )
 
 
 def test_later_parts_of_a_joint_law_depend_on_earlier_ones():
-    law = dist.Joint(z=dist.Normal(1.0), a=lambda x: dist.Shifted(dist.Normal(0.0, 0.5), 2 * x["z"]))
+    law = dist.Joint(
+        z=dist.Normal(1.0), a=lambda x: dist.Shifted(dist.Normal(0.0, 0.5), 2 * x["z"])
+    )
     draws = runs(law.sample, 10_000)
     assert law.dim == 2
     assert_mean(draws["a"] * draws["z"], 4.0)
-    assert law.log_prob({"z": 0.5, "a": 2.0}) == pytest.approx(stats.norm.logpdf([0.5, 2], 1, [1, 0.5]).sum())
+    assert law.log_prob({"z": 0.5, "a": 2.0}) == pytest.approx(
+        stats.norm.logpdf([0.5, 2], 1, [1, 0.5]).sum()
+    )
 
 
 @pytest.mark.parametrize(

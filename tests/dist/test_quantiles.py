@@ -23,16 +23,28 @@ def log_uniform(low, high):
 U = single(special.expit(rng.choice([1, 7], SIZE) * rng.uniform(-2.3, 2.3, SIZE)))
 CHANCE = single(special.expit(rng.uniform(-12, 12, SIZE)))
 CONTINUOUS = {
-    "Gamma": ((log_uniform(0.02, 1e6), log_uniform(0.1, 10)), lambda a, b: stats.gamma(a, scale=1 / b)),
-    "InverseGamma": ((log_uniform(0.3, 1e6), log_uniform(0.1, 10)), lambda a, b: stats.invgamma(a, scale=b)),
+    "Gamma": (
+        (log_uniform(0.02, 1e6), log_uniform(0.1, 10)),
+        lambda a, b: stats.gamma(a, scale=1 / b),
+    ),
+    "InverseGamma": (
+        (log_uniform(0.3, 1e6), log_uniform(0.1, 10)),
+        lambda a, b: stats.invgamma(a, scale=b),
+    ),
     "Beta": ((log_uniform(0.05, 1e5), log_uniform(0.05, 1e5)), stats.beta),
     "StudentT": ((log_uniform(0.5, 1e6),), stats.t),
 }
 DISCRETE = {
     "Poisson": ((log_uniform(1e-6, 1e6),), stats.poisson),
     "Binomial": ((np.round(log_uniform(1, 1e6)), CHANCE), stats.binom),
-    "NegativeBinomial": ((log_uniform(0.05, 1e4), single(special.expit(rng.uniform(-10, 5, SIZE)))), lambda r, p: stats.nbinom(r, 1 - p)),
-    "NegativeBinomial2": ((log_uniform(0.01, 1e5), log_uniform(0.1, 1e3)), lambda m, r: stats.nbinom(r, r / (r + m))),
+    "NegativeBinomial": (
+        (log_uniform(0.05, 1e4), single(special.expit(rng.uniform(-10, 5, SIZE)))),
+        lambda r, p: stats.nbinom(r, 1 - p),
+    ),
+    "NegativeBinomial2": (
+        (log_uniform(0.01, 1e5), log_uniform(0.1, 1e3)),
+        lambda m, r: stats.nbinom(r, r / (r + m)),
+    ),
     "Bernoulli": ((CHANCE,), stats.bernoulli),
 }
 
@@ -53,8 +65,15 @@ def test_continuous_quantiles(name, precision):
     usable = (np.abs(expected) > 1e-30) & (np.abs(expected - 1) > 1e-6)
     ours, density = evaluate(name, params, single(expected))
     tolerance = 1e-4 if precision == "float32" else 1e-9
-    np.testing.assert_allclose(ours, expected, rtol=tolerance, atol=1e-6 * tolerance if name != "StudentT" else tolerance / 100)
-    np.testing.assert_allclose(density[usable], exact.logpdf(single(expected))[usable], atol=50 * tolerance)
+    np.testing.assert_allclose(
+        ours,
+        expected,
+        rtol=tolerance,
+        atol=1e-6 * tolerance if name != "StudentT" else tolerance / 100,
+    )
+    np.testing.assert_allclose(
+        density[usable], exact.logpdf(single(expected))[usable], atol=50 * tolerance
+    )
 
 
 @pytest.mark.parametrize("name", DISCRETE)
@@ -66,13 +85,18 @@ def test_counts_are_the_exact_quantile_of_a_nearby_level(name, precision):
     slack = (1e-3 if precision == "float32" else 1e-9) * np.minimum(U, 1 - U)
     assert (exact.cdf(ours) >= U - slack).all() and (exact.cdf(ours - 1) <= U + slack).all()
     assert np.mean(ours == expected) > 0.99
-    np.testing.assert_allclose(mass, exact.logpmf(expected), atol=2e-3 if precision == "float32" else 1e-7)
+    np.testing.assert_allclose(
+        mass, exact.logpmf(expected), atol=2e-3 if precision == "float32" else 1e-7
+    )
 
 
 @pytest.mark.parametrize(
     ("name", "cases"),
     [
-        ("Binomial", [((0, 0.3), 0), ((9, 0.0), 0), ((9, 1.0), 9), ((0, 1.0), 0), ((10**6, 1.0), 10**6)]),
+        (
+            "Binomial",
+            [((0, 0.3), 0), ((9, 0.0), 0), ((9, 1.0), 9), ((0, 1.0), 0), ((10**6, 1.0), 10**6)],
+        ),
         ("Poisson", [((0.0,), 0)]),
         ("NegativeBinomial", [((3, 0.0), 0), ((0, 0.5), 0)]),
         ("Bernoulli", [((0.0,), 0), ((1.0,), 1)]),
@@ -97,7 +121,9 @@ def test_categories_match_a_search_of_their_cdf():
     law = dist.Categorical(logits=np.log(probs))
     expected = (probs.cumsum(axis=1) < U[:, None]).sum(axis=1)
     np.testing.assert_array_equal(jax.jit(law.from_uniform)(U), expected)
-    assert jax.jit(law.log_prob)(expected) == pytest.approx(np.log(probs[np.arange(SIZE), expected]).sum(), rel=1e-5)
+    assert jax.jit(law.log_prob)(expected) == pytest.approx(
+        np.log(probs[np.arange(SIZE), expected]).sum(), rel=1e-5
+    )
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
@@ -113,7 +139,14 @@ def test_draws_have_the_right_gradient(name):
 
 def test_every_inverse_lowers_for_accelerators():
     def draw(u, a):
-        laws = dist.Gamma(a), dist.Beta(a, a), dist.StudentT(a), dist.Poisson(a), dist.Binomial(9, 1 / a), dist.NegativeBinomial(a, 0.5)
+        laws = (
+            dist.Gamma(a),
+            dist.Beta(a, a),
+            dist.StudentT(a),
+            dist.Poisson(a),
+            dist.Binomial(9, 1 / a),
+            dist.NegativeBinomial(a, 0.5),
+        )
         return [law.from_uniform(u) for law in laws]
 
     text = jax.export.export(jax.jit(draw), platforms=["cuda", "tpu"])(0.3, 2.0).mlir_module()
