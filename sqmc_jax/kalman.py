@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sqmc_jax._support.numerics import compensated_sum, matmul
-from sqmc_jax._tracing.jumps import Label, propagate
+from sqmc_jax._tracing.dependence import Label, labeller
 from sqmc_jax.data.series import Data, Step, as_data, step_at, steps_of
 from sqmc_jax.dist import MultivariateNormal, Normal
 from sqmc_jax.dist.multivariate import observed_block
@@ -66,7 +66,7 @@ def _linear(name: str, law_at: Callable[[Array], Any], x: Array) -> tuple[Array,
         slope = jax.jacfwd(lambda x: _gaussian(name, law_at(x)).mean)(x)
         return slope, _gaussian(name, law_at(x)).covariance
 
-    if any(label.random for label in propagate(jax.make_jaxpr(constants)(x).jaxpr, [Label(True)])):
+    if any(label.random for label in labeller(constants, x)([Label(random=True)])):
         raise ValueError(f"Kalman needs {name} to be linear in the state, with a fixed covariance")
     return constants(x)[0], _gaussian(name, law_at(x))
 

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend import core
+
+from sqmc_jax._tracing.interpreter import bind, interpret
 
 _ARITHMETIC = {"add", "add_any", "sub", "mul", "div", "rem", "pow", "atan2", "max", "min", "clamp"}
 _ELEMENTWISE = _ARITHMETIC | {"select_n", "eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor"}
@@ -34,11 +35,6 @@ class _Value(NamedTuple):
         return lax.broadcast_in_dim(self.array, (*shape, n), tuple(range(len(shape))))
 
 
-def _bind(eqn: Any, *arrays: Any) -> list[Any]:
-    result = eqn.primitive.bind(*arrays, **eqn.primitive.get_bind_params(eqn.params))
-    return result if eqn.primitive.multiple_results else [result]
-
-
 def _is_short_vector(var: Any) -> bool:
     return var.aval.ndim == 1 and 0 < var.aval.size <= _MAX_UNROLLED
 
@@ -46,7 +42,7 @@ def _is_short_vector(var: Any) -> bool:
 def _apply(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
     name = eqn.primitive.name
     if not any(value.batched for value in inputs):
-        return [_Value(x, False) for x in _bind(eqn, *(value.array for value in inputs))]
+        return [_Value(x, False) for x in bind(eqn, *(value.array for value in inputs))]
     if name == "jit":
         return _replay(eqn.params["jaxpr"], inputs, n)
     if name == "cond" and not inputs[0].batched and not eqn.params.get("branches_platforms"):
@@ -59,27 +55,19 @@ def _apply(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
     if name in _ELEMENTWISE:
         shape = (*eqn.outvars[0].aval.shape, n)
         arrays = [jnp.broadcast_to(value.spread(n), shape) for value in inputs]
-        return [_Value(x, True) for x in _bind(eqn, *arrays)]
+        return [_Value(x, True) for x in bind(eqn, *arrays)]
     if name in _REDUCTIONS and _is_short_vector(eqn.invars[0]) and eqn.params["axes"]:
         rows = [inputs[0].array[k] for k in range(eqn.invars[0].aval.size)]
         return [_Value(reduce(_REDUCTIONS[name], rows), True)]
     axes = tuple(-1 if value.batched else None for value in inputs)
-    results = jax.vmap(partial(_bind, eqn), axes, -1)(*(value.array for value in inputs))
+    results = jax.vmap(partial(bind, eqn), axes, -1)(*(value.array for value in inputs))
     return [_Value(x, True) for x in results]
 
 
 def _replay(closed: Any, inputs: Sequence[_Value], n: int) -> list[_Value]:
-    jaxpr = closed.jaxpr
-    values = {var: _Value(x, False) for var, x in zip(jaxpr.constvars, closed.consts, strict=True)}
-    values.update(zip(jaxpr.invars, inputs, strict=True))
-
-    def read(var: Any) -> _Value:
-        return _Value(var.val, False) if isinstance(var, core.Literal) else values[var]
-
-    for eqn in jaxpr.eqns:
-        results = _apply(eqn, [read(var) for var in eqn.invars], n)
-        values.update(zip(eqn.outvars, results, strict=True))
-    return [read(var) for var in jaxpr.outvars]
+    shared = partial(_Value, batched=False)
+    constants = [shared(x) for x in closed.consts]
+    return interpret(closed.jaxpr, constants, inputs, partial(_apply, n=n), shared)
 
 
 def for_each_particle(function: Callable[[Any], Any], particles: Any) -> Any:

@@ -3,12 +3,11 @@
 A draw is differentiated in one of two ways. Pathwise, the derivative flows through Γ; that
 needs Γ and the potentials to be continuous in the parameters. By density, the draw is held
 fixed and the weight gains the derivative of its log-density; that needs a density whose
-support stays put. `jumps.py` tells which is valid. None of this changes a value, and XLA
+support stays put. `_tracing` tells which is valid. None of this changes a value, and XLA
 removes all of it from a run that is not differentiated.
 """
 
-from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from sqmc_jax._support.checks import is_concrete
 from sqmc_jax._support.numerics import derivative_only, differentiable_if, graft, is_float
 from sqmc_jax._tracing.batching import for_each_particle
-from sqmc_jax._tracing.jumps import Label, join, propagate
+from sqmc_jax._tracing.dependence import Label, Labeller, join, labeller
 from sqmc_jax.data.series import Step, step_at
 from sqmc_jax.dist.composite import NoDensityError
 from sqmc_jax.filtering.preflight import Prepared
@@ -58,16 +57,15 @@ class _Sources:
     def _label(self, index: int) -> Label:
         return Label(params=frozenset([index] if is_float(self.named[index][1]) else []))
 
-    def trace(self, function: Function, *args: Any) -> Callable[[list[Label]], list[Label]]:
+    def _closed_over(self, value: Any) -> Label:
+        if is_concrete(value):
+            return Label()
+        self.named.append(("a value that the model closes over", value))
+        return self._label(len(self.named) - 1)
+
+    def trace(self, function: Function, *args: Any) -> Labeller:
         """Give the map from the labels of a function's arguments to those of its results."""
-        closed, constants = jax.make_jaxpr(function)(*args), []
-        for value in closed.consts:
-            if is_concrete(value):
-                constants.append(Label())
-            else:
-                self.named.append(("a value that the model closes over", value))
-                constants.append(self._label(len(self.named) - 1))
-        return partial(propagate, closed.jaxpr, constants=constants)
+        return labeller(function, *args, closed_over=self._closed_over)
 
 
 class _Flow:
@@ -84,7 +82,7 @@ class _Flow:
         self._potential = sources.trace(kernel.log_potential, *self._args)
 
     @cached_property
-    def density(self) -> Callable[[list[Label]], list[Label]] | None:
+    def density(self) -> Labeller | None:
         if self._kernel.log_density is None:
             return None
         try:

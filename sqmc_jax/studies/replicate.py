@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import core
 
 from sqmc_jax._support.checks import as_key, check_count, is_concrete
 from sqmc_jax._support.devices import check_devices, progress_bar, spread
+from sqmc_jax._tracing.sizes import array_bytes
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
 
 Estimator = Callable[[Array], Any]
@@ -22,13 +22,6 @@ Estimator = Callable[[Array], Any]
 _CPU_ARRAY_BYTES = 2**14  # runs go side by side until their large arrays are about this size
 _CPU_LANES = 16
 _CHUNKS = 8
-
-
-def _array_sizes(jaxpr: Any) -> Iterator[int]:
-    for eqn in jaxpr.eqns:
-        yield from (var.aval.size * var.aval.dtype.itemsize for var in eqn.outvars)
-        for inner in core.jaxprs_in_params(eqn.params):
-            yield from _array_sizes(inner)
 
 
 @lru_cache(maxsize=32)
@@ -39,7 +32,7 @@ def _footprint(fn: Estimator, allowance: int, x64: bool) -> tuple[int, int, int]
     worth compiling the run to learn the true figure.
     """
     traced = jax.jit(fn).trace(as_threefry(jnp.zeros(2, jnp.uint32)))
-    sizes = [1, *_array_sizes(traced.jaxpr.jaxpr)]
+    sizes = [1, *array_bytes(traced)]
     output = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(traced.out_info))
     working = sum(sizes)
     if working > allowance:

@@ -1,0 +1,54 @@
+"""The one walk through a jaxpr, which every reader here gives its own values and rule."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+from jax.extend import core
+
+Value = TypeVar("Value")
+
+
+def interpret(
+    jaxpr: Any,
+    constants: Sequence[Value],
+    inputs: Sequence[Value],
+    rule: Callable[[Any, list[Value]], Sequence[Value]],
+    literal: Callable[[Any], Value],
+) -> list[Value]:
+    """Give the values of a jaxpr's outputs.
+
+    Args:
+        jaxpr: The program.
+        constants: The values of its constants.
+        inputs: The values of its arguments.
+        rule: From an equation and the values that it reads to those that it writes.
+        literal: From a number written into the program to its value.
+    """
+    values = dict(zip(jaxpr.constvars, constants, strict=True))
+    values.update(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(var: Any) -> Value:
+        return literal(var.val) if isinstance(var, core.Literal) else values[var]
+
+    for eqn in jaxpr.eqns:
+        values.update(zip(eqn.outvars, rule(eqn, [read(var) for var in eqn.invars]), strict=True))
+    return [read(var) for var in jaxpr.outvars]
+
+
+def bind(eqn: Any, *arrays: Any) -> list[Any]:
+    """Apply an equation's operation to arrays."""
+    result = eqn.primitive.bind(*arrays, **eqn.primitive.get_bind_params(eqn.params))
+    return result if eqn.primitive.multiple_results else [result]
+
+
+def inner_jaxprs(eqn: Any) -> list[Any]:
+    """Give the bodies of a call, a loop or a conditional."""
+    return list(core.jaxprs_in_params(eqn.params))
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Give every equation, at any depth."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in inner_jaxprs(eqn):
+            yield from equations(inner)
