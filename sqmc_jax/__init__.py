@@ -2,7 +2,7 @@
 
 from sqmc_jax import datasets, dist, models, qmc
 from sqmc_jax.data.series import Data, Step
-from sqmc_jax.filtering.scan import log_likelihood, smc, sqmc
+from sqmc_jax.filtering.filters import log_likelihood, smc, sqmc
 from sqmc_jax.forms.diffusion import DiffusionModel
 from sqmc_jax.forms.feynman_kac import FeynmanKac
 from sqmc_jax.forms.observed_diffusion import ObservedDiffusion

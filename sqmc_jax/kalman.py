@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sqmc_jax._support.numerics import compensated_sum, matmul
+from sqmc_jax._support.numerics import compensated_sum, matmul, prepend
 from sqmc_jax._tracing.dependence import Label, labeller
 from sqmc_jax.data.series import Data, Step, as_data, step_at, steps_of
 from sqmc_jax.dist import MultivariateNormal, Normal
@@ -117,7 +117,7 @@ def _run(model: StateSpaceModel, data: Data, smooth: bool) -> KalmanResult:
     start = step_at(steps, 0)
     first = observe(_gaussian("initial", model.initial(p, start)), start)
     last, (rest, links) = lax.scan(forward, first[0], step_at(steps, slice(1, None)))
-    laws, log_increments = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)
+    laws, log_increments = prepend(first, rest)
     lag_covariance = None
     if smooth:
         _, (earlier, lag_covariance) = lax.scan(backward, last, links, reverse=True)

@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from sqmc_jax._support.checks import forbid
 from sqmc_jax._support.numerics import compensated_sum
+from sqmc_jax._support.weighted import weighted_quantiles
 from sqmc_jax.data.series import Clock
-from sqmc_jax.filtering.cloud import Cloud, move_particle_axis
 
 
 class Ledger(NamedTuple):
@@ -107,37 +106,3 @@ class FilterResult:
     failed_at: Array
     state: FilterState
     history: History | None
-
-
-def weighted_moments(particles: Any, log_weights: Array) -> tuple[Any, Any]:
-    """Give the mean and variance at each step of particles of shape (T, N, ...)."""
-
-    def at_step(x: Any, log_weights: Array) -> tuple[Any, Any]:
-        weights = jnp.exp(log_weights)
-        return Cloud(x, log_weights, weights, jnp.sum(weights)).moments(
-            move_particle_axis(x, 0, -1)
-        )
-
-    return jax.vmap(at_step)(particles, log_weights)
-
-
-def weighted_quantiles(particles: Any, log_weights: Array, probs: ArrayLike) -> Any:
-    """Invert the weighted CDF of each component of particles of shape (T, N, ...)."""
-    levels = jnp.asarray(probs, float)
-    forbid("probs must lie between 0 and 1", lambda _, p: ~((p >= 0) & (p <= 1)), levels)
-    if log_weights.ndim != 2:
-        raise ValueError("quantiles needs the result of one run: use jax.vmap for a batch")
-
-    def of_component(x: Array, log_weights: Array) -> Array:
-        weights = jnp.exp(log_weights)
-        x, weights = lax.sort((jnp.where(weights > 0, x, jnp.nan), weights), num_keys=1)
-        ends = jnp.cumsum(weights)
-        last = jnp.maximum(jnp.sum(weights > 0) - 1, 0)
-        return x[jnp.minimum(jnp.searchsorted(ends, levels * ends[-1]), last)]
-
-    def of_leaf(x: Array) -> Array:
-        by_component = jax.vmap(of_component, (1, None), -1)
-        flat = lax.map(lambda a: by_component(*a), (x.reshape(*x.shape[:2], -1), log_weights))
-        return flat.reshape(len(x), *levels.shape, *x.shape[2:])
-
-    return jax.tree.map(of_leaf, particles)

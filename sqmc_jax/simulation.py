@@ -5,20 +5,20 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import as_key
-from sqmc_jax._support.numerics import vary_like
+from sqmc_jax._support.numerics import prepend, vary_like
+from sqmc_jax._support.weighted import weighted_moments, weighted_quantiles
 from sqmc_jax.data.series import Data, Step, as_data, step_at, steps_of, without_observations
 from sqmc_jax.dist.base import draw_uniforms
+from sqmc_jax.filtering.filters import Filter, check_filter, check_state, sqmc
 from sqmc_jax.filtering.preflight import check_ranges, prepare
 from sqmc_jax.filtering.randomness import Purpose, side_key
-from sqmc_jax.filtering.scan import Filter, check_filter, check_state, sqmc
 from sqmc_jax.forms.diffusion import DiffusionModel
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, lower
-from sqmc_jax.results import FilterState, History, weighted_moments, weighted_quantiles
+from sqmc_jax.results import FilterState, History
 
 
 def _emit(model: FeynmanKac, x: Any, key: Array, step: Step) -> tuple[Any, Any]:
@@ -42,7 +42,7 @@ def _simulate(key: Array, model: Any, data: Data) -> tuple[Any, Any]:
     x = vary_like(x, (jax.random.key_data(key), model.params, steps))
     _, rest = lax.scan(advance, x, (keys[1:], step_at(steps, slice(1, None))))
     first = _emit(model, x, keys[0, 1], step)
-    return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), first, rest)
+    return prepend(first, rest)
 
 
 def simulate(key: Array, model: Model, data: Any) -> tuple[Any, Any]:

@@ -23,6 +23,11 @@ def blank_floats(state: Any) -> Any:
     return jax.tree.map(lambda x: jnp.full_like(x, jnp.nan) if is_float(x) else x, state)
 
 
+def prepend(first: Any, rest: Any) -> Any:
+    """Put one step's values before the stacked values of the later steps."""
+    return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), first, rest)
+
+
 def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     """Give the rounded sum and its exact rounding error (Knuth)."""
     total = a + b

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sqmc_jax._support.numerics import graft
+from sqmc_jax._support.weighted import average, moments
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
 from sqmc_jax.resampling.cpu import stored
 
@@ -25,17 +26,12 @@ class Cloud(NamedTuple):
         return self.total**2 / jnp.sum(self.weights**2)
 
     def average(self, values: Array) -> Array:
-        """Give a weighted mean, in which a particle of weight zero has no say, even if NaN."""
-        return jnp.sum(jnp.where(self.weights > 0, values, 0) * self.weights, axis=-1) / self.total
+        """Give a weighted mean."""
+        return average(values, self.weights, self.total)
 
     def moments(self, x: Any) -> tuple[Any, Any]:
         """Give the mean and variance of each component."""
-        mean = jax.tree.map(self.average, x)
-
-        def variance(values: Array, centre: Array) -> Array:
-            return self.average(jnp.where(self.weights > 0, values - centre[..., None], 0) ** 2)
-
-        return mean, jax.tree.map(variance, x, mean)
+        return moments(x, self.weights, self.total)
 
 
 def weigh(particles: Any, log_weights: Array, mass: Array) -> tuple[Cloud, Array, Array]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqmc_jax._support.checks import collect_faults, is_concrete
+from sqmc_jax._support.checks import check_point_set, check_storage, collect_faults, is_concrete
 from sqmc_jax._support.numerics import blank_floats
 from sqmc_jax.data.series import Clock, Data, Step, step_at, steps_of
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
@@ -114,6 +114,15 @@ def prepare(model: FeynmanKac, steps: Step) -> Prepared:
         **scalars,
     )
     return Prepared(model, steps, state)
+
+
+def check_sizes(prepared: Prepared, n_particles: int, history: bool) -> None:
+    """Refuse points or a history past the limits, before they are allocated."""
+    model: Any = prepared.model
+    check_point_set(n_particles, max(model.initial_dim, model.transition_dim))
+    if history:
+        size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(prepared.state))
+        check_storage("history", len(prepared.steps.t) * n_particles * (size + 8))
 
 
 @jax.jit

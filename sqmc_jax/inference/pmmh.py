@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from sqmc_jax._support import checks
 from sqmc_jax._support.devices import check_devices, progress_bar, spread
+from sqmc_jax.filtering.filters import Filter, sqmc
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
-from sqmc_jax.filtering.scan import Filter, sqmc
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.adaptation import Adaptation, is_probe
 from sqmc_jax.inference.kernel import PMMHKernel, PMMHState, pmmh_kernel

@@ -22,8 +22,8 @@ from sqmc_jax._support.numerics import is_float, matmul
 from sqmc_jax.data.series import Data, Step
 from sqmc_jax.dist.composite import as_sampler, log_density
 from sqmc_jax.dist.normal_quantile import normal_quantile
+from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
 from sqmc_jax.filtering.randomness import Purpose, side_key
-from sqmc_jax.filtering.scan import Filter, check_filter, sqmc
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
 
 _PILOT_PARTICLES = 1024

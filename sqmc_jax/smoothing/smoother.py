@@ -20,17 +20,18 @@ from jax import Array, lax
 
 from sqmc_jax._support import checks
 from sqmc_jax._support.numerics import is_float, matmul
+from sqmc_jax._support.weighted import weighted_moments
 from sqmc_jax.data.series import Data, Step, as_data, step_at, steps_of
 from sqmc_jax.dist.base import draw_uniforms
 from sqmc_jax.dist.composite import NoDensityError
 from sqmc_jax.filtering.cloud import coordinates, move_particle_axis
+from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
 from sqmc_jax.filtering.preflight import Prepared, prepare
 from sqmc_jax.filtering.randomness import Purpose, side_key
-from sqmc_jax.filtering.scan import Filter, check_filter, sqmc
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, lower
 from sqmc_jax.qmc.sobol import sobol
 from sqmc_jax.resampling.ordering import exact_order
-from sqmc_jax.results import History, weighted_moments
+from sqmc_jax.results import History
 
 _BLOCK_ENTRIES = 2**18  # of the backward kernel that are held at once
 _MCMC_STEPS = 3

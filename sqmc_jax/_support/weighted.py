@@ -1,0 +1,57 @@
+"""Moments and quantiles of weighted samples."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from sqmc_jax._support.checks import forbid
+
+
+def average(values: Array, weights: Array, total: Array) -> Array:
+    """Give a mean over the last axis, in which a value of weight zero has no say, even if NaN."""
+    return jnp.sum(jnp.where(weights > 0, values, 0) * weights, axis=-1) / total
+
+
+def moments(x: Any, weights: Array, total: Array) -> tuple[Any, Any]:
+    """Give the mean and variance over the last axis of each leaf."""
+    mean = jax.tree.map(lambda values: average(values, weights, total), x)
+
+    def variance(values: Array, centre: Array) -> Array:
+        return average(jnp.where(weights > 0, values - centre[..., None], 0) ** 2, weights, total)
+
+    return mean, jax.tree.map(variance, x, mean)
+
+
+def weighted_moments(particles: Any, log_weights: Array) -> tuple[Any, Any]:
+    """Give the mean and variance at each step of particles of shape (T, N, ...)."""
+
+    def at_step(x: Any, log_weights: Array) -> tuple[Any, Any]:
+        weights = jnp.exp(log_weights)
+        return moments(jax.tree.map(lambda v: jnp.moveaxis(v, 0, -1), x), weights, jnp.sum(weights))
+
+    return jax.vmap(at_step)(particles, log_weights)
+
+
+def weighted_quantiles(particles: Any, log_weights: Array, probs: ArrayLike) -> Any:
+    """Invert the weighted CDF of each component of particles of shape (T, N, ...)."""
+    levels = jnp.asarray(probs, float)
+    forbid("probs must lie between 0 and 1", lambda _, p: ~((p >= 0) & (p <= 1)), levels)
+    if log_weights.ndim != 2:
+        raise ValueError("quantiles needs the result of one run: use jax.vmap for a batch")
+
+    def of_component(x: Array, log_weights: Array) -> Array:
+        weights = jnp.exp(log_weights)
+        x, weights = lax.sort((jnp.where(weights > 0, x, jnp.nan), weights), num_keys=1)
+        ends = jnp.cumsum(weights)
+        last = jnp.maximum(jnp.sum(weights > 0) - 1, 0)
+        return x[jnp.minimum(jnp.searchsorted(ends, levels * ends[-1]), last)]
+
+    def of_leaf(x: Array) -> Array:
+        by_component = jax.vmap(of_component, (1, None), -1)
+        flat = lax.map(lambda a: by_component(*a), (x.reshape(*x.shape[:2], -1), log_weights))
+        return flat.reshape(len(x), *levels.shape, *x.shape[2:])
+
+    return jax.tree.map(of_leaf, particles)

@@ -1,0 +1,64 @@
+"""Choosing the parents of the next particles: when to resample, in what order, and ahead."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sqmc_jax._support.numerics import derivative_only, vary_like
+from sqmc_jax.data.series import Step
+from sqmc_jax.filtering.cloud import (
+    Cloud,
+    coordinates,
+    each,
+    take,
+    weigh,
+)
+from sqmc_jax.filtering.settings import Settings
+from sqmc_jax.forms.feynman_kac import FeynmanKac
+from sqmc_jax.resampling.schemes import pick_ancestors
+
+
+def _resample(
+    model: FeynmanKac, settings: Settings, seed: Array, cloud: Cloud
+) -> tuple[Array, Array, Array]:
+    n = settings.n_particles
+
+    def resample() -> tuple[Array, Array, Array]:
+        places = coordinates(model, cloud.particles) if settings.resampling == "hilbert" else None
+        ancestors = pick_ancestors(settings.resampling, seed, cloud.weights, cloud.total, places)
+        # The weights are now equal, but they keep the derivative of their ancestor's.
+        inherited = derivative_only(take(cloud.log_weights, ancestors) - jnp.log(cloud.total))
+        return ancestors, inherited, jnp.full_like(cloud.total, n)
+
+    def keep() -> tuple[Array, Array, Array]:
+        return vary_like(jnp.arange(n, dtype=jnp.int32), cloud), cloud.log_weights, cloud.total
+
+    if settings.ess_threshold == 1:
+        return resample()
+    return lax.cond(cloud.ess < settings.ess_threshold * n, resample, keep)
+
+
+def _look_ahead(model: Any, cloud: Cloud, step: Step) -> tuple[Cloud, Array, Array]:
+    """Tilt the weights by the look-ahead; give also the tilt and the log of its mean."""
+    tilt = each(lambda x: model.log_lookahead(model.params, x, step), cloud.particles)
+    # Any finite tilt leaves the estimate unbiased; an infinite one would not.
+    usable = jnp.isfinite(tilt)
+    lowest = jnp.min(jnp.where(usable, tilt, jnp.inf))
+    tilt = lax.stop_gradient(jnp.where(usable, tilt, jnp.where(lowest < jnp.inf, lowest, 0)))
+    tilted, log_mean, _ = weigh(cloud.particles, cloud.log_weights + tilt, cloud.total)
+    return tilted, tilt, log_mean
+
+
+def choose_ancestors(
+    model: FeynmanKac, settings: Settings, seed: Array, cloud: Cloud, step: Step
+) -> tuple[Array, Array, Array]:
+    """Give the ancestors, their offspring's log-weights, and the mass of those weights.
+
+    For SQMC the ancestors come in their order along the Hilbert curve, so the k-th gets point k.
+    """
+    if model.log_lookahead is None:
+        return _resample(model, settings, seed, cloud)
+    tilted, tilt, log_mean_tilt = _look_ahead(model, cloud, step)
+    ancestors, log_weights, mass = _resample(model, settings, seed, tilted)
+    return ancestors, log_weights + (log_mean_tilt - take(tilt, ancestors)), mass

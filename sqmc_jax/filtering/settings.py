@@ -1,0 +1,16 @@
+"""The options of a run, which are fixed when it is compiled."""
+
+from typing import NamedTuple
+
+from sqmc_jax.forms.feynman_kac import Function
+
+
+class Settings(NamedTuple):
+    """The arguments of `sqmc` or `smc`; `quasi` tells which."""
+
+    n_particles: int
+    quasi: bool
+    resampling: str
+    ess_threshold: float
+    summary: Function | None
+    history: bool
