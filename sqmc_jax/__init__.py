@@ -1,7 +1,8 @@
 """Sequential quasi-Monte Carlo in JAX."""
 
 from sqmc_jax import datasets, dist, models, qmc
-from sqmc_jax.data.series import Data, Step
+from sqmc_jax.data.series import Data
+from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.filters import log_likelihood, smc, sqmc
 from sqmc_jax.forms.diffusion import DiffusionModel
 from sqmc_jax.forms.feynman_kac import FeynmanKac

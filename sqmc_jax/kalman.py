@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from sqmc_jax._support.numerics import compensated_sum, matmul, prepend
 from sqmc_jax._tracing.dependence import Label, labeller
-from sqmc_jax.data.series import Data, Step, as_data, step_at, steps_of
+from sqmc_jax.data.series import Data, as_data
+from sqmc_jax.data.steps import Step, step_at, steps_of
 from sqmc_jax.dist import MultivariateNormal, Normal
 from sqmc_jax.dist.multivariate import observed_block
 from sqmc_jax.filtering.preflight import check_ranges, prepare

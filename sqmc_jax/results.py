@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from sqmc_jax._support.numerics import compensated_sum
 from sqmc_jax._support.weighted import weighted_quantiles
-from sqmc_jax.data.series import Clock
+from sqmc_jax.data.clock import Clock
 
 
 class Ledger(NamedTuple):

@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 from sqmc_jax._support.checks import as_key
 from sqmc_jax._support.numerics import prepend, vary_like
 from sqmc_jax._support.weighted import weighted_moments, weighted_quantiles
-from sqmc_jax.data.series import Data, Step, as_data, step_at, steps_of, without_observations
+from sqmc_jax.data.series import Data, as_data, without_observations
+from sqmc_jax.data.steps import Step, step_at, steps_of
 from sqmc_jax.dist.base import draw_uniforms
 from sqmc_jax.filtering.filters import Filter, check_filter, check_state, sqmc
 from sqmc_jax.filtering.preflight import check_ranges, prepare

@@ -122,3 +122,17 @@ def to_duration(name: str, unit: Any) -> np.timedelta64:
         f"{name} must be 'W', 'D', 'h', 'm', 's', 'ms', 'us', 'ns' or a positive timedelta, got "
         f"{unit!r}"
     )
+
+
+def check_values(name: str, array: Any, *, allow_nan: bool) -> None:
+    """Refuse known values that are infinite in the working precision, or missing."""
+    if not is_concrete(array):
+        return
+    with np.errstate(over="ignore"):
+        cast = np.asarray(array, jax.dtypes.canonicalize_dtype(float))
+    wrong = np.isinf(cast) if allow_nan else ~np.isfinite(cast)
+    if wrong.any():
+        where = tuple(np.argwhere(wrong)[0])
+        what = "NaN or missing" if np.isnan(cast[where]) else f"infinite in {cast.dtype}"
+        hint = "; mark a missing observation with NaN" if allow_nan else ""
+        raise ValueError(f"{name} is {what}{f' at step {where[0]}' if where else ''}{hint}")

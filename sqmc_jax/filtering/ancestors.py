@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sqmc_jax._support.numerics import derivative_only, vary_like
-from sqmc_jax.data.series import Step
+from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.cloud import (
     Cloud,
     coordinates,

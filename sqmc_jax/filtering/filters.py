@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax._support import checks
-from sqmc_jax.data.series import as_data, check_follows
+from sqmc_jax.data.series import as_data
+from sqmc_jax.data.steps import check_follows
 from sqmc_jax.filtering.preflight import check_ranges
 from sqmc_jax.filtering.randomness import check_key
 from sqmc_jax.filtering.scan import run

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from sqmc_jax._support.numerics import derivative_only, differentiable_if, graft
 from sqmc_jax._tracing.batching import for_each_particle
-from sqmc_jax.data.series import Step
+from sqmc_jax.data.steps import Step
 from sqmc_jax.forms.feynman_kac import Function
 
 _NEGLIGIBLE = 1000.0  # how far below the best a log-weight may be and still be differentiated

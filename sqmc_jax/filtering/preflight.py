@@ -9,7 +9,9 @@ from jax import Array
 
 from sqmc_jax._support.checks import check_point_set, check_storage, collect_faults, is_concrete
 from sqmc_jax._support.numerics import blank_floats
-from sqmc_jax.data.series import Clock, Data, Step, step_at, steps_of
+from sqmc_jax.data.clock import Clock
+from sqmc_jax.data.series import Data
+from sqmc_jax.data.steps import Step, step_at, steps_of
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
 
 

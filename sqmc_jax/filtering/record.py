@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqmc_jax.data.series import Clock
+from sqmc_jax.data.clock import Clock
 from sqmc_jax.filtering.cloud import (
     Cloud,
     each,

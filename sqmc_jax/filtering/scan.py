@@ -17,7 +17,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sqmc_jax._support.numerics import prepend, vary_like
-from sqmc_jax.data.series import Data, Step, step_at, steps_of
+from sqmc_jax.data.series import Data
+from sqmc_jax.data.steps import Step, step_at, steps_of
 from sqmc_jax.filtering.ancestors import choose_ancestors
 from sqmc_jax.filtering.cloud import (
     Cloud,

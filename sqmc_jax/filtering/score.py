@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from sqmc_jax._support.checks import is_concrete
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax._tracing.dependence import Label, Labeller, join, labeller
-from sqmc_jax.data.series import Step, step_at
+from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.dist.composite import NoDensityError
 from sqmc_jax.filtering.move import Kernel
 from sqmc_jax.filtering.preflight import Prepared

@@ -18,7 +18,8 @@ from jax.flatten_util import ravel_pytree
 
 from sqmc_jax._support.checks import check_count, check_flag, check_option, forbid, is_concrete
 from sqmc_jax._support.numerics import blank_floats, matmul, vary_like
-from sqmc_jax.data.series import Data, Step, step_at
+from sqmc_jax.data.series import Data
+from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.dist.composite import as_sampler
 from sqmc_jax.dist.multivariate import check_positive_definite
 from sqmc_jax.dist.normal_quantile import normal_quantile

@@ -15,7 +15,8 @@ import numpy as np
 
 from sqmc_jax._support.checks import check_count, check_option, is_concrete
 from sqmc_jax.data.conversion import to_numbers
-from sqmc_jax.data.series import Data, Step
+from sqmc_jax.data.series import Data
+from sqmc_jax.data.steps import Step
 
 Function = Callable[..., Any]
 GRADIENTS = ("auto", "pathwise", "density")

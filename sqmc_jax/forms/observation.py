@@ -12,7 +12,7 @@ from jax import Array
 
 from sqmc_jax._support.checks import forbid
 from sqmc_jax._support.numerics import differentiable_if, is_float
-from sqmc_jax.data.series import Step
+from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.base import Componentwise, draw_uniforms
 from sqmc_jax.dist.multivariate import MultivariateNormal
 

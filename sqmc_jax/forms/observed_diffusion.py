@@ -18,7 +18,7 @@ from jax.scipy.linalg import solve_triangular
 
 from sqmc_jax._support.checks import forbid, is_concrete
 from sqmc_jax._support.numerics import matmul
-from sqmc_jax.data.series import Step
+from sqmc_jax.data.steps import Step
 from sqmc_jax.dist import MultivariateNormal, Normal
 from sqmc_jax.dist.multivariate import check_positive_definite, observed_block
 from sqmc_jax.forms.feynman_kac import Function

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from sqmc_jax._support.checks import check_option
 from sqmc_jax._support.numerics import blank_floats
-from sqmc_jax.data.series import Step, step_at
+from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.dist.composite import as_sampler, log_density
 from sqmc_jax.forms.feynman_kac import (
     GRADIENTS,

@@ -31,7 +31,7 @@ from sqmc_jax.filtering.preflight import check_ranges
 from sqmc_jax.filtering.randomness import StepSeeds, as_threefry
 from sqmc_jax.forms.feynman_kac import Model, check_model, lower, plain_params, with_params
 from sqmc_jax.inference.parameters import Space, check_names, named_params, set_params
-from sqmc_jax.smoothing.smoother import trace_one_path
+from sqmc_jax.smoothing.paths import trace_one_path
 
 _START_TRIES = 20
 

@@ -19,7 +19,8 @@ from scipy.optimize import brentq
 
 from sqmc_jax._support import checks
 from sqmc_jax._support.numerics import is_float, matmul
-from sqmc_jax.data.series import Data, Step
+from sqmc_jax.data.series import Data
+from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.composite import as_sampler, log_density
 from sqmc_jax.dist.normal_quantile import normal_quantile
 from sqmc_jax.filtering.filters import Filter, check_filter, sqmc

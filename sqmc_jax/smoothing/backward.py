@@ -1,0 +1,63 @@
+"""The backward kernel, which all the smoothers share.
+
+Going backwards, the parent of a particle x at step t + 1 is particle i of step t with
+probability proportional to W_t^i m(x | x_t^i) G(x_t^i, x). The methods differ in how they
+use this backward kernel: summed exactly, sampled exactly, sampled by a few Metropolis
+steps, or replaced by the filter's own genealogy.
+
+References:
+    Gerber and Chopin (2017), Convergence of sequential quasi-Monte Carlo smoothing
+    algorithms, arXiv:1506.06117; Dau and Chopin (2023), On backward smoothing algorithms.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sqmc_jax.data.steps import Step, step_at
+from sqmc_jax.forms.feynman_kac import FeynmanKac
+from sqmc_jax.results import History
+
+BLOCK_ENTRIES = 2**18  # of the backward kernel that are held at once
+
+
+def pick(tree: Any, index: Any) -> Any:
+    """Index every leaf on its first axis."""
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def invert(log_weights: Array, u: Array) -> Array:
+    """Give the particles at the quantiles `u`, never one of weight zero."""
+    weights = jnp.exp(log_weights - jnp.max(log_weights))
+    # A parallel sum need not be flat across a zero weight, so make it so.
+    ends = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+    return jnp.searchsorted(ends, u * ends[-1]).astype(jnp.int32)
+
+
+def log_link(model: Any, x_prev: Any, x: Any, step: Step) -> Array:
+    """Give log m(x | x_prev) G(x_prev, x), or -inf where that is not a number."""
+    args = model.params, x_prev, x, step
+    value = model.transition_log_density(*args) + model.log_potential(*args)
+    return jnp.where(value < jnp.inf, value, -jnp.inf)
+
+
+def log_backward(model: FeynmanKac, parents: Any, log_weights: Array, step: Step, x: Any) -> Array:
+    """Give the unnormalised log-probability of each parent of `x`."""
+    return log_weights + jax.vmap(partial(log_link, model), (0, None, None))(parents, x, step)
+
+
+def links(history: History, steps: Step) -> tuple[Any, ...]:
+    """Give, for each t < T - 1, its particles and log-weights, and those and the step of t + 1."""
+    earlier, later = pick(history, slice(None, -1)), pick(history, slice(1, None))
+    return earlier.particles, earlier.log_weights, later, step_at(steps, slice(1, None))
+
+
+def shown(model: FeynmanKac, particles: Any, n_axes: int) -> Any:
+    """Give what results show of particles that lie along the first `n_axes` axes."""
+    report: Any = model.report and partial(model.report, model.params)
+    for _ in range(n_axes):
+        report = report and jax.vmap(report)
+    return report(particles) if report else particles

@@ -1,0 +1,107 @@
+"""Whole paths: by exact backward sampling, by Metropolis steps, or along the genealogy."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sqmc_jax._support import checks
+from sqmc_jax._support.weighted import weighted_moments
+from sqmc_jax.data.steps import Step
+from sqmc_jax.dist.base import draw_uniforms
+from sqmc_jax.filtering.cloud import coordinates, move_particle_axis
+from sqmc_jax.forms.feynman_kac import FeynmanKac
+from sqmc_jax.qmc.sobol import sobol
+from sqmc_jax.resampling.ordering import exact_order
+from sqmc_jax.results import History
+from sqmc_jax.smoothing.backward import BLOCK_ENTRIES, invert, links, log_backward, log_link, pick
+
+_MCMC_STEPS = 3
+
+
+def _follow(choose_parents: Any, last: Array, series: Any) -> Array:
+    """Walk back from the particles `last`, and give the index of each path at each step."""
+    _, earlier = lax.scan(lambda i, at: 2 * (choose_parents(i, at),), last, series, reverse=True)
+    return jnp.concatenate([earlier, last[None]])
+
+
+def backward_sample(
+    key: Array, model: FeynmanKac, history: History, steps: Step, n_paths: int
+) -> Array:
+    """Sample the backward kernel exactly, over ordered particles, by one scrambled point set."""
+    n_steps, n = history.log_weights.shape
+    dim = min(n_steps, checks.MAX_POINT_DIM)
+    points_key, rest_key = jax.random.split(key)
+    u = [sobol(points_key, n_paths, dim).T, draw_uniforms(rest_key, (n_steps - dim, n_paths))]
+    uniforms = jnp.concatenate(u)[::-1]
+
+    def order_of(particles: Any) -> Array:
+        places = coordinates(model, move_particle_axis(particles, 0, -1))
+        return exact_order(places[None], on_cpu=False)[0].astype(jnp.int32)
+
+    def choose_parents(index: Array, at: Any) -> Array:
+        (parents, log_weights, later, step), u = at
+        order = order_of(parents)
+        row = partial(log_backward, model, pick(parents, order), log_weights[order], step)
+        children = pick(later.particles, index), u
+        block = max(min(BLOCK_ENTRIES // n, n_paths), 1)
+        return order[lax.map(lambda c: invert(row(c[0]), c[1]), children, batch_size=block)]
+
+    order = order_of(pick(history.particles, -1))
+    last = order[invert(history.log_weights[-1][order], uniforms[-1])]
+    return _follow(choose_parents, last, (links(history, steps), uniforms[:-1]))
+
+
+def last_draws(key: Array, history: History, n_paths: int) -> Array:
+    """Pick last particles by their weights."""
+    return invert(history.log_weights[-1], sobol(key, n_paths, 1)[:, 0])
+
+
+def metropolis_sample(
+    key: Array, model: FeynmanKac, history: History, steps: Step, n_paths: int
+) -> Array:
+    """Start at each particle's own parent, and propose others from the filtering weights."""
+    keys = jax.random.split(key, len(history.log_weights))
+
+    def choose_parents(index: Array, at: Any) -> Array:
+        (parents, log_weights, later, step), key = at
+        u = draw_uniforms(key, (2, _MCMC_STEPS, n_paths))
+        candidates = jnp.concatenate([later.ancestors[index][None], invert(log_weights, u[0])])
+        link = jax.vmap(jax.vmap(partial(log_link, model), (0, 0, None)), (0, None, None))
+        values = link(pick(parents, candidates), pick(later.particles, index), step)
+        chosen, value = candidates[0], values[0]
+        for candidate, proposed, coin in zip(candidates[1:], values[1:], u[1], strict=True):
+            accept = jnp.log(coin) < proposed - value
+            chosen, value = jnp.where(accept, candidate, chosen), jnp.where(accept, proposed, value)
+        return chosen
+
+    return _follow(
+        choose_parents, last_draws(keys[-1], history, n_paths), (links(history, steps), keys[:-1])
+    )
+
+
+def lineages(history: History, last: Array) -> Array:
+    """Give the index at each step of the ancestors of the particles `last`."""
+    return _follow(lambda index, ancestors: ancestors[index], last, history.ancestors[1:])
+
+
+def along(particles: Any, index: Array) -> Any:
+    """Give the particles that an index for each step picks."""
+    return jax.vmap(pick)(particles, index)
+
+
+def trace_one_path(key: Array, history: History) -> Any:
+    """Draw a last particle by its weight, and give its line of ancestors."""
+    last = invert(history.log_weights[-1], draw_uniforms(key, ()))
+    return along(history.particles, lineages(history, last))
+
+
+def path_moments(paths: Any, log_weights: Array) -> tuple[Any, Any, Any]:
+    """Give the moments of weighted paths of shape (T, n, ...)."""
+    n_steps = len(jax.tree.leaves(paths)[0])
+    log_weights = jnp.broadcast_to(log_weights, (n_steps, len(log_weights)))
+    mean, variance = weighted_moments(paths, log_weights)
+    products = jax.tree.map(lambda x, m: (x - m[:, None])[:-1] * (x - m[:, None])[1:], paths, mean)
+    return mean, variance, weighted_moments(products, log_weights[1:])[0]
