@@ -1,0 +1,65 @@
+"""Imports point down the layout, and only `_tracing` reads a jaxpr."""
+
+import ast
+import graphlib
+import re
+from pathlib import Path
+
+import sqmc_jax as sq
+
+PACKAGE = Path(sq.__file__).parent
+LAYERS = [
+    "__init__ __main__",
+    "studies",
+    "models datasets",
+    "inference",
+    "smoothing simulation kalman",
+    "filtering",
+    "results",
+    "forms",
+    "data",
+    "resampling",
+    "dist qmc",
+    "_tracing",
+    "_support",
+]
+DEPTH = {room: depth for depth, layer in enumerate(LAYERS) for room in layer.split()}
+SOURCES = {path: path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")}
+
+
+def room_of(path):
+    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+
+
+def imported_rooms(source):
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            paths = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            paths = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        for package, room, *_ in (f"{path}.__init__".split(".") for path in paths):
+            if package == "sqmc_jax":
+                yield room
+
+
+def test_imports_point_down():
+    graph = {}
+    for path, source in SOURCES.items():
+        own = room_of(path)
+        for room in set(imported_rooms(source)) - {own}:
+            assert DEPTH[room] >= DEPTH[own], f"{path.relative_to(PACKAGE)} imports {room}"
+            graph.setdefault(own, set()).add(room)
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(DEPTH)  # no cycle
+
+
+def test_the_top_level_is_small_and_each_folder_says_what_it_is_for():
+    assert len([path for path in PACKAGE.iterdir() if path.is_file()]) <= 8
+    for folder in {path.parent for path in SOURCES}:
+        assert ast.get_docstring(ast.parse(SOURCES[folder / "__init__.py"]))
+
+
+def test_only_tracing_reads_a_jaxpr():
+    pattern = r"make_jaxpr|\.jaxpr\b|\.eqns\b|\.primitive\b|jax\._src"
+    readers = {room_of(path) for path, source in SOURCES.items() if re.search(pattern, source)}
+    assert readers == {"_tracing"}
