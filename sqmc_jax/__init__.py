@@ -1,6 +1,7 @@
 """Sequential quasi-Monte Carlo in JAX."""
 
 from sqmc_jax import datasets, dist, models, qmc
+from sqmc_jax._support import released as _released
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.filters import log_likelihood, smc, sqmc
@@ -20,6 +21,8 @@ from sqmc_jax.smoothing.smoother import smooth
 from sqmc_jax.studies import plots
 from sqmc_jax.studies.compare import compare
 from sqmc_jax.studies.replicate import replicate
+
+_released.keep_released_paths(__name__)
 
 __version__ = "0.1.0"
 

@@ -51,8 +51,9 @@ def run(
 
     def begin(seed: Array, step: Step) -> tuple[Cloud, Row]:
         points = make_points(n, first.dim)(seed)
-        moved = vary_like(move_all(first, params, (), points, step, jnp.zeros(n)), seed)
-        weighed = weigh(*moved, jnp.asarray(n, float))
+        moved = move_all(first, params, (), points, step, jnp.zeros(n))
+        particles, log_weights = vary_like(moved, seed)
+        weighed = weigh(particles, log_weights, jnp.asarray(n, float))
         return weighed[0], record(model, settings, weighed, jnp.arange(n, dtype=jnp.int32))
 
     def advance(cloud: Cloud, at: tuple[Array, Step]) -> tuple[Cloud, Row]:

@@ -1,0 +1,63 @@
+"""The module paths of earlier releases, which users' programs and pickles still name.
+
+When a module or a name moves, add its new home here.
+"""
+
+import importlib
+import sys
+from importlib.machinery import ModuleSpec
+from importlib.util import module_from_spec
+from types import ModuleType
+from typing import Any
+
+# From a released module to those that now hold its names.
+MOVED = {
+    "batching": ["_tracing.batching"],
+    "checks": ["_support.checks"],
+    "cloud": ["filtering.cloud"],
+    "conversion": ["data.conversion"],
+    "data": ["data.series", "data.steps", "data.clock"],
+    "devices": ["_support.devices"],
+    "diffusion": ["forms.diffusion"],
+    "feynman_kac": ["forms.feynman_kac"],
+    "filtering": ["filtering.filters", "filtering.record"],
+    "jumps": ["_tracing.jumps", "_tracing.dependence"],
+    "numerics": ["_support.numerics"],
+    "observation": ["forms.observation"],
+    "observed_diffusion": ["forms.observed_diffusion"],
+    "preflight": ["filtering.preflight"],
+    "randomness": ["filtering.randomness"],
+    "results": ["_support.weighted"],
+    "score": ["filtering.score", "filtering.move"],
+    "smoothing": ["smoothing.smoother", "smoothing.paths"],
+    "state_space": ["forms.state_space"],
+}
+
+
+def _forward(module: ModuleType, homes: list[ModuleType]) -> None:
+    """Let a module answer for the names that it does not have, from their new homes."""
+
+    def names() -> list[str]:
+        return sorted({name for source in (module, *homes) for name in vars(source)})
+
+    def find(name: str) -> Any:
+        if name == "__all__":
+            return [name for name in names() if not name.startswith("_")]
+        for home in homes:
+            if name in vars(home) and not name.startswith("__"):
+                return vars(home)[name]
+        raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+
+    vars(module).update(__getattr__=find, __dir__=names)
+
+
+def keep_released_paths(package: str) -> None:
+    """Make every path in `MOVED` importable. Call it once the package is imported."""
+    for old, new in MOVED.items():
+        path = f"{package}.{old}"
+        homes = [importlib.import_module(f"{package}.{name}") for name in new]
+        if path not in sys.modules:
+            sys.modules[path] = module_from_spec(ModuleSpec(path, None))
+            parent, _, name = path.rpartition(".")
+            setattr(sys.modules[parent], name, sys.modules[path])
+        _forward(sys.modules[path], homes)
