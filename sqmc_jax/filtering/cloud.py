@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from sqmc_jax._support.numerics import graft
 from sqmc_jax._support.weighted import average, moments
+from sqmc_jax._tracing.batching import for_each_particle
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
-from sqmc_jax.resampling.cpu import stored
+from sqmc_jax.resampling.cpu import stored, take_rows
 
 
 class Cloud(NamedTuple):
@@ -65,11 +66,9 @@ def take(particles: Any, index: Array) -> Any:
     """Pick particles by a vector of indices that are known to be in range."""
 
     def gather(x: Array) -> Array:
-        place, n = index, x.shape[-1]
-        if n < x.size < 2**31:  # a gather of whole columns would transpose the cloud's layout
-            starts = jnp.arange(0, x.size, n, dtype=jnp.int32).reshape(*x.shape[:-1], 1)
-            x, place = x.ravel(), starts + index
-        return x.at[..., place].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        if x.shape[-1] < x.size < 2**31:  # a gather of whole columns would transpose the layout
+            return take_rows(x, index.astype(jnp.uint32))
+        return x.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     return jax.tree.map(gather, particles)
 
@@ -81,7 +80,7 @@ def unfused(compute: Callable[[], Any]) -> Any:
 
 def each(function: Function, particles: Any) -> Any:
     """Apply a function of one particle to all."""
-    return jax.vmap(lambda x: jax.tree.map(jnp.asarray, function(x)), -1, -1)(particles)
+    return for_each_particle(lambda x: jax.tree.map(jnp.asarray, function(x)), particles)
 
 
 def reported(model: FeynmanKac, particles: Any) -> Any:

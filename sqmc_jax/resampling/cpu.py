@@ -10,6 +10,7 @@ Every kernel takes rows of shape (rows, n) and runs them through one flat loop, 
 argument, which gives them the right type under `shard_map`.
 """
 
+import math
 from collections.abc import Callable
 from functools import reduce
 from itertools import accumulate
@@ -69,8 +70,10 @@ def _put(size: int, index: Array, values: Array) -> Array:
 
 
 def take_rows(values: Array, index: Array) -> Array:
-    """Give `values[row, index[row, i]]`."""
-    return _take(values.ravel(), index + _row_starts(*values.shape))
+    """Give `values[row, index[row, i]]`. Rows may lie along several axes, and share one index."""
+    *rows, width = values.shape
+    starts = _row_starts(math.prod(rows), width).reshape(*rows, 1)
+    return _take(values.ravel(), starts + jnp.broadcast_to(index, (*rows, index.shape[-1])))
 
 
 def put_rows(index: Array, values: Array) -> Array:
