@@ -7,14 +7,15 @@ slower.
 
 Every kernel takes rows of shape (rows, n) and runs them through one flat loop, because
 `vmap` would turn its writes into scatters. Loop carries start from `zeros_like` an
-argument, which gives them the right type under `shard_map`.
+argument, which gives them the right type under `shard_map`. The scopes name each loop, for
+profiles and for the test that it is native.
 """
 
 import math
 from collections.abc import Callable
-from functools import reduce
+from functools import reduce, wraps
 from itertools import accumulate
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,10 +23,20 @@ import numpy as np
 from jax import Array, lax
 
 Carry = TypeVar("Carry")
+Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 Pair = tuple[Array, Array]
 Combine = Callable[[Array, Array], Array]
 
 _GROUP = 4  # entries that vector code combines for each turn of a running loop
+
+
+def _named(kernel: Kernel) -> Kernel:
+    @wraps(kernel)
+    def scoped(*args: Any, **options: Any) -> Any:
+        with jax.named_scope(kernel.__name__):
+            return kernel(*args, **options)
+
+    return cast(Kernel, scoped)
 
 
 def _loop(size: int, body: Callable[[Array, Carry], Carry], init: Carry) -> Carry:
@@ -104,6 +115,7 @@ def _running_in_groups(combine: Combine, flat: Array) -> Array:
     return stored(within_groups).ravel()[: flat.size]
 
 
+@_named
 def running_sum(values: Array, *, hot: bool = True) -> Array:
     """Give the cumulative sum of each row of unsigned integers.
 
@@ -115,6 +127,7 @@ def running_sum(values: Array, *, hot: bool = True) -> Array:
     return sums - (sums[:, :1] - values[:, :1])  # exact even if the flat sum wrapped around
 
 
+@_named
 def fill_forward(marks: Array, *, hot: bool = True) -> Array:
     """Replace each zero by the last non-zero entry. Rows must start with a non-zero."""
     running = _running_in_groups if hot else _running
@@ -123,6 +136,7 @@ def fill_forward(marks: Array, *, hot: bool = True) -> Array:
     )
 
 
+@_named
 def bucket_sums(
     keys: Array, masses: Array, n_buckets: int, *, hot: bool = True
 ) -> tuple[Array, Array, Array]:
@@ -159,6 +173,7 @@ def spread(first: Array, stop: Array) -> Array:
     return fill_forward(_put(first.size + 1, slots, labels)[:-1].reshape(first.shape)) - 1
 
 
+@_named
 def radix_argsort(words: Array) -> Array:
     """Give the stable order of keys of shape (words, rows, n), most significant word first."""
     n_words, _, n = words.shape

@@ -1,5 +1,6 @@
 """The CPU kernels against NumPy, and against the kernels for accelerators."""
 
+import re
 from functools import cache, partial
 
 import jax
@@ -114,12 +115,28 @@ def test_equal_particles_in_16_dimensions_get_a_valid_ordering():
     assert sorted(order[0].tolist()) == list(range(100))
 
 
+SCALAR_LOOPS = {
+    "bucket_sums",
+    "bucket_sums/running_sum",
+    "fill_forward",
+    "running_sum",
+    "radix_argsort/bucket_sums",
+    "radix_argsort/bucket_sums/running_sum",
+}
+
+
 def test_every_scalar_loop_compiles_to_native_code():
     """If XLA stops doing this, or copies an array each turn, the filter is 100 times slower."""
     masses, seed = random_masses(np.random.default_rng(0), 1000)
     kernel = compiled(SCHEMES["hilbert"], on_cpu=True)
     text = kernel.lower(masses, seed, jnp.zeros((3, 1, 1000)), jnp.ones(3)).compile().as_text()
-    assert text.count("xla_cpu_small_call") >= text.count(" while(") - 1 > 0  # the digits' is free
+
+    def loops(marker):
+        scopes = [re.search('op_name="(.*?)"', x)[1] for x in text.splitlines() if marker in x]
+        names = ["/".join(re.findall(r"\w+_(?:sums?|forward|argsort)", x)) for x in scopes]
+        return sorted(name for name in names if name != "radix_argsort")  # four turns, by digit
+
+    assert loops("xla_cpu_small_call") == loops(" while(") == sorted(SCALAR_LOOPS)
 
 
 def test_a_small_far_cluster_is_ordered_exactly():
