@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -27,6 +28,7 @@ def moments(x: Any, weights: Array, total: Array) -> tuple[Any, Any]:
 
 def weighted_moments(particles: Any, log_weights: Array) -> tuple[Any, Any]:
     """Give the mean and variance at each step of particles of shape (T, N, ...)."""
+    chex.assert_tree_shape_prefix(particles, log_weights.shape)
 
     def at_step(x: Any, log_weights: Array) -> tuple[Any, Any]:
         weights = jnp.exp(log_weights)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -74,6 +75,7 @@ def for_each_particle(function: Callable[[Any], Any], particles: Any) -> Any:
     """Give what `jax.vmap(function, -1, -1)(particles)` gives."""
     leaves = jax.tree.leaves(particles)
     n = leaves[0].shape[-1]
+    chex.assert_tree_shape_suffix(particles, (n,))
     one = jax.tree.map(lambda x: x[..., 0], particles)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(one)
     results = _replay(closed, [_Value(x, True) for x in leaves], n)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -42,6 +43,8 @@ def weigh(particles: Any, log_weights: Array, mass: Array) -> tuple[Cloud, Array
         The cloud, the log of the growth in mass, and the number of invalid weights. If all
         weights vanish the growth is -inf, and the cloud goes on with equal ones.
     """
+    chex.assert_rank([log_weights, mass], [1, 0])
+    chex.assert_tree_shape_suffix(particles, log_weights.shape)
     valid = log_weights < jnp.inf
     log_weights = jnp.where(valid, log_weights, -jnp.inf)
     top = jnp.max(lax.stop_gradient(log_weights))

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -41,6 +42,7 @@ def move_all(
     A zero cotangent times an overflowed particle's derivative is NaN. So derivatives come from
     a second pass in which the best particle stands in for every lost one.
     """
+    chex.assert_shape(u, (kernel.dim, len(log_weights)))
 
     @jax.jit  # so that it is traced once
     def move(p: Any, x_prev: tuple[Any, ...], u: Array, step: Step) -> tuple[Any, Array]:
@@ -56,4 +58,6 @@ def move_all(
     p, x_prev, step = differentiable_if(any_alive, (p, x_prev, step))
     x_prev, u = jax.tree.map(lambda v: jnp.where(alive, v, v[..., best, None]), (x_prev, u))
     x, log_potential = graft((x, log_potential), differentiable_if(alive, move(p, x_prev, u, step)))
+    if x_prev:
+        chex.assert_trees_all_equal_shapes_and_dtypes(x, *x_prev)
     return x, log_weights + log_potential

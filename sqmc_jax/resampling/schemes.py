@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -150,9 +151,11 @@ def pick_ancestors(
     Returns:
         The n ancestors. For "hilbert" they come in their order along the curve.
     """
+    chex.assert_shape([seed, weights, total], [(2,), (None,), ()])
     seeds = hashed_bits(seed, ~np.arange(3, dtype=np.uint32))
     weights, total, coordinates = lax.stop_gradient((weights, total, coordinates))
     rows = [to_masses(weights, total, seeds[2]), seeds[:2]]
     if coordinates is not None:
+        chex.assert_shape(coordinates, (None, len(weights)))
         rows += [coordinates, mass_per_weight(len(weights), total)]
     return _on_rows(SCHEMES[scheme])(*(x[None] for x in rows))[0].astype(jnp.int32)
