@@ -5,17 +5,27 @@ JAX ?= jax
 # Some of: speed scaling parts variance quantiles devices accuracy pmmh. Empty means all.
 SECTIONS ?=
 NEWEST := $(shell sh .ci/newest-python)
+# Some folders or files of tests. Empty means all.
+TESTS ?=
+# What leans on how JAX traces and compiles, or on packages that have moved on with it.
+CAN_DIFFER := $(addprefix tests/,_tracing dist filtering forms qmc released resampling \
+	inference/test_pmmh.py studies/test_replicate.py)
+# Neighbouring tests go to one worker, where they share compiled functions.
+PARALLEL := -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint notebooks bench
+.PHONY: demo test test-slow test-newest lint notebooks bench
 
 demo: $(VENV)/.has-core
 	$(VENV)/bin/python -m sqmc_jax
 
 test: $(VENV)/.has-test
-	$(VENV)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile -m "not slow"
+	$(VENV)/bin/python -m pytest -q $(PARALLEL) -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/.has-test
-	$(VENV)/bin/python -m pytest -q -n auto --maxprocesses 4 -m slow
+	$(VENV)/bin/python -m pytest -q $(PARALLEL) -m slow $(TESTS)
+
+test-newest:
+	$(MAKE) test PYTHON='$(NEWEST)' VENV=.venv-newest TESTS='$(CAN_DIFFER)'
 
 lint: $(VENV)/.has-lint
 	$(VENV)/bin/ruff check .

@@ -1,10 +1,19 @@
 import os
+from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Most of the suite's time is compilation. Workers, subprocesses and later runs share one cache.
+CACHE = {
+    "jax_compilation_cache_dir": str(Path(__file__).parent.parent / ".jax-cache"),
+    "jax_persistent_cache_min_compile_time_secs": 0,
+}
+for name, value in CACHE.items():
+    jax.config.update(name, value)
+    os.environ[name.upper()] = str(value)
 jax.config.update("jax_num_cpu_devices", 2)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -19,13 +19,19 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [module.name for module in pkgutil.walk_packages(sq.__path__, "sqmc_jax.")]
 
 
+@pytest.fixture
+def quick_compiles(monkeypatch):
+    """Examples are small, so machine code that is slow but soon ready suits them best."""
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+
 def examples(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
-def test_a_pages_examples_run(page):
+def test_a_pages_examples_run(page, quick_compiles):
     run = subprocess.run(
         [sys.executable, "-c", examples(page)], capture_output=True, text=True, cwd=ROOT
     )
@@ -41,7 +47,7 @@ def test_docstring_examples_print_what_they_show():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_runs_at_a_small_size_and_draws_its_figures(path, monkeypatch):
+def test_a_notebook_runs_at_a_small_size_and_draws_its_figures(path, monkeypatch, quick_compiles):
     def count_figures():
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
         return sum("image/png" in output.get("data", {}) for output in outputs)
