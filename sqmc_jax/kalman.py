@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import compensated_sum, matmul, prepend
 from sqmc_jax._tracing.dependence import Label, labeller
 from sqmc_jax.data.series import Data, as_data
@@ -130,7 +131,7 @@ def _run(model: StateSpaceModel, data: Data, smooth: bool) -> KalmanResult:
     return KalmanResult(total, log_increments, mean, variance, laws.covariance, lag_covariance)
 
 
-_compiled = jax.jit(_run, static_argnums=2)
+_compiled = compiled(2)(_run)
 
 
 def _kalman(model: StateSpaceModel, data: Any, smooth: bool) -> KalmanResult:

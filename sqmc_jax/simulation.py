@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import as_key
+from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import prepend, vary_like
 from sqmc_jax._support.weighted import weighted_moments, weighted_quantiles
 from sqmc_jax.data.series import Data, as_data, without_observations
@@ -28,7 +29,7 @@ def _emit(model: FeynmanKac, x: Any, key: Array, step: Step) -> tuple[Any, Any]:
     return x if model.report is None else model.report(model.params, x), y
 
 
-@jax.jit
+@compiled()
 def _simulate(key: Array, model: Any, data: Data) -> tuple[Any, Any]:
     model, steps, _ = prepare(model, steps_of(data)[0])
     keys = jax.vmap(lambda t: jax.random.split(jax.random.fold_in(key, t)))(steps.t)
@@ -101,7 +102,7 @@ class Forecast:
         return weighted_quantiles((self.states, self.observations), self.log_weights, probs)
 
 
-@jax.jit
+@compiled()
 def _observe_all(key: Array, model: FeynmanKac, steps: Step, history: History) -> Forecast:
     emit = jax.vmap(jax.vmap(partial(_emit, model), (0, 0, None)))
     draws = emit(history.particles, jax.random.split(key, history.log_weights.shape), steps)

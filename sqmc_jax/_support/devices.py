@@ -1,6 +1,7 @@
 """Spreading a batch over devices, in one process or several."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
 from sqmc_jax._support.checks import check_flag
+from sqmc_jax._support.compiling import compiled
 
 _AXIS = "batch"
 
@@ -30,10 +32,12 @@ def spread(
     The result takes and gives NumPy arrays, and every process gets all of the output.
     """
     mesh, whole, part = Mesh(np.array(devices), (_AXIS,)), PartitionSpec(), PartitionSpec(_AXIS)
-    sharded = jax.shard_map(
-        function, mesh=mesh, in_specs=(whole, part), out_specs=part, check_vma=False
-    )
-    compiled = jax.jit(sharded)
+
+    @compiled(0)
+    def run(function: Callable[[Any, Any], Any], shared: Any, batch: Any) -> Any:
+        return jax.shard_map(
+            partial(function), mesh=mesh, in_specs=(whole, part), out_specs=part, check_vma=False
+        )(shared, batch)
 
     def place(tree: Any, spec: PartitionSpec) -> Any:
         def place_leaf(leaf: Any) -> jax.Array:
@@ -51,7 +55,7 @@ def spread(
         return multihost_utils.process_allgather(leaf, tiled=True)
 
     return lambda shared, batch: jax.tree.map(
-        fetch, compiled(place(shared, whole), place(batch, part))
+        fetch, run(function, place(shared, whole), place(batch, part))
     )
 
 

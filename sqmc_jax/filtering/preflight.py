@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax._support.checks import check_point_set, check_storage, collect_faults, is_concrete
+from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import blank_floats
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.series import Data
@@ -127,7 +128,7 @@ def check_sizes(prepared: Prepared, n_particles: int, history: bool) -> None:
         check_storage("history", len(prepared.steps.t) * n_particles * (size + 8))
 
 
-@jax.jit
+@compiled()
 def _range_faults(model: Any, data: Data, clock: Clock | None) -> dict[str, Array]:
     """Build each of the model's distributions once, and give the verdicts of their checks."""
     steps, _ = steps_of(data, clock)

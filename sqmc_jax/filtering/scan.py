@@ -9,13 +9,12 @@ References:
     arXiv:1706.05305; Ścibior and Wood (2021) for the derivative through resampling.
 """
 
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import prepend, vary_like
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step, step_at, steps_of
@@ -35,7 +34,7 @@ from sqmc_jax.filtering.settings import Settings
 from sqmc_jax.results import FilterResult, FilterState
 
 
-@partial(jax.jit, static_argnums=4)
+@compiled(4)
 def run(
     key: Any, model: Any, data: Data, state: FilterState | None, settings: Settings
 ) -> FilterResult:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sqmc_jax._support.checks import check_count, check_option, is_concrete
+from sqmc_jax._support.contents import Same, hashable
 from sqmc_jax.data.conversion import to_numbers
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step
@@ -32,13 +33,14 @@ class Model:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
     def _flatten(self) -> tuple[Any, tuple[tuple[str, Any], ...]]:
-        static = tuple(item for item in vars(self).items() if item[0] != "params")
+        static = tuple((name, hashable(x)) for name, x in vars(self).items() if name != "params")
         return [(jax.tree_util.GetAttrKey("params"), self.params)], static
 
     @classmethod
     def _unflatten(cls, static: tuple[tuple[str, Any], ...], children: Any) -> Self:
         model = object.__new__(cls)
-        vars(model).update(static, params=children[0])
+        fields = {name: x.value if isinstance(x, Same) else x for name, x in static}
+        vars(model).update(fields, params=children[0])
         return model
 
     def _check_functions(self, required: str, optional: str) -> None:

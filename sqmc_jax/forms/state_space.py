@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sqmc_jax._support.checks import check_option
+from sqmc_jax._support.compiling import remembered
 from sqmc_jax._support.numerics import blank_floats
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.dist.composite import as_sampler, log_density
@@ -79,7 +80,7 @@ def draw(law: Any, u: Array) -> Any:
     return jax.tree.map(jnp.asarray, law.from_uniform(u[: law.dim]))
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class _Kernel:
     """One step of the chain. Its functions take `(p, *x_prev, ...)`: no `x_prev` at the start."""
 
@@ -173,7 +174,7 @@ def _template(static: Any, guide: bool) -> FeynmanKac:
     )
 
 
-@lru_cache(maxsize=128)
+@remembered
 def _dims_without_data(inspect: Function, structure: Any, shapes: Any) -> dict[str, int]:
     dims = {}
 

@@ -13,6 +13,7 @@ import optax
 from jax import Array, lax
 
 from sqmc_jax._support import checks
+from sqmc_jax._support.compiling import compiled
 from sqmc_jax.data.series import Data, as_data
 from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
 from sqmc_jax.filtering.preflight import check_ranges
@@ -54,7 +55,7 @@ def _default_optimizer(n_steps: int) -> Any:
     return optax.adam(optax.cosine_decay_schedule(0.1, n_steps, alpha=0.05), b2=0.95)
 
 
-@partial(jax.jit, static_argnums=(4, 5, 6, 7, 8))
+@compiled(4, 5, 6, 7, 8)
 def _fit(
     key: Array,
     model: Model,

@@ -24,6 +24,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sqmc_jax._support import checks
+from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import matmul, vary_like
 from sqmc_jax.data.series import Data, as_data
 from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
@@ -117,7 +118,7 @@ class PMMHKernel:
         space, position = self._space, state.position
         return state.log_likelihood + (space.log_prior(position) + space.log_jacobian(position))
 
-    @jax.jit
+    @compiled()
     def _start(self, key: Array, position: Array, proposal: Array) -> PMMHState:
         def attempt(number: Any) -> PMMHState:
             seed_key, path_key = jax.random.split(jax.random.fold_in(key, number))
@@ -168,7 +169,7 @@ class PMMHKernel:
         self._check_start(state)
         return state
 
-    @jax.jit
+    @compiled()
     def step(self, key: Array, state: PMMHState) -> tuple[PMMHState, PMMHInfo]:
         """Propose, estimate, and accept or reject. Use a new key for every step."""
         move_key, seed_key, path_key, coin_key = jax.random.split(checks.as_key(key), 4)

@@ -7,7 +7,6 @@ temperatures and proposals come from a separate pilot run, so the evidence is un
 
 import dataclasses
 import math
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 from scipy.optimize import brentq
 
 from sqmc_jax._support import checks
+from sqmc_jax._support.compiling import remembered, standard_promotion
 from sqmc_jax._support.numerics import is_float, matmul
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step
@@ -69,11 +69,9 @@ class _Walker(NamedTuple):
     acceptance: Array
 
 
-@lru_cache(maxsize=16)
-def _bridge(prior_parts: Any, log_likelihood: Function, n_moves: int) -> FeynmanKac:
-    prior = as_sampler(
-        "prior", dict(prior_parts) if isinstance(prior_parts, tuple) else prior_parts
-    )
+@remembered
+def _bridge(given: Any, log_likelihood: Function, n_moves: int) -> FeynmanKac:
+    prior = as_sampler("prior", given)
     example = jax.eval_shape(prior.from_uniform, jnp.full(prior.dim, 0.5))
     if not all(map(is_float, jax.tree.leaves(example))):
         raise TypeError("prior must be continuous: the moves are a random walk")
@@ -194,6 +192,7 @@ def _check_temperatures(schedule: Any) -> np.ndarray:
     return temperatures
 
 
+@standard_promotion
 def temper(
     key: Array,
     prior: Any,
@@ -224,9 +223,7 @@ def temper(
         raise TypeError(f"log_likelihood must be a function, got {type(log_likelihood).__name__}")
     key, n_moves = checks.as_key(key), checks.check_count("n_moves", n_moves)
     checks.check_count("n_particles", n_particles, maximum=checks.MAX_PARTICLES)
-    bridge = _bridge(
-        tuple(prior.items()) if isinstance(prior, dict) else prior, log_likelihood, n_moves
-    )
+    bridge = _bridge(prior, log_likelihood, n_moves)
     if not isinstance(schedule, Schedule):
         pilot_key = side_key(key, Purpose.PILOT)
         if not checks.is_concrete(pilot_key):

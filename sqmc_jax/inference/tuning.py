@@ -1,7 +1,6 @@
 """Choosing the number of particles for PMMH."""
 
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from sqmc_jax._support import checks
+from sqmc_jax._support.compiling import compiled
 from sqmc_jax.data.series import Data, as_data
 from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
 from sqmc_jax.filtering.preflight import check_ranges
@@ -24,7 +24,7 @@ class ParticleChoice(NamedTuple):
     variances: dict[int, float]
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5))
+@compiled(3, 4, 5)
 def _noise(keys: Array, model: Model, data: Data, n: int, filter: Filter, n_blocks: int) -> Array:
     """Give numbers whose variance is the one asked for."""
 

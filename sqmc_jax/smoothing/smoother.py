@@ -1,7 +1,6 @@
 """Smoothing: the law of each state given all the data, from a filter's history."""
 
 import dataclasses
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqmc_jax._support import checks
+from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax._support.weighted import weighted_moments
 from sqmc_jax.data.series import Data, as_data
@@ -70,7 +70,7 @@ def _choose_method(prepared: Prepared, method: str | None) -> str:
     return method or "marginal"
 
 
-@partial(jax.jit, static_argnums=(4, 5))
+@compiled(4, 5)
 def _smooth(
     key: Array, model: FeynmanKac, data: Data, run: Any, method: str | None, n_paths: int | None
 ) -> SmoothingResult:

@@ -4,7 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from sqmc_jax._support.checks import as_key, check_count, is_concrete
+from sqmc_jax._support.compiling import remembered
 from sqmc_jax._support.devices import check_devices, progress_bar, spread
 from sqmc_jax._tracing.sizes import array_bytes
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
@@ -24,14 +25,14 @@ _CPU_LANES = 16
 _CHUNKS = 8
 
 
-@lru_cache(maxsize=32)
+@remembered
 def _footprint(fn: Estimator, allowance: int, x64: bool) -> tuple[int, int, int]:
     """Give the bytes of one run's large arrays, of its working memory and of its output.
 
     The sum of all its arrays bounds the working memory. Only if that is over the allowance is it
     worth compiling the run to learn the true figure.
     """
-    traced = jax.jit(fn).trace(as_threefry(jnp.zeros(2, jnp.uint32)))
+    traced = jax.jit(lambda key: fn(key)).trace(as_threefry(jnp.zeros(2, jnp.uint32)))
     sizes = [1, *array_bytes(traced)]
     output = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(traced.out_info))
     working = sum(sizes)
@@ -46,7 +47,7 @@ def _as_row(x: Any) -> Array:
     return jnp.asarray(x)[None]
 
 
-@lru_cache(maxsize=32)
+@remembered
 def _program(fn: Estimator, devices: tuple[Any, ...], lanes: int) -> Callable[[Any, Any], Any]:
     @jax.jit  # so that it is traced once
     def run_group(keys: Array) -> Any:

@@ -1,0 +1,187 @@
+"""What a function or an object holds just now, as a key for a cache.
+
+A compiled program bakes in whatever its functions read from closures, globals and attributes.
+`jax.jit` knows a function only by its identity, so it would go on using data that the function
+no longer holds. A digest follows those references, and changes when any of them does.
+
+Users' code is followed everywhere. Of an installed package's code only closures are, and of its
+objects only arrays, tables and pytrees: the rest count by their identity.
+"""
+
+import contextlib
+import hashlib
+import sys
+import sysconfig
+import types
+from collections.abc import Hashable, Iterator
+from functools import cache, lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+_PACKAGE = str(Path(__file__).parent.parent / "_")[:-1]
+_INSTALLED = (_PACKAGE, sysconfig.get_path("stdlib"), "<frozen")
+_PLAIN = {type(None), bool, int, str, bytes}
+_MAX_ALIASES = 1024
+
+# What tracing itself changed, such as a counter of calls: by id, (object, after, before).
+_aliases: dict[int, tuple[Any, Hashable, Hashable]] = {}
+
+
+class Same:
+    """Any object, hashed and compared by its identity."""
+
+    __slots__ = ("value",)
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and other.value is self.value
+
+
+def hashable(value: Any) -> Hashable:
+    """Give the value if it can be a key, and otherwise a `Same` that holds it."""
+    try:
+        hash(value)
+    except TypeError:
+        return Same(value)
+    return value
+
+
+@cache
+def _is_installed(file: str) -> bool:
+    return file.startswith(_INSTALLED) or "site-packages" in file or "dist-packages" in file
+
+
+def _is_users(module_name: str) -> bool:
+    file = getattr(sys.modules.get(module_name), "__file__", None)
+    if file is None:  # built in, or else typed at a prompt
+        return module_name.partition(".")[0] not in sys.stdlib_module_names | {"jaxlib"}
+    return not _is_installed(file)
+
+
+@lru_cache(maxsize=4096)
+def _names_in(code: types.CodeType) -> tuple[str, ...]:
+    inner = [_names_in(c) for c in code.co_consts if isinstance(c, types.CodeType)]
+    return tuple(dict.fromkeys(sum(inner, code.co_names)))
+
+
+def _read_by(names: tuple[str, ...], namespace: dict[str, Any], depth: int = 3) -> Iterator[Any]:
+    """Give the globals with these names, and such attributes of the user's own modules."""
+    for value in (namespace[name] for name in names if name in namespace):
+        yield value
+        if isinstance(value, types.ModuleType) and depth and _is_users(value.__name__):
+            yield from _read_by(names, vars(value), depth - 1)
+
+
+def _function_parts(function: types.FunctionType) -> Iterator[Any]:
+    cells = []
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # a variable that is not bound yet
+            cells.append(cell.cell_contents)
+    code = function.__code__
+    if _is_installed(code.co_filename):
+        yield from cells
+        return
+    yield from (*cells, *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values())
+    yield from _read_by(_names_in(code), function.__globals__)
+    yield from _read_by(_names_in(code), dict(zip(code.co_freevars, cells, strict=False)))
+
+
+def _attributes(value: Any) -> list[Any]:
+    slots = [
+        getattr(value, name, None)
+        for cls in type(value).__mro__
+        for name, member in vars(cls).items()
+        if isinstance(member, types.MemberDescriptorType) and not name.startswith("__")
+    ]
+    return [*(part for item in getattr(value, "__dict__", {}).items() for part in item), *slots]
+
+
+def _open(value: Any) -> tuple[Hashable, Any]:
+    """Give what tells a value from others with the same parts, and those parts."""
+    kind = type(value)
+    if kind is types.FunctionType:
+        return value, _function_parts(value)
+    if kind is types.MethodType:
+        return kind, (value.__func__, value.__self__)
+    if isinstance(value, tuple | list | set | frozenset):
+        return kind, value
+    if isinstance(value, dict):
+        return kind, [part for item in value.items() for part in item]
+    if isinstance(value, np.ndarray | np.generic):
+        if value.dtype == object:
+            return value.shape, value.ravel().tolist()
+        digest = hashlib.sha1(value.tobytes(), usedforsecurity=False).digest()
+        return (value.shape, value.dtype, digest), ()
+    if isinstance(value, jax.ShapeDtypeStruct | jax.tree_util.PyTreeDef | np.dtype):
+        return value, ()
+    if isinstance(value, jax.Array | types.ModuleType):
+        return Same(value), ()
+    if isinstance(value, partial):
+        return kind, (value.func, value.args, value.keywords)
+    if isinstance(value, property | staticmethod | classmethod):
+        return Same(value), [getattr(value, "fget", None), getattr(value, "__func__", None)]
+    if isinstance(value, type):
+        own = [vars(cls) for cls in value.__mro__ if _is_users(cls.__module__)]
+        return Same(value), [member for members in own for member in members.values()]
+    if kind.__module__.startswith("sqmc_jax."):
+        return (Same(value), ()) if isinstance(value, int) else (kind, _attributes(value))
+    if kind is types.SimpleNamespace or _is_users(kind.__module__):
+        return Same(value), [kind, *_attributes(value)]
+    if hasattr(kind, "to_numpy"):
+        return Same(value), [np.asarray(value.to_numpy())]
+    leaves = [leaf for leaf in jax.tree.leaves(value) if leaf is not value]
+    return Same(value), [*leaves, getattr(value, "__dict__", {}).get("__wrapped__")]
+
+
+class _Walk:
+    def __init__(self, before: "_Walk | None" = None) -> None:
+        self._before = {} if before is None else before.seen
+        self.seen: dict[int, tuple[Any, Hashable]] = {}
+
+    def digest(self, value: Any) -> Hashable:
+        kind, place = type(value), id(value)
+        if kind in _PLAIN:
+            return kind, value
+        if kind is float:
+            return value.hex()
+        if place in self.seen:
+            return () if kind is tuple and not value else Same(value)
+        self.seen[place] = value, None
+        mark, parts = _open(value)
+        digest: Hashable = (mark, *map(self.digest, parts))
+        if place in _aliases and _aliases[place][1] == digest:
+            digest = _aliases[place][2]
+        if place in self._before and self._before[place][1] != digest:
+            if len(_aliases) >= _MAX_ALIASES:
+                del _aliases[next(iter(_aliases))]
+            _aliases[place] = value, digest, self._before[place][1]
+            digest = self._before[place][1]
+        self.seen[place] = value, digest
+        return digest
+
+
+def digest(value: Any) -> Hashable:
+    """Give a key that is equal for values that hold the same things."""
+    return _Walk().digest(value)
+
+
+@contextlib.contextmanager
+def ignoring_changes(value: Any) -> Iterator[None]:
+    """Keep the value's digest through what the block does to it.
+
+    A function that counts or logs its calls would otherwise be compiled at every use.
+    """
+    before = _Walk()
+    before.digest(value)
+    try:
+        yield
+    finally:
+        _Walk(before).digest(value)
