@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import compensated_sum, matmul, prepend
-from sqmc_jax._tracing.dependence import Label, labeller
+from sqmc_jax._tracing.dependence import depends_on
 from sqmc_jax.data.series import Data, as_data
 from sqmc_jax.data.steps import Step, step_at, steps_of
 from sqmc_jax.dist import MultivariateNormal, Normal
@@ -68,7 +68,7 @@ def _linear(name: str, law_at: Callable[[Array], Any], x: Array) -> tuple[Array,
         slope = jax.jacfwd(lambda x: _gaussian(name, law_at(x)).mean)(x)
         return slope, _gaussian(name, law_at(x)).covariance
 
-    if any(label.random for label in labeller(constants, x)([Label(random=True)])):
+    if depends_on(constants, x):
         raise ValueError(f"Kalman needs {name} to be linear in the state, with a fixed covariance")
     return constants(x)[0], _gaussian(name, law_at(x))
 

@@ -1,5 +1,6 @@
 """Small numerical tools: compensated sums, and values whose derivative is given apart."""
 
+from functools import reduce
 from typing import Any
 
 import jax
@@ -72,6 +73,22 @@ def differentiable_if(keep: Array, tree: Any) -> Any:
         return jnp.where(keep, x, lax.stop_gradient(x)) if is_float(jnp.asarray(x)) else x
 
     return jax.tree.map(cut, tree)
+
+
+def batched_like(tree: Any, others: Any) -> Any:
+    """Make `vmap` batch `tree` whenever it batches any of `others`. It compiles to nothing.
+
+    A function and its derivative rule must be batched alike, though the rule reads more.
+    """
+    corners = [x[(0,) * x.ndim] != 0 for x in jax.tree.leaves(others) if x.size and _is_number(x)]
+    tie = reduce(lax.bitwise_or, corners)
+    return jax.tree.map(
+        lambda x: lax.select(np.True_, x, jnp.broadcast_to(tie, x.shape).astype(x.dtype)), tree
+    )
+
+
+def _is_number(x: Any) -> bool:
+    return not jax.dtypes.issubdtype(x.dtype, jax.dtypes.extended)
 
 
 def vary_like(tree: Any, others: Any) -> Any:

@@ -5,16 +5,28 @@ from typing import Any, NamedTuple
 
 import jax
 
-from sqmc_jax._tracing.interpreter import inner_jaxprs, interpret
-from sqmc_jax._tracing.jumps import is_stepwise, is_vouched_for
+from sqmc_jax._tracing import jumps
+from sqmc_jax._tracing.interpreter import carries_of, inner_jaxprs, interpret
+
+_CALLS = ("jit", "closed_call", "core_call", "remat2", "checkpoint")
 
 
 class Label(NamedTuple):
-    """Whether a value is random, the parameters it depends on, and those it jumps in."""
+    """What a value depends on.
+
+    Attributes:
+        random: Whether it depends on the randomness.
+        params: The parameters that it depends on.
+        jumps: Those that it jumps in.
+        cuts: Those that it jumps in by a whole turn of an angle.
+        flat: Whether it may sit on one value for a range of the randomness.
+    """
 
     random: bool = False
     params: frozenset[int] = frozenset()
     jumps: frozenset[int] = frozenset()
+    cuts: frozenset[int] = frozenset()
+    flat: bool = False
 
 
 def join(labels: Sequence[Label]) -> Label:
@@ -23,41 +35,50 @@ def join(labels: Sequence[Label]) -> Label:
         any(label.random for label in labels),
         frozenset().union(*(label.params for label in labels)),
         frozenset().union(*(label.jumps for label in labels)),
+        frozenset().union(*(label.cuts for label in labels)),
+        any(label.flat for label in labels),
     )
 
 
-def _through_scan(body: Any, inputs: list[Label], eqn: Any) -> list[Label]:
-    def count_unstacked(outer: Any, inner: Any) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-    # The inputs are constants, carries, then series; the outputs are carries, then series.
-    stop = count_unstacked(eqn.invars, body.invars)
-    start = stop - count_unstacked(eqn.outvars, body.outvars)
+def _through_scan(eqn: Any, inputs: list[Label]) -> list[Label]:
+    body, place, inputs = inner_jaxprs(eqn)[0], carries_of(eqn), list(inputs)
     while True:
         outputs = propagate(body, inputs)
-        carries = [join(pair) for pair in zip(inputs[start:stop], outputs, strict=False)]
-        if carries == inputs[start:stop]:
+        carries = [join(pair) for pair in zip(inputs[place], outputs, strict=False)]
+        if carries == inputs[place]:
             return outputs
-        inputs = inputs[:start] + carries + inputs[stop:]
+        inputs[place] = carries
 
 
 def _through(eqn: Any, inputs: list[Label]) -> list[Label]:
-    name, everything = eqn.primitive.name, join(inputs)
-    if is_vouched_for(eqn):
-        return [everything] * len(eqn.outvars)
-    inner = inner_jaxprs(eqn)
-    if name in ("jit", "closed_call", "remat2", "checkpoint"):
+    name, label, inner = eqn.primitive.name, join(inputs), inner_jaxprs(eqn)
+    if jumps.is_in_continuous(eqn):
+        return [label] * len(eqn.outvars)
+    if name in _CALLS:
         return propagate(inner[0], inputs)
     if name == "cond":
         branches = [propagate(branch, inputs[1:]) for branch in inner]
         return [join([inputs[0], *labels]) for labels in zip(*branches, strict=True)]
     if name == "scan":
-        return _through_scan(inner[0], inputs, eqn)
-    for jaxpr in inner:
-        everything = join([everything, *propagate(jaxpr, [everything] * len(jaxpr.invars))])
-    if everything.random and is_stepwise(eqn):
-        everything = everything._replace(jumps=everything.jumps | everything.params)
-    return [everything] * len(eqn.outvars)
+        return _through_scan(eqn, inputs)
+    if not jumps.has_own_derivative(eqn):  # whoever writes the rule vouches for its branches
+        for jaxpr in inner:
+            label = join([label, *propagate(jaxpr, [label] * len(jaxpr.invars))])
+    outputs = [label] * len(eqn.outvars)
+    if not (label.random and label.params):
+        return outputs
+    if jumps.can_flatten(eqn):
+        constant = len(inputs) == 1 or not all(x.random for x in inputs)
+        outputs = [label._replace(flat=label.flat or constant)] * len(outputs)
+    if name in ("sin", "cos", "tan"):
+        return [label._replace(cuts=frozenset())]
+    if jumps.has_branch_cut(eqn):
+        return [label._replace(cuts=label.cuts | label.params)]
+    found = [jumps.can_jump(eqn, k, flat=label.flat) for k in range(len(outputs))]
+    if not any(found) or jumps.is_numerical_detail(eqn):
+        return outputs
+    jumped = label._replace(jumps=label.jumps | label.params)
+    return [jumped if jump else other for jump, other in zip(found, outputs, strict=True)]
 
 
 def propagate(jaxpr: Any, inputs: Sequence[Label], constants: Sequence[Label] = ()) -> list[Label]:
@@ -66,18 +87,13 @@ def propagate(jaxpr: Any, inputs: Sequence[Label], constants: Sequence[Label] = 
     return interpret(jaxpr, constants, inputs, _through, lambda _: Label())
 
 
-Labeller = Callable[[Sequence[Label]], list[Label]]
+def label_of(function: Callable[[Any], Any], argument: Any) -> Label:
+    """Label all results of a function together, taking its argument as random and a parameter."""
+    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
+    return join(propagate(jaxpr, [Label(True, frozenset([0]))] * len(jaxpr.invars)))
 
 
-def labeller(
-    function: Callable[..., Any],
-    *args: Any,
-    closed_over: Callable[[Any], Label] = lambda _: Label(),
-) -> Labeller:
-    """Give the map from the labels of a function's arguments to those of its results, by leaf.
-
-    `closed_over` labels each value that the function reads and is not given.
-    """
-    closed = jax.make_jaxpr(function)(*args)
-    constants = [closed_over(value) for value in closed.consts]
-    return lambda inputs: propagate(closed.jaxpr, inputs, constants)
+def depends_on(function: Callable[[Any], Any], argument: Any) -> bool:
+    """Tell whether any result of a function depends on its argument."""
+    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
+    return join(propagate(jaxpr, [Label(random=True)] * len(jaxpr.invars))).random

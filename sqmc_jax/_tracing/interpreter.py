@@ -1,9 +1,10 @@
 """The one walk through a jaxpr, which every reader here gives its own values and rule."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
-from jax.extend import core
+from jax.extend import core, source_info_util
 
 Value = TypeVar("Value")
 
@@ -39,6 +40,23 @@ def bind(eqn: Any, *arrays: Any) -> list[Any]:
     """Apply an equation's operation to arrays."""
     result = eqn.primitive.bind(*arrays, **eqn.primitive.get_bind_params(eqn.params))
     return result if eqn.primitive.multiple_results else [result]
+
+
+def in_place_of(eqn: Any) -> AbstractContextManager[None]:
+    """Give new operations an equation's scopes and traceback, which `jumps` reads."""
+    scopes = source_info_util.current_name_stack() + eqn.source_info.name_stack
+    return source_info_util.user_context(eqn.source_info.traceback, name_stack=scopes)
+
+
+def carries_of(eqn: Any) -> slice:
+    """Give the place of a scan's carries: after its constants, and before its series."""
+    body = inner_jaxprs(eqn)[0]
+
+    def count_unstacked(outer: Any, inner: Any) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    stop = count_unstacked(eqn.invars, body.invars)
+    return slice(stop - count_unstacked(eqn.outvars, body.outvars), stop)
 
 
 def inner_jaxprs(eqn: Any) -> list[Any]:

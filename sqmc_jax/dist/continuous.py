@@ -11,6 +11,7 @@ from sqmc_jax._support.checks import forbid
 from sqmc_jax._support.numerics import (
     graft,
 )
+from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax.dist.base import Componentwise
 from sqmc_jax.dist.normal_quantile import (
     log_normal_density,
@@ -64,6 +65,7 @@ class Laplace(LocationScale):
 class Cauchy(LocationScale):
     """The Cauchy law."""
 
+    @continuous
     def _standard_log_density(self, z: Array) -> Array:
         return -2 * jnp.log(jnp.hypot(1, z)) - math.log(math.pi)
 

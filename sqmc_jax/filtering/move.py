@@ -1,63 +1,121 @@
-"""Moving all particles through one step of a model, and weighing them."""
+"""Moving all particles through one step of a model, and weighing them.
 
-from typing import Any, NamedTuple
+The move has a derivative rule of its own, so a run that is not differentiated never meets what
+gradients need. `score.py` tells the rule which way to go.
+"""
+
+from functools import partial
+from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from sqmc_jax._support.numerics import derivative_only, differentiable_if, graft
+from sqmc_jax._support.compiling import own_settings
+from sqmc_jax._support.numerics import batched_like, derivative_only, differentiable_if, graft
 from sqmc_jax._tracing.batching import for_each_particle
+from sqmc_jax._tracing.derivatives import with_safe_derivatives
 from sqmc_jax.data.steps import Step
-from sqmc_jax.forms.feynman_kac import Function
+from sqmc_jax.filtering.score import Kernel, Sources
 
 _NEGLIGIBLE = 1000.0  # how far below the best a log-weight may be and still be differentiated
 
 
-class Kernel(NamedTuple):
-    """One step of a model. `x_prev` is a tuple: empty at the first step, then one state."""
-
-    draw: Function
-    log_potential: Function
-    log_density: Function | None
-    dim: int
-    by_density: bool = False
-
-    def move(self, p: Any, x_prev: tuple[Any, ...], u: Array, step: Step) -> tuple[Any, Array]:
-        """Give one particle's next state and log-potential."""
-        x = self.draw(p, *x_prev, u, step)
-        if self.log_density is None or not self.by_density:
-            return x, self.log_potential(p, *x_prev, x, step)
-        x = lax.stop_gradient(x)
-        log_density = self.log_density(p, *x_prev, x, step)
-        return x, self.log_potential(p, *x_prev, x, step) + derivative_only(log_density)
-
-
-def move_all(
-    kernel: Kernel, p: Any, x_prev: tuple[Any, ...], u: Array, step: Step, log_weights: Array
+def _move_one(
+    kernel: Kernel, by_density: bool, sources: Sources, x_prev: Any, u: Array, step: Step
 ) -> tuple[Any, Array]:
-    """Move all particles, which lie on the last axis, and add their log-potentials.
+    """Give one particle's next state and log-potential."""
+    draw, log_potential, log_density = kernel.functions(sources)
+    x = draw(*x_prev, u, step)
+    if not by_density:
+        return x, log_potential(*x_prev, x, step)
+    x = lax.stop_gradient(x)
+    return x, log_potential(*x_prev, x, step) + derivative_only(log_density(*x_prev, x, step))
 
-    A zero cotangent times an overflowed particle's derivative is NaN. So derivatives come from
-    a second pass in which the best particle stands in for every lost one.
+
+def _plain_move(
+    kernel: Kernel, sources: Sources, x_prev: Any, u: Array, step: Step, log_weights: Array
+) -> tuple[Any, Array]:
+    def move(own: Any) -> tuple[Any, Array]:
+        return _move_one(kernel, False, sources, own[0], own[1], step)
+
+    return batched_like(
+        for_each_particle(move, (x_prev, u)), (sources, x_prev, u, step, log_weights)
+    )
+
+
+def _differentiable_move(
+    kernel: Kernel,
+    by_density: bool,
+    sources: Sources,
+    x_prev: Any,
+    u: Array,
+    step: Step,
+    log_weights: Array,
+) -> tuple[Any, Array]:
+    """Move twice, because a zero cotangent times an overflowed particle's derivative is NaN.
+
+    Derivatives come from the second pass, in which the best particle stands in for every lost one.
     """
-    chex.assert_shape(u, (kernel.dim, len(log_weights)))
-
-    @jax.jit  # so that it is traced once
-    def move(p: Any, x_prev: tuple[Any, ...], u: Array, step: Step) -> tuple[Any, Array]:
-        return for_each_particle(lambda own: kernel.move(p, own[0], own[1], step), (x_prev, u))
-
-    x, log_potential = lax.stop_gradient(move(*lax.stop_gradient((p, x_prev, u, step))))
-    score = lax.stop_gradient(log_weights) + log_potential
+    values = _plain_move(kernel, *lax.stop_gradient((sources, x_prev, u, step, log_weights)))
+    score = lax.stop_gradient(log_weights + values[1])
     score = jnp.where(jnp.isfinite(score), score, -jnp.inf)
     best = jnp.argmax(score)
     alive, any_alive = score > score[best] - _NEGLIGIBLE, score[best] > -jnp.inf
     alive |= any_alive & (score == score[best])
 
-    p, x_prev, step = differentiable_if(any_alive, (p, x_prev, step))
+    sources, x_prev, step = differentiable_if(any_alive, (sources, x_prev, step))
     x_prev, u = jax.tree.map(lambda v: jnp.where(alive, v, v[..., best, None]), (x_prev, u))
-    x, log_potential = graft((x, log_potential), differentiable_if(alive, move(p, x_prev, u, step)))
+
+    def move(params: Any, y: Any, own: Any) -> tuple[Any, Array]:
+        given = sources._replace(params=params)
+        return _move_one(kernel, by_density, given, own[0], own[1], step._replace(y=y))
+
+    safely = partial(with_safe_derivatives, move, sources.params, step.y)
+    return graft(values, differentiable_if(alive, for_each_particle(safely, (x_prev, u))))
+
+
+@own_settings
+def _move_jvp(kernel: Kernel, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    moving = jax.tree.map(lambda t: not isinstance(t, SymbolicZero), tangents)
+    by_density, state_moves = kernel.choose(moving[0], moving[3])
+    leaves, structure = jax.tree.flatten(primals)
+    chosen = [k for k, moves in enumerate(jax.tree.leaves(moving)) if moves]
+
+    def move(values: list[Array]) -> tuple[Any, Array]:
+        given = dict(enumerate(leaves)) | dict(zip(chosen, values, strict=True))
+        return _differentiable_move(kernel, by_density, *structure.unflatten(given.values()))
+
+    directions = jax.tree.leaves(tangents)
+    outputs, (dx, dw) = jax.jvp(
+        move, [[leaves[k] for k in chosen]], [[directions[k] for k in chosen]]
+    )
+    x, structure = jax.tree.flatten(outputs[0])
+    dx = [
+        change if moves else zero_from_primal(value, symbolic_zeros=True)
+        for value, change, moves in zip(x, jax.tree.leaves(dx), state_moves, strict=True)
+    ]
+    return outputs, (structure.unflatten(dx), dw)
+
+
+def move_all(
+    kernel: Kernel,
+    sources: Sources,
+    x_prev: tuple[Any, ...],
+    u: Array,
+    step: Step,
+    log_weights: Array,
+) -> tuple[Any, Array]:
+    """Move all particles, which lie on the last axis, and add their log-potentials.
+
+    `x_prev` is empty at the first step, and later holds one cloud's particles.
+    """
+    chex.assert_shape(u, (kernel.dim, len(log_weights)))
+    move = jax.custom_jvp(lambda *args: _plain_move(kernel, *args))
+    move.defjvp(lambda *args: _move_jvp(kernel, *args), symbolic_zeros=True)
+    x, log_potential = move(sources, x_prev, u, step, lax.stop_gradient(log_weights))
     if x_prev:
         chex.assert_trees_all_equal_shapes_and_dtypes(x, *x_prev)
     return x, log_weights + log_potential

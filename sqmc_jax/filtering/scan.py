@@ -43,14 +43,15 @@ def run(
     steps, clock = steps_of(data, None if state is None else state._clock)
     model, steps, state_type = prepared = prepare(model, steps)
     check_sizes(prepared, n, settings.history)
-    params, first, later = plan(prepared)
-    seeds = vary_like(step_seeds(key, steps.t), (params, steps, state))
+    seeds = vary_like(step_seeds(key, steps.t), (model.params, steps, state))
+    sources, first, later = plan(prepared, state and state.particles, seeds)
+    steps = vary_like(steps, seeds)
     make_points = sobol_points if settings.quasi else random_points
     draw_points = make_points(n, later.dim)
 
     def begin(seed: Array, step: Step) -> tuple[Cloud, Row]:
         points = make_points(n, first.dim)(seed)
-        moved = move_all(first, params, (), points, step, jnp.zeros(n))
+        moved = move_all(first, sources, (), points, step, jnp.zeros(n))
         particles, log_weights = vary_like(moved, seed)
         weighed = weigh(particles, log_weights, jnp.asarray(n, float))
         return weighed[0], record(model, settings, weighed, jnp.arange(n, dtype=jnp.int32))
@@ -63,7 +64,7 @@ def run(
         ancestors, log_weights, mass = choose_ancestors(model, settings, seed, cloud, step)
         parents = unfused(lambda: take(cloud.particles, ancestors))
         # Move each by the rest of its point (Γ), and weigh it by the potential (G).
-        particles, log_weights = move_all(later, params, (parents,), points, step, log_weights)
+        particles, log_weights = move_all(later, sources, (parents,), points, step, log_weights)
         weighed = weigh(particles, log_weights, mass)
         return weighed[0], record(model, settings, weighed, ancestors)
 

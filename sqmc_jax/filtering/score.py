@@ -1,142 +1,186 @@
 """Choosing how to differentiate, so that the likelihood's gradient is a consistent score.
 
 A draw is differentiated in one of two ways. Pathwise, the derivative flows through Γ; that
-needs Γ and the potentials to be continuous in the parameters. By density, the draw is held
-fixed and the weight gains the derivative of its log-density; that needs a density whose
-support stays put. `_tracing` tells which is valid. None of this changes a value, and XLA
-removes all of it from a run that is not differentiated.
+needs Γ and the potentials to be continuous in whatever is differentiated. By density, the draw
+is held fixed and the weight gains the derivative of its log-density; that needs a density whose
+support stays put. `_tracing` tells which is valid. None of this changes a value.
 """
 
-from functools import cached_property
-from typing import Any
+import contextlib
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
-from sqmc_jax._support.checks import is_concrete
-from sqmc_jax._support.numerics import is_float
-from sqmc_jax._tracing.dependence import Label, Labeller, join, labeller
+from sqmc_jax._support.numerics import vary_like
+from sqmc_jax._tracing.dependence import Label, join
+from sqmc_jax._tracing.staging import Staged, stage
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.dist.composite import NoDensityError
-from sqmc_jax.filtering.move import Kernel
 from sqmc_jax.filtering.preflight import Prepared
-from sqmc_jax.forms.feynman_kac import Function
+
+Ways = tuple[bool, bool]  # whether the first draw and the later ones go by density
 
 
-class _Sources:
-    """The values that may be differentiated: the parameters, then any traced value closed over."""
+class Sources(NamedTuple):
+    """What may be differentiated, besides the data.
 
-    def __init__(self, params: Any) -> None:
-        leaves = jax.tree.leaves_with_path(params)
-        self.named = [(f"params{jax.tree_util.keystr(path)}", leaf) for path, leaf in leaves]
-        self.of_params = [self._label(index) for index in range(len(leaves))]
+    Attributes:
+        params: The model's.
+        closed_over: For each kernel and each of its functions, the traced values that it reads.
+        start: The particles that a continued run starts from.
+    """
 
-    def _label(self, index: int) -> Label:
-        return Label(params=frozenset([index] if is_float(self.named[index][1]) else []))
-
-    def _closed_over(self, value: Any) -> Label:
-        if is_concrete(value):
-            return Label()
-        self.named.append(("a value that the model closes over", value))
-        return self._label(len(self.named) - 1)
-
-    def trace(self, function: Function, *args: Any) -> Labeller:
-        """Give the map from the labels of a function's arguments to those of its results."""
-        return labeller(function, *args, closed_over=self._closed_over)
+    params: Any
+    closed_over: Any
+    start: Any
 
 
-class _Flow:
-    """How labels pass through one kernel."""
+class Kernel(NamedTuple):
+    """One step of a model: the first or a later one.
 
-    def __init__(
-        self, sources: _Sources, kernel: Kernel, p: Any, x_prev: tuple[Any, ...], x: Any, step: Step
-    ) -> None:
-        self._sources, self._args = sources, (p, *x_prev, x, step)
-        self._kernel, self._n_state = kernel, len(jax.tree.leaves(x))
-        self._fixed = [Label()] * len(jax.tree.leaves(step))
-        u = jax.ShapeDtypeStruct((kernel.dim,), jnp.result_type(float))
-        self._draw = sources.trace(kernel.draw, p, *x_prev, u, step)
-        self._potential = sources.trace(kernel.log_potential, *self._args)
+    Attributes:
+        place: 0 or 1.
+        dim: The number of uniforms that it takes.
+        staged: Its draw, its log-potential and, if it has one, its draw's log-density.
+        choose: From whether each leaf of the sources and of a step is differentiated, to whether
+            to go by density and which leaves of the state then have a derivative.
+    """
 
-    @cached_property
-    def density(self) -> Labeller | None:
-        if self._kernel.log_density is None:
-            return None
-        try:
-            return self._sources.trace(self._kernel.log_density, *self._args)
-        except NoDensityError:
-            return None
+    place: int
+    dim: int
+    staged: list[Staged]
+    choose: Callable[[Sources, Step], tuple[bool, list[bool]]]
 
-    def labels(self, given: list[Label], by_density: bool) -> tuple[list[Label], Label]:
-        """Label the state and the weight, from the labels of the parameters and `x_prev`."""
-        if by_density and self.density is not None:
-            x = [Label(random=True)] * self._n_state
-            terms = self.density(given + x + self._fixed)
-        else:
-            x, terms = self._draw([*given, Label(random=True), *self._fixed]), []
-        return x, join(terms + self._potential(given + x + self._fixed))
+    def functions(self, sources: Sources) -> list[Any]:
+        """Give the three functions, of the arguments that follow `p`."""
+        pairs = zip(self.staged, sources.closed_over[self.place], strict=True)
+        return [*(partial(function, values, sources.params) for function, values in pairs), None][
+            :3
+        ]
 
 
-def _jumps(first: _Flow, later: _Flow, p: list[Label], ways: tuple[bool, ...]) -> frozenset[int]:
-    """Give the parameters in which some weight jumps."""
-    x, start = first.labels(p, ways[0])
-    while True:
-        moved, weight = later.labels(p + x, ways[1])
-        merged = [join(pair) for pair in zip(x, moved, strict=True)]
-        if merged == x:
-            return start.jumps | weight.jumps
-        x = merged
+def _name(path: Any) -> str:
+    whole, field, *rest = path
+    if whole.idx == 1:
+        return f"the data's {field.name}{jax.tree_util.keystr(tuple(rest))}"
+    others = {"closed_over": "a value that the model closes over", "start": "the state"}
+    return others.get(field.name) or f"params{jax.tree_util.keystr(tuple(rest))}"
 
 
-def _refusing(leaf: Any, name: str) -> Any:
-    """Give the leaf back, and raise an error if it is ever differentiated."""
+class _Chooser:
+    """The flow of labels through a model. Each leaf of the sources and of a step has a number."""
 
-    @jax.custom_jvp
-    def guard(x: Array) -> Array:
-        return x
+    def __init__(self, staged: list[list[Staged]], n_state: int, gradient: str) -> None:
+        self._staged, self._n_state, self._gradient = staged, n_state, gradient
 
-    def refuse(primals: tuple[Array], tangents: tuple[Any]) -> tuple[Array, Any]:
-        if isinstance(tangents[0], SymbolicZero):
-            return guard(*primals), tangents[0]
-        raise TypeError(
-            f"the gradient in {name} would be biased: a draw or a potential jumps in it "
-            "(a comparison, rounding or integer cast of a random value), and no density avoids "
-            "that. Give the transition a density; or, if the model is continuous after all, set "
-            "gradient='pathwise'"
+    def _through(
+        self, place: int, by_density: bool, sources: Sources, x_prev: list[Label], step: list[Label]
+    ) -> tuple[list[Label], Label]:
+        """Label a kernel's state and weight."""
+        draw, *terms = (
+            partial(function.labels, values)
+            for function, values in zip(
+                self._staged[place], sources.closed_over[place], strict=True
+            )
         )
+        given = [*_labels(sources.params), *x_prev]
+        if by_density:
+            x = [Label(random=True)] * self._n_state
+        else:
+            x, terms = draw([*given, Label(random=True), *step]), terms[:1]
+        return x, join([label for term in terms for label in term([*given, *x, *step])])
 
-    guard.defjvp(refuse, symbolic_zeros=True)
-    return guard(leaf)
+    def _flow(self, ways: Ways, sources: Sources, step: Step) -> tuple[list[Label], Label]:
+        """Label the state and the weights of a whole run."""
+        x, first = self._through(0, ways[0], sources, [], _labels(step))
+        if sources.start is not None:
+            x = [join(pair) for pair in zip(x, _labels(sources.start), strict=True)]
+        while True:
+            moved, later = self._through(1, ways[1], sources, x, _labels(step))
+            merged = [join(pair) for pair in zip(x, moved, strict=True)]
+            if merged == x:
+                return x, join([first, later])
+            x = merged
+
+    def _candidates(self) -> list[Ways]:
+        first, later = (len(functions) == 3 for functions in self._staged)
+        if self._gradient != "auto":
+            by_density = self._gradient == "density"
+            return [(first and by_density, by_density)]
+        return list(dict.fromkeys([(False, False), (first, later), (False, later), (first, False)]))
+
+    def __call__(self, place: int, sources: Sources, step: Step) -> tuple[bool, list[bool]]:
+        leaves, structure = jax.tree.flatten_with_path((sources, step))
+        moving = frozenset(k for k, (_, moves) in enumerate(leaves) if moves)
+        # Parameters count even where they stand still, so that their gradients all go one way.
+        n_params = len(jax.tree.leaves(sources.params))
+        watched = moving.union(range(n_params))
+        labels = structure.unflatten(Label(params=watched & {k}) for k in range(len(leaves)))
+        flows = {}
+        for ways in self._candidates():
+            flows[ways] = self._flow(ways, *labels)
+            if not flows[ways][1].jumps | flows[ways][1].cuts:
+                break
+
+        def faults(ways: Ways) -> tuple[int, ...]:
+            weight = flows[ways][1]
+            return len(weight.jumps & moving), len(weight.cuts & moving), len(weight.jumps)
+
+        ways = min(flows, key=faults)
+        x, weight = flows[ways]
+        if self._gradient == "auto":
+            _object(
+                *(
+                    [_name(leaves[k][0]) for k in sorted(s & moving)]
+                    for s in (weight.jumps, weight.cuts)
+                )
+            )
+        return ways[place], [bool(label.params & moving) and not ways[place] for label in x]
 
 
-def plan(prepared: Prepared) -> tuple[Any, Kernel, Kernel]:
-    """Choose how to differentiate, and give the parameters and the two kernels to run with."""
+def _labels(tree: Any) -> list[Label]:
+    return jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Label))
+
+
+def _object(jumps: list[str], cuts: list[str]) -> None:
+    vouch = "if the model is continuous after all, set gradient='pathwise'"
+    if jumps:
+        raise TypeError(
+            f"the gradient in {jumps[0]} would be biased: a draw or a potential jumps in it (a "
+            "comparison, rounding, search or integer cast of a random value, or an operation not "
+            "known to be continuous), and no density avoids that. Give the transition a density; "
+            f"or, {vouch}"
+        )
+    if cuts:
+        message = f"the gradient in {cuts[0]} is biased if it moves an angle across ±π; {vouch}"
+        warnings.warn(message, stacklevel=2)
+
+
+def plan(prepared: Prepared, start: Any, seeds: Any) -> tuple[Sources, Kernel, Kernel]:
+    """Trace the model's functions, and give all that they read and the two kernels to run."""
     model: Any = prepared.model
-    p, x, step = model.params, prepared.state, step_at(prepared.steps, 0)
-    first = Kernel(
-        model.initial, model.initial_log_potential, model.initial_log_density, model.initial_dim
-    )
-    later = Kernel(
-        model.transition, model.log_potential, model.transition_log_density, model.transition_dim
-    )
-    if model.gradient == "pathwise":
-        return p, first, later
-    sources = _Sources(p)
-    flows = _Flow(sources, first, p, (), x, step), _Flow(sources, later, p, (x,), x, step)
-    labels = sources.of_params
-    ways, jumps = (True, True), frozenset[int]()
-    if model.gradient == "auto":
-        ways, jumps = (False, False), _jumps(*flows, labels, (False, False))
-        for other in [(True, True), (False, True), (True, False)]:
-            if jumps and len(found := _jumps(*flows, labels, other)) < len(jumps):
-                ways, jumps = other, found
-    elif flows[1].density is None:
+    x = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), prepared.state)
+    p, x, step = vary_like((model.params, x, step_at(prepared.steps, 0)), seeds)
+    dims, staged, closed_over = (model.initial_dim, model.transition_dim), [], []
+    kernels = [
+        ((), model.initial, model.initial_log_potential, model.initial_log_density),
+        ((x,), model.transition, model.log_potential, model.transition_log_density),
+    ]
+    for dim, (x_prev, draw, log_potential, log_density) in zip(dims, kernels, strict=True):
+        u = vary_like(jnp.zeros(dim), seeds)
+        pairs = [stage(draw, p, *x_prev, u, step), stage(log_potential, p, *x_prev, x, step)]
+        if log_density is not None and model.gradient != "pathwise":
+            # A run needs no density, so one that is missing or broken only closes that way.
+            with contextlib.suppress(NoDensityError if model.gradient == "density" else Exception):
+                pairs.append(stage(log_density, p, *x_prev, x, step))
+        staged.append([function for function, _ in pairs])
+        closed_over.append([values for _, values in pairs])
+    if model.gradient == "density" and len(staged[1]) < 3:
         raise ValueError("gradient='density' needs a transition with a density")
-    first, later = (
-        kernel._replace(by_density=way and flow.density is not None)
-        for kernel, way, flow in zip((first, later), ways, flows, strict=True)
-    )
-    guarded = [_refusing(v, name) if i in jumps else v for i, (name, v) in enumerate(sources.named)]
-    return jax.tree.unflatten(jax.tree.structure(p), guarded[: len(labels)]), first, later
+    choose = _Chooser(staged, len(jax.tree.leaves(x)), model.gradient)
+    first, later = (Kernel(k, dims[k], staged[k], partial(choose, k)) for k in range(2))
+    return Sources(p, closed_over, start), first, later

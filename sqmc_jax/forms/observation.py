@@ -67,7 +67,7 @@ def log_observation(observation: Callable[..., Any], p: Any, x: Any, step: Step)
     if step.y is None:
         return nan_if_lost(x)
     gap = jnp.all(jnp.isnan(step.y))
-    law = observation(*differentiable_if(~gap, (p, x)), step)
+    law = observation(*differentiable_if(~gap, (p, x, step)))
     return jnp.where(gap, nan_if_lost(x), _marginal_log_prob(law, jnp.where(gap, 1, step.y)))
 
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax.dist import Normal
 from sqmc_jax.dist.base import as_real
 from sqmc_jax.forms.state_space import StateSpaceModel
@@ -16,6 +17,7 @@ def _wrap(angle: Array) -> Array:
 class _Bearing(Normal):
     """An angle with normal noise, which is small next to a full turn."""
 
+    @continuous
     def _log_density(self, x: Array) -> Array:
         return Normal(0.0, self.scale)._log_density(_wrap(x - self.loc))
 
@@ -28,7 +30,7 @@ _MODEL = StateSpaceModel(
     transition=lambda p, x, step: Normal(
         x + p["velocity"] * step.dt, p["motion_scale"] * jnp.sqrt(step.dt)
     ),
-    observation=lambda p, x, step: _Bearing(jnp.arctan2(x[1], x[0]), p["noise_scale"]),
+    observation=lambda p, x, step: _Bearing(continuous(jnp.arctan2)(x[1], x[0]), p["noise_scale"]),
 )
 
 

@@ -131,3 +131,102 @@ def test_the_gradient_costs_nothing_when_unused():
     )
     text = jax.jit(lambda y: sq.log_likelihood(KEY, model, y, 16)).lower(Y).compile().as_text()
     assert text.count(" atan2(") + text.count(" atan(") <= 2  # the first step and the scan's body
+
+
+def one_draw(initial, observation, **params):
+    return sq.StateSpaceModel(
+        params=params,
+        initial=initial,
+        transition=lambda p, x, s: initial(p, s),
+        observation=observation,
+    )
+
+
+def slope(function, at):
+    return jax.jit(jax.grad(function))(at)
+
+
+def test_a_search_is_a_jump():
+    def observation(p, x, step):
+        return dist.Normal(jnp.array([0.0, 9.0])[jnp.searchsorted(jnp.zeros(1), x)])
+
+    model = one_draw(lambda p, step: dist.Normal(p["a"]), observation, a=0.5)
+    found = slope(lambda m: sq.log_likelihood(KEY, m, [9.0], 4096), model).params["a"]
+    assert found == pytest.approx(stats.norm.pdf(0.5) / stats.norm.cdf(0.5), abs=0.005)
+
+
+@pytest.mark.parametrize("field", ["inputs", "times"])
+def test_a_gradient_reaches_a_count_through_the_data(field):
+    model = one_draw(
+        lambda p, step: dist.Poisson(step.dt if step.inputs is None else step.inputs),
+        lambda p, x, step: dist.Normal(x, 0.1),
+    )
+    found = slope(
+        lambda v: sq.log_likelihood(KEY, model, sq.Data([5.0], **{field: v[None]}), 256), 2.0
+    )
+    assert found == pytest.approx(5 / 2 - 1, abs=1e-3)
+
+
+def test_a_jump_in_the_data_is_refused_by_name():
+    model = COINS.replace(transition=lambda p, x, u, step: x + (u[0] < step.inputs["chance"]))
+    with pytest.raises(TypeError, match=r"the data's inputs\['chance'\]"):
+        slope(lambda c: sq.log_likelihood(KEY, model, sq.Data(2, {"chance": c}), 4), jnp.ones(2))
+
+
+def test_a_jump_in_the_state_of_an_earlier_stretch_is_refused():
+    first = COINS.replace(initial=lambda p, u, step: p["scale"] + u[0], initial_dim=1)
+    later = COINS.replace(log_potential=lambda p, _, x, step: -1.0 * (x > 2.5))
+
+    def estimate(scale):
+        state = sq.smc(KEY, with_params(first, scale=scale), 1, 4).state
+        return sq.smc(KEY, later, 2, 4, state=state).log_likelihood
+
+    with pytest.raises(TypeError, match="the state would be biased"):
+        slope(estimate, 2.0)
+
+
+def test_principal_axes_at_equal_eigenvalues():
+    model = one_draw(
+        lambda p, step: dist.MultivariateNormal(jnp.zeros(2), jnp.diag(p["v"]), method="pca"),
+        lambda p, x, step: dist.Normal(x),
+        v=np.ones(2),
+    )
+    found = slope(lambda m: sq.log_likelihood(KEY, m, [[2.0, 0.0]], 4096), model).params["v"]
+    np.testing.assert_allclose(found, [0.25, -0.25], atol=0.01)
+
+
+def test_no_nan_from_a_missing_value_that_the_model_reads():
+    def by_closure(a):
+        model = one_draw(lambda p, s: dist.Normal(), lambda p, x, s: dist.Normal(x + a * s.y))
+        return sq.log_likelihood(KEY, model, [[1.0, None], [None, None]], 4096, filter=sq.smc)
+
+    def by_hand(a):
+        def potential(p, _, x, step):
+            return jnp.where(jnp.isnan(step.y), 0, -((p["scale"] * step.y) ** 2) / 2)
+
+        model = with_params(COINS, scale=a).replace(log_potential=potential)
+        return sq.log_likelihood(KEY, model, [0.0, None, 3.0], 4, filter=sq.smc)
+
+    assert slope(by_closure, 0.0) == pytest.approx(0.5, abs=0.06)
+    assert slope(by_hand, 2.0) == pytest.approx(-18)
+
+
+def test_an_angle_that_no_density_avoids_gets_a_warning():
+    model = COINS.replace(transition=lambda p, x, u, step: jnp.arctan2(u[0] - p["chance"], -1.0))
+    with pytest.warns(UserWarning, match="across ±π"):
+        jax.eval_shape(jax.grad(lambda m: sq.log_likelihood(KEY, m, 2, 4)), model)
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_batch_and_of_two_stretches():
+    def batch(tau):
+        run = jax.vmap(lambda t: sq.log_likelihood(KEY, with_params(AR1, tau=t), Y, 4096))
+        return run(jnp.stack([tau, tau])).mean()
+
+    def stretches(model):
+        state = sq.sqmc(KEY, model, Y[:4], 4096).state
+        return sq.sqmc(KEY, model, Y[4:], 4096, state=state).log_likelihood
+
+    exact = jax.grad(lambda model: sq.kalman_filter(model, Y).log_likelihood)(AR1).params
+    assert slope(batch, 1.0) == pytest.approx(float(exact["tau"]), abs=0.05)
+    assert slope(stretches, AR1).params["phi"] == pytest.approx(float(exact["phi"]), abs=0.05)
