@@ -5,27 +5,40 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import check_option, forbid, is_concrete
+from sqmc_jax._support.factors import INDEFINITE, cholesky, made_invertible
 from sqmc_jax._support.numerics import matmul
+from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax.dist.base import Distribution, as_real
 from sqmc_jax.dist.normal_quantile import HALF_LOG_2PI, normal_quantile
 
+ROUNDING = 64  # units in the last place by which a value may miss what determines it
 
-def _not_positive_definite(xp: Any, matrix: Any) -> Any:
+
+def _lowest_eigenvalue(xp: Any, matrix: Any) -> Any:
+    """Give that of the correlations; -1 for a lopsided matrix, and 1 for an unknown one."""
     known = xp.all(xp.isfinite(matrix))
     matrix = xp.where(known, matrix, xp.eye(len(matrix)))
-    size = xp.sqrt(xp.abs(xp.outer(xp.diag(matrix), xp.diag(matrix))))
-    lopsided = xp.any(xp.abs(matrix - matrix.T) > 1e-3 * size)
-    return lopsided | (xp.linalg.eigvalsh(matrix / xp.where(size > 0, size, 1))[0] <= 0)
+    scale = xp.sqrt(xp.abs(xp.diag(matrix)))
+    size = xp.outer(scale, scale)
+    lopsided = xp.any((xp.abs(matrix - matrix.T) > 1e-3 * size) | (xp.abs(matrix) > 2 * size))
+    return xp.where(lopsided, -1, xp.linalg.eigvalsh(matrix / xp.where(size > 0, size, 1))[0])
 
 
 def check_positive_definite(name: str, matrix: Any) -> None:
     """Refuse a matrix that is not symmetric and positive definite, if that can be known."""
-    forbid(f"{name} must be symmetric and positive definite", _not_positive_definite, matrix)
+    message = f"{name} must be symmetric and positive definite"
+    forbid(message, lambda xp, x: _lowest_eigenvalue(xp, x) <= 0, matrix)
+
+
+def check_semidefinite(name: str, matrix: Any) -> None:
+    """Refuse a matrix that cannot be a covariance, if that can be known."""
+    message = f"{name} must be symmetric, and positive definite or semi-definite"
+    forbid(message, lambda xp, x: _lowest_eigenvalue(xp, x) < -INDEFINITE * len(x), matrix)
 
 
 def _linalg(matrix: Any) -> Any:
@@ -33,12 +46,39 @@ def _linalg(matrix: Any) -> Any:
     return np.linalg if is_concrete(matrix) else jnp.linalg
 
 
-def _centred_log_density(residual: Array, scale_tril: Any, size: Any) -> Array:
+@continuous
+def _log_density(x: Array, loc: Any, scale_tril: Any, counted: Any) -> tuple[Array, Array]:
+    """Give the density of the components that earlier ones leave free, and the others' misfit."""
+    invertible, null = made_invertible(scale_tril)
     # The inverse is shared by all particles, which leaves them one matrix product.
-    inverse = solve_triangular(scale_tril, jnp.eye(len(residual)), lower=True)
-    z = matmul(inverse, residual)
-    log_scale = jnp.sum(jnp.log(jnp.abs(jnp.diag(scale_tril))))
-    return -0.5 * jnp.sum(z * z) - (log_scale + size * HALF_LOG_2PI)
+    inverse = solve_triangular(invertible, jnp.eye(len(x)), lower=True)
+    z = matmul(inverse, jnp.where(counted, x - loc, 0))
+    log_scale = jnp.sum(jnp.log(jnp.abs(jnp.diag(invertible))))
+    free, misfit = jnp.where(null, 0, z), jnp.where(null, z, 0)
+    value = -0.5 * jnp.sum(free * free) - (log_scale + jnp.sum(counted & ~null) * HALF_LOG_2PI)
+    if is_concrete(scale_tril) and np.all(np.diag(scale_tril)):
+        return value, misfit
+
+    def off_support() -> Array:
+        rounding = ROUNDING * jnp.finfo(x.dtype).eps * matmul(abs(inverse), abs(x) + abs(loc))
+        penalty = jnp.where(jnp.sum(jnp.maximum(abs(misfit) - rounding, 0)) > 0, -jnp.inf, 0)
+        return jnp.where(jnp.any(null & (scale_tril != 0)), jnp.nan, penalty)
+
+    return value + lax.cond(jnp.any(null), off_support, lambda: jnp.zeros_like(value)), misfit
+
+
+@continuous
+def _principal_axes(factor: Any) -> Array:
+    """Turn a factor so that its columns are the principal axes.
+
+    Any fixed turn leaves the law as it is, so this one has no derivative. At equal eigenvalues
+    it would not exist.
+    """
+    fixed = factor if is_concrete(factor) else lax.stop_gradient(factor)
+    axes, _, turn = _linalg(fixed).svd(fixed, full_matrices=False)
+    # An axis has no sign of its own, so fix one that moves smoothly with the matrix.
+    heading = matmul(jnp.sqrt(jnp.arange(2.0, len(factor) + 2)), axes)
+    return matmul(factor, turn.T * jnp.copysign(1.0, heading))
 
 
 def observed_block(covariance: Any, observed: Array) -> Array:
@@ -51,7 +91,8 @@ class MultivariateNormal(Distribution):
 
     Args:
         loc: The mean.
-        covariance_matrix: The covariance.
+        covariance_matrix: The covariance, which may be singular. `log_prob` is then the density of
+            the components that earlier ones leave free, and -inf off the support.
         precision_matrix: Its inverse.
         scale_tril: Its lower Cholesky factor.
         method: How uniforms become a draw. With "cholesky", component k depends on the first
@@ -93,35 +134,33 @@ class MultivariateNormal(Distribution):
         self.dim = len(matrix)
         if name == "scale_tril":
             forbid(
-                "MultivariateNormal: scale_tril must be lower triangular with a positive diagonal",
-                lambda xp, x: xp.any(xp.abs(xp.triu(x, 1)) > 0) | xp.any(xp.diag(x) <= 0),
+                "MultivariateNormal: scale_tril must be lower triangular with a diagonal >= 0",
+                lambda xp, x: xp.any(xp.abs(xp.triu(x, 1)) > 0) | xp.any(xp.diag(x) < 0),
                 matrix,
             )
             self.scale_tril = matrix
+        elif name == "covariance_matrix":
+            check_semidefinite(f"MultivariateNormal: {name}", matrix)
+            self.scale_tril = cholesky(matrix)
         else:
             check_positive_definite(f"MultivariateNormal: {name}", matrix)
-            linalg = _linalg(matrix)
-            covariance = matrix if name == "covariance_matrix" else linalg.inv(matrix)
-            self.scale_tril = linalg.cholesky(covariance)
+            self.scale_tril = _linalg(matrix).cholesky(_linalg(matrix).inv(matrix))
 
     def log_prob(self, x: ArrayLike) -> Array:
         """Give the log-density of the vector `x`."""
         x = jnp.asarray(x, float)
         if x.shape != self.shape:
             raise ValueError(f"MultivariateNormal.log_prob needs shape {self.shape}, got {x.shape}")
-        return _centred_log_density(x - self.loc, self.scale_tril, self.dim)
+        return self._log_density_and_misfit(x)[0]
+
+    def _log_density_and_misfit(self, x: Array) -> tuple[Array, Array]:
+        return _log_density(x, self.loc, self.scale_tril, np.ones(self.dim, bool))
 
     def _marginal_log_prob(self, x: Array, observed: Array) -> Array:
         covariance = observed_block(matmul(self.scale_tril, self.scale_tril.T), observed)
-        residual = jnp.where(observed, x - self.loc, 0)
-        return _centred_log_density(residual, jnp.linalg.cholesky(covariance), jnp.sum(observed))
+        return _log_density(x, self.loc, cholesky(covariance), observed)[0]
 
     def from_uniform(self, u: ArrayLike) -> Array:
         """Map `u`, of shape (dim,), to a draw."""
-        factor = self.scale_tril
-        if self.method == "pca":
-            axes, lengths, _ = _linalg(factor).svd(factor, full_matrices=False)
-            # An axis has no sign of its own, so fix one that moves smoothly with the matrix.
-            heading = matmul(jnp.sqrt(jnp.arange(2.0, self.dim + 2)), axes)
-            factor = axes * jnp.copysign(lengths, heading)
+        factor = _principal_axes(self.scale_tril) if self.method == "pca" else self.scale_tril
         return matmul(factor, normal_quantile(self._uniforms(u))) + self.loc

@@ -17,11 +17,12 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from sqmc_jax._support.checks import check_count, check_flag, check_option, forbid, is_concrete
+from sqmc_jax._support.factors import cholesky
 from sqmc_jax._support.numerics import blank_floats, matmul, vary_like
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.dist.composite import as_sampler
-from sqmc_jax.dist.multivariate import check_positive_definite
+from sqmc_jax.dist.multivariate import check_positive_definite, check_semidefinite
 from sqmc_jax.dist.normal_quantile import normal_quantile
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, Model, with_params
 from sqmc_jax.forms.observation import fit_observations, log_observation, nan_if_lost, sample
@@ -144,8 +145,9 @@ class _Euler:
             lambda _, d: abs(d - 1) > 1e-4,
             jnp.diag(matrix),
         )
-        check_positive_definite("correlation (|ρ| < 1)", matrix)
-        return jnp.linalg.cholesky(matrix)
+        check = check_semidefinite if self.observed is None else check_positive_definite
+        check("correlation (|ρ| < 1)", matrix)
+        return jnp.asarray(cholesky(matrix))
 
     def cross(self, p: Any, x: Any, level: Any, u: Array, step: Step) -> DiffusionState:
         """Cross one interval. Coefficients are taken at the left end of each substep (Itô)."""

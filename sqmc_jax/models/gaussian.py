@@ -5,23 +5,29 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import check_count, forbid
+from sqmc_jax._support.factors import cholesky
 from sqmc_jax._support.numerics import matmul
 from sqmc_jax.dist import MultivariateNormal, Normal
 from sqmc_jax.dist.base import as_real
+from sqmc_jax.dist.multivariate import check_positive_definite
 from sqmc_jax.forms.state_space import StateSpaceModel
 
 
 def _conditioned(p: Any, mean: Array, covariance: Array, y: Array) -> MultivariateNormal:
-    slope = p["observation_matrix"]
-    weighted = jnp.linalg.solve(p["observation_covariance"], slope).T
-    posterior = jnp.linalg.inv(jnp.linalg.inv(covariance) + matmul(weighted, slope))
-    gain = matmul(posterior, weighted)
-    return MultivariateNormal(
-        mean + matmul(gain, y - matmul(slope, mean)), (posterior + posterior.T) / 2
-    )
+    """Condition the noise, not the state, so that a singular covariance keeps its support."""
+    check_positive_definite("for guided, observation_covariance", p["observation_covariance"])
+    slope, factor = p["observation_matrix"], cholesky(covariance)
+    noise, (k, d) = jnp.linalg.cholesky(p["observation_covariance"]), slope.shape
+    joint = jnp.block([[matmul(slope, factor), noise], [jnp.eye(d), jnp.zeros((d, k))]])
+    root = jnp.linalg.qr(joint.T)[1].T
+    root *= jnp.sign(jnp.diag(root))
+    gain = matmul(factor, solve_triangular(root[:k, :k], root[k:, :k].T, lower=True, trans=1).T)
+    spread = jnp.where(jnp.diag(factor) == 0, 0, matmul(factor, root[k:, k:]))
+    return MultivariateNormal(mean + matmul(gain, y - matmul(slope, mean)), scale_tril=spread)
 
 
 def _predicted(p: Any, x: Array, step: Any) -> Array:

@@ -1,0 +1,112 @@
+"""Triangular factors of covariances that may be singular, with their derivatives.
+
+In each factor a component that earlier ones determine has a column of zeros.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from sqmc_jax._support.checks import is_concrete
+from sqmc_jax._support.compiling import own_settings
+from sqmc_jax._support.numerics import matmul, vary_like
+
+INDEFINITE = 1e-5  # for each row, how far below zero rounding may push a correlation's eigenvalue
+
+
+def triangularise(rows: Array, floors: Array) -> tuple[Array, Array]:
+    """Write the rows in an orthonormal basis built from the first `len(floors)` of them.
+
+    This is Gram and Schmidt's method, with each projection done twice. Unlike Householder's it
+    leaves a small remainder of a large row accurate, as a diffuse start needs. A row whose
+    remainder is no longer than its floor adds nothing to the basis.
+
+    Returns:
+        The coefficients, which are lower triangular, and what remains of each row.
+    """
+
+    def project(rows: Array, at: tuple[Array, Array]) -> tuple[Array, Array]:
+        pivot, floor = at
+        square = jnp.sum(rows[pivot] ** 2)
+        null = square <= jnp.maximum(floor**2, 1e3 * jnp.finfo(rows.dtype).tiny)
+        direction = jnp.where(null, 0, rows[pivot] * lax.rsqrt(jnp.where(null, 1, square)))
+        first = matmul(rows, direction)
+        rows -= jnp.outer(first, direction)
+        second = matmul(rows, direction)
+        done = (jnp.arange(len(rows)) == pivot) & ~null
+        return jnp.where(done[:, None], 0, rows - jnp.outer(second, direction)), first + second
+
+    pivots = jnp.arange(len(floors)), lax.stop_gradient(floors)
+    rest, coefficients = lax.scan(project, vary_like(rows, floors), pivots)
+    return coefficients.T, rest
+
+
+def lengths(rows: Array) -> Array:
+    """Give the length of each row, with no derivative."""
+    return jnp.sqrt(jnp.sum(lax.stop_gradient(rows) ** 2, axis=-1))
+
+
+def made_invertible(factor: Any) -> tuple[Array, Array]:
+    """Give the factor with ones for the zeros on its diagonal, and where those were."""
+    null = jnp.diag(factor) == 0
+    return factor + jnp.diag(null), null
+
+
+def _by_eigenvalues(matrix: Array, negligible: Any) -> Array:
+    scale = jnp.sqrt(jnp.diag(matrix))
+    unit = jnp.where(scale == 0, 1, scale)
+    values, vectors = jnp.linalg.eigh(matrix / jnp.outer(unit, unit))
+    rows = jnp.where(scale[:, None] == 0, 0, vectors) * jnp.sqrt(
+        jnp.where(values > negligible, values, 0)
+    )
+    factor = triangularise(rows, jnp.full(len(rows), negligible**0.5 / 2))[0]
+    return jnp.where(
+        values[0] >= -INDEFINITE * len(rows), scale[:, None] * jnp.tril(factor), jnp.nan
+    )
+
+
+@jax.custom_jvp
+@jax.jit  # so that it is traced once
+@own_settings
+def _traced_cholesky(matrix: Array) -> Array:
+    negligible = 2 * len(matrix) * jnp.finfo(matrix.dtype).eps
+    factor = jnp.linalg.cholesky(matrix)
+    singular = ~jnp.all(jnp.diag(factor) ** 2 > negligible * jnp.diag(matrix))
+    # A loop of at most one turn: unlike a conditional, `vmap` skips it if no one needs it.
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros_like(carry[0]), _by_eigenvalues(matrix, negligible)),
+        (singular & jnp.all(jnp.isfinite(matrix)), factor),
+    )[1]
+
+
+@_traced_cholesky.defjvp
+@own_settings
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    factor = _traced_cholesky(*primals)
+    invertible, null = made_invertible(factor)
+    inverse = solve_triangular(invertible, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+    whitened = inverse @ (tangents[0] + tangents[0].T) @ inverse.T / 2
+    lower = jnp.tril(whitened) - jnp.diag(jnp.diag(whitened)) / 2
+    return factor, invertible @ jnp.where(null, 0, lower)
+
+
+def cholesky(matrix: Any) -> Any:
+    """Give the lower factor of a positive semi-definite matrix, or NaN for any other.
+
+    A known matrix is factored once, on the host, and not at every step.
+    """
+    if is_concrete(matrix):
+        try:
+            factor = np.linalg.cholesky(matrix)
+            if not np.any(np.diag(factor) ** 2 <= 1e-14 * len(matrix) * np.diag(matrix)):
+                return factor
+        except np.linalg.LinAlgError:
+            pass
+        with jax.core.eval_context():
+            return np.asarray(_traced_cholesky(jnp.asarray(matrix, float)), np.float64)
+    return _traced_cholesky(matrix)
