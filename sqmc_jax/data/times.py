@@ -52,7 +52,7 @@ def check_intervals(dt: Any) -> None:
     """Refuse known times that run backwards."""
     if not is_concrete(dt):
         return
-    if (stalled := np.flatnonzero(dt[1:] <= 0)).size:
-        raise ValueError(f"times must increase strictly, but step {stalled[0] + 1} does not")
+    if (stalled := np.flatnonzero(dt[1:] < 0)).size:
+        raise ValueError(f"times must increase or repeat, but step {stalled[0] + 1} goes back")
     if dt[0] < 0:
         raise ValueError("start_time must not be after the first of the times")

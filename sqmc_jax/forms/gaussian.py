@@ -1,0 +1,97 @@
+"""Linear Gaussian laws, read off a model's functions, and the square-root Kalman step.
+
+A law is held as a mean and a factor L: x = mean + L e, with e standard normal. One step stacks
+the observation, the new state and the last e as functions of all the noise, and makes that
+triangular. No covariance is formed or inverted, so singular and very wide ones are like any other.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import solve_triangular
+
+from sqmc_jax._support.factors import lengths, made_invertible, triangularise
+from sqmc_jax._support.numerics import matmul
+from sqmc_jax._tracing.dependence import depends_on, label_of
+from sqmc_jax._tracing.scores import from_scores
+from sqmc_jax.dist.composite import as_sampler
+from sqmc_jax.dist.multivariate import ROUNDING
+from sqmc_jax.dist.normal_quantile import log_normal_density
+
+
+class Gaussian(NamedTuple):
+    """The law of mean + factor e."""
+
+    mean: Array
+    factor: Array
+
+
+class Linear(NamedTuple):
+    """The law of mean + slope (x - x₀) + factor e, about the point x₀ at which it was read."""
+
+    mean: Array
+    slope: Array
+    factor: Array
+
+
+def read_linear(who: str, name: str, law_at: Callable[[Array], Any], x: Array) -> Linear:
+    """Read a law as a function of the vector `x`. Refuse it unless it is linear and Gaussian."""
+    dims = []
+
+    def measure(x: Array) -> None:
+        law = law_at(x)
+        if hasattr(law, "log_prob") and not hasattr(law, "from_uniform"):
+            raise TypeError(f"{who} needs {name} to be a Gaussian law from sqmc_jax.dist")
+        dims.append(as_sampler(name, law).dim)
+
+    def draw(x: Array, z: Array) -> Array:
+        value = from_scores(lambda u: as_sampler(name, law_at(x)).from_uniform(u), z)
+        return ravel_pytree(value)[0].astype(x.dtype)
+
+    jax.eval_shape(measure, x)
+    z, slopes = jnp.zeros(dims[0]), jax.jacfwd(draw, (0, 1))
+    if label_of(lambda z: draw(x, z), z).jumps or depends_on(lambda z: slopes(x, z)[1], z):
+        raise TypeError(f"{who} needs {name} to be Gaussian, such as Normal or MultivariateNormal")
+    if label_of(lambda x: draw(x, z), x).jumps or depends_on(lambda x: slopes(x, z), x):
+        raise ValueError(f"{who} needs {name} to be linear in the state, with a fixed covariance")
+    return Linear(draw(x, z), *slopes(x, z))
+
+
+def compressed(rows: Array) -> Array:
+    """Give a square factor of the same covariance."""
+    return triangularise(rows, jnp.finfo(rows.dtype).eps ** 2 * lengths(rows))[0]
+
+
+def kalman_step(
+    last: Gaussian, move: Linear, seen: Linear, y: Array
+) -> tuple[Gaussian, Array, Linear]:
+    """Give the next filtering law, the log-density of `y`, and the last e given the new one.
+
+    `move` is read at the last mean, and `seen` at the mean of `move`. `y` is NaN where missing.
+    """
+    (k, d), eps, observed = seen.slope.shape, jnp.finfo(y.dtype).eps, ~jnp.isnan(y)
+    state = jnp.hstack([matmul(move.slope, last.factor), move.factor])
+    observation = jnp.where(
+        observed[:, None], jnp.hstack([matmul(seen.slope, state), seen.factor]), 0
+    )
+    state = jnp.pad(state, ((0, 0), (0, seen.factor.shape[1])))
+    rows = jnp.vstack([observation, state, jnp.eye(last.factor.shape[1], state.shape[1])])
+    # Only an observation with no noise of its own can be fixed by the others.
+    exact = jnp.diag(seen.factor) == 0 if seen.factor.shape[1] == k else lengths(seen.factor) == 0
+    floors = jnp.concatenate(
+        [jnp.where(exact, 16 * eps, eps**2) * lengths(observation), eps**2 * lengths(state)]
+    )
+    root, rest = triangularise(rows, floors)
+
+    spread, null = made_invertible(root[:k, :k])
+    surprise = solve_triangular(spread, jnp.where(observed, y - seen.mean, 0), lower=True)
+    rounding = ROUNDING * eps * jnp.sum(jnp.where(observed, abs(y) + abs(seen.mean), 0))
+    fixed = jnp.where(abs(surprise) <= rounding, 0, -jnp.inf)
+    terms = jnp.where(null, fixed, log_normal_density(surprise) - jnp.log(jnp.diag(spread)))
+    shift = matmul(root[k:, :k], surprise)
+    law = Gaussian(move.mean + shift[:d], root[k : k + d, k:])
+    return law, jnp.sum(terms), Linear(shift[d:], root[k + d :, k:], rest[k + d :])
