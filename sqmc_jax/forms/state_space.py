@@ -19,7 +19,8 @@ from sqmc_jax._support.checks import check_option
 from sqmc_jax._support.compiling import remembered
 from sqmc_jax._support.numerics import blank_floats
 from sqmc_jax.data.steps import Step, step_at
-from sqmc_jax.dist.composite import as_sampler, log_density
+from sqmc_jax.dist.composite import as_sampler
+from sqmc_jax.dist.degenerate import log_move_density, log_move_ratio
 from sqmc_jax.forms.feynman_kac import (
     GRADIENTS,
     FeynmanKac,
@@ -120,10 +121,11 @@ class _Kernel:
 
     def log_density(self, *args: Any) -> Array:
         *given, x, step = args
+        held = step.dt > 0  # where no time passes, no parameter moves the state
         return self._choose(
             step,
-            lambda: log_density(self.guide(*given, step), x),
-            lambda: log_density(self.law(*given, step), x),
+            lambda: log_move_density(self.guide(*given, step), x, held),
+            lambda: log_move_density(self.law(*given, step), x, held),
         )
 
     def log_potential(self, *args: Any) -> Array:
@@ -131,7 +133,7 @@ class _Kernel:
 
         def log_ratio() -> Array:
             prior, guide = self.law(*given, step), self.guide(*given, step)
-            return log_density(prior, x) - log_density(guide, x)
+            return log_move_ratio(prior, guide, x)
 
         log_fit = log_observation(self.observation, given[0], x, step)
         return log_fit + self._choose(step, log_ratio, lambda: jnp.zeros(()))

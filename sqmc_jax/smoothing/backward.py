@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sqmc_jax._support.numerics import is_float
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.forms.feynman_kac import FeynmanKac
 from sqmc_jax.results import History
@@ -61,3 +62,37 @@ def shown(model: FeynmanKac, particles: Any, n_axes: int) -> Any:
     for _ in range(n_axes):
         report = report and jax.vmap(report)
     return report(particles) if report else particles
+
+
+def has_no_choice(model: FeynmanKac, history: History, steps: Step) -> Array:
+    """Tell whether the kernel can only lead back to each particle's own parent.
+
+    That is so where a component has no noise and differs between particles, as a lag does: a
+    nudge takes a particle off its move's support, and its neighbour's parent cannot have made it.
+    """
+
+    def nudged(x: Array) -> Array:
+        size = 1e-4 * jnp.linspace(1, 2, x[0].size).reshape(x.shape[1:])
+        return (x * (1 + size)).astype(x.dtype) if is_float(x) else x
+
+    def shares(link: Any) -> Array:
+        parents, _, later, step = link
+
+        def share(index: Array, children: Any, among: Array) -> Array:
+            values = jax.vmap(partial(log_link, model), (0, 0, None))(
+                pick(parents, index), children, step
+            )
+            return jnp.sum(among & (values > -jnp.inf)) / jnp.maximum(jnp.sum(among), 1)
+
+        own, x, alive = later.ancestors, later.particles, later.log_weights > -jnp.inf
+        other = jnp.roll(own, 1)
+        return jnp.stack(
+            [
+                share(own, x, alive),
+                share(own, jax.tree.map(nudged, x), alive),
+                share(other, x, alive & (other != own)),
+            ]
+        )
+
+    own, near, others = jnp.mean(lax.map(shares, links(history, steps)), axis=0)
+    return (own < 0.05) | ((near < 0.05) & (others < 0.05))

@@ -38,19 +38,27 @@ def marginal_weights(model: FeynmanKac, history: History, steps: Step) -> tuple[
             logits = rows(pick(later.particles, index))
             top = jnp.max(logits, axis=1, keepdims=True)
             kernel = jnp.exp(logits - jnp.where(top > -jnp.inf, top, 0))
-            share = jnp.where(slot < n, later_weights[index], 0) / jnp.maximum(
-                kernel.sum(axis=1), 1
-            )
+            wanted = jnp.where(slot < n, later_weights[index], 0)
+            share = wanted / jnp.maximum(kernel.sum(axis=1), 1)
             cross = jax.tree.map(
                 lambda a, b: matmul(share, matmul(kernel, a) * b[index]), lefts, rights
             )
-            return weights + matmul(share, kernel), cross
+            return weights + matmul(share, kernel), (
+                cross,
+                jnp.where(top[:, 0] > -jnp.inf, 0, wanted),
+            )
 
-        weights, cross = lax.scan(add_block, jnp.zeros_like(later_weights), slots)
+        weights, (cross, stray) = lax.scan(add_block, jnp.zeros_like(later_weights), slots)
+        # Rounding can leave a move with no noise without any parent. Its own is the right one.
+        stray = stray.ravel()[:n]
+        weights = weights.at[later.ancestors].add(stray)
+        cross = jax.tree.map(
+            lambda c, a, b: c.sum(0) + matmul(stray, a[later.ancestors] * b), cross, lefts, rights
+        )
         weights /= jnp.sum(weights)
         return weights, (
             weights,
-            jax.tree.map(lambda c, x: c.sum(0).reshape(x.shape[1:]), cross, after),
+            jax.tree.map(lambda c, x: c.reshape(x.shape[1:]), cross, after),
         )
 
     last = jnp.exp(history.log_weights[-1])

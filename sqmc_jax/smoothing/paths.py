@@ -45,9 +45,14 @@ def backward_sample(
         (parents, log_weights, later, step), u = at
         order = order_of(parents)
         row = partial(log_backward, model, pick(parents, order), log_weights[order], step)
-        children = pick(later.particles, index), u
-        block = max(min(BLOCK_ENTRIES // n, n_paths), 1)
-        return order[lax.map(lambda c: invert(row(c[0]), c[1]), children, batch_size=block)]
+
+        def parent_of(child: Any) -> Array:
+            x, u, own = child
+            logits = row(x)
+            return jnp.where(jnp.max(logits) > -jnp.inf, order[invert(logits, u)], own)
+
+        children = pick(later.particles, index), u, later.ancestors[index]
+        return lax.map(parent_of, children, batch_size=max(min(BLOCK_ENTRIES // n, n_paths), 1))
 
     order = order_of(pick(history.particles, -1))
     last = order[invert(history.log_weights[-1][order], uniforms[-1])]

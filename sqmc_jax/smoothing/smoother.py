@@ -19,7 +19,8 @@ from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
 from sqmc_jax.filtering.preflight import Prepared, prepare
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, lower
-from sqmc_jax.smoothing.backward import shown
+from sqmc_jax.results import History
+from sqmc_jax.smoothing.backward import has_no_choice, shown
 from sqmc_jax.smoothing.marginal import marginal_weights
 from sqmc_jax.smoothing.paths import (
     along,
@@ -70,6 +71,14 @@ def _choose_method(prepared: Prepared, method: str | None) -> str:
     return method or "marginal"
 
 
+@compiled()
+def _must_trace_ancestors(model: FeynmanKac, data: Data, history: History) -> Array:
+    model, steps, _ = prepared = prepare(model, steps_of(data)[0])
+    if _choose_method(prepared, None) == "genealogy":
+        return jnp.array(True)
+    return has_no_choice(model, history, steps)
+
+
 @compiled(4, 5)
 def _smooth(
     key: Array, model: FeynmanKac, data: Data, run: Any, method: str | None, n_paths: int | None
@@ -115,7 +124,8 @@ def smooth(
         method: "marginal" is the most accurate and takes time of order N² T, in blocks of
             bounded memory. "mcmc" takes N T. Both need the transition's density. "genealogy"
             needs none, but early steps rest on few distinct ancestors. The default is
-            "marginal" if there is a density and "genealogy" if not.
+            "marginal", or "genealogy" if there is no density or a component with no noise ties each
+            particle to its parent.
         n_paths: How many whole paths to sample. With "marginal" they come from exact backward
             sampling, driven by Sobol points.
         filter: `sqmc`, `smc`, or a `functools.partial` of one.
@@ -139,4 +149,6 @@ def smooth(
         checks.check_storage("paths", 12 * n_paths * len(data))
     model._check_data(data)
     run = filter(key, form.replace(report=None), data, n_particles, history=True)
+    if method is None and checks.is_concrete(run) and run.failed_at < 0:
+        method = "genealogy" if _must_trace_ancestors(form, data, run.history) else None
     return _smooth(side_key(key, Purpose.SMOOTHING), form, data, run, method, n_paths)

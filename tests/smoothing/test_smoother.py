@@ -1,9 +1,13 @@
+from functools import partial
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import sqmc_jax as sq
 from sqmc_jax import dist
-from tests.helpers import AR1, KEY, PLANE, PLANE_DATA, Y, assert_mean, runs
+from tests.helpers import AR1, KEY, PLANE, PLANE_DATA, Y, assert_mean, assert_unbiased, runs
 
 PULSE = sq.Data(Y, inputs=3.0 * (np.arange(8) == 3))
 slow = pytest.mark.slow
@@ -62,3 +66,52 @@ def test_one_step_and_a_failed_filter():
     fine, failed = (sq.smooth(KEY, model, [y], 32, n_paths=2) for y in (0.0, 99.0))
     assert abs(fine.mean[0]) < 0.1 and fine.lag_covariance.shape == (0,)
     assert failed.failed_at == 0 and np.isnan([failed.mean, *failed.paths]).all()
+
+
+def singular(transition_matrix, noise, start):
+    return sq.models.linear_gaussian(
+        transition_matrix=transition_matrix,
+        transition_covariance=noise,
+        observation_matrix=[[1.0, 0.5]],
+        observation_covariance=[[1.0]],
+        initial_mean=[0.0, 1.0],
+        initial_covariance=start,
+    )
+
+
+SINGULAR = {
+    "constant": singular(np.eye(2), np.diag([1.0, 0]), np.diag([1.0, 0])),
+    "lag": singular([[0.5, 0.3], [1, 0]], np.diag([1.0, 0]), np.eye(2)),
+    "one shock": singular(0.9 * np.eye(2), np.outer([0.3, 0.7], [0.3, 0.7]), np.eye(2)),
+}
+
+
+@pytest.mark.parametrize(
+    ("form", "method"),
+    [(sq.bootstrap, "marginal"), pytest.param(sq.guided, "mcmc", marks=slow)],
+)
+def test_moves_with_no_proper_density_are_smoothed_rightly(form, method):
+    @jax.jit
+    def batch(model):
+        run = partial(sq.smooth, model=form(model), data=Y, n_particles=512, method=method)
+        return jax.lax.map(partial(run, n_paths=64), jax.random.split(KEY, 16))
+
+    for model in SINGULAR.values():
+        result, exact = batch(model), sq.kalman_smoother(model, Y)
+        assert_unbiased(result.log_likelihood, exact.log_likelihood)
+        assert_mean(result.mean, exact.mean, errors=5.5)
+        assert_mean(result.paths.mean(axis=1), exact.mean, errors=5.5)
+        assert_mean(result.lag_covariance, exact.lag_covariance, errors=5.5)
+
+
+def test_the_method_is_the_genealogy_where_a_parent_has_no_rival():
+    methods = [sq.smooth(KEY, model, Y, 64, filter=sq.smc).method for model in SINGULAR.values()]
+    assert methods == ["marginal", "genealogy", "genealogy"]
+
+
+@slow
+def test_readings_at_one_time_are_smoothed():
+    model = AR1.replace(transition=lambda p, x, step: dist.Normal(x, jnp.sqrt(step.dt)))
+    data = sq.Data(Y, times=[1, 2, 2, 3, 5, 5, 5, 6])
+    result = runs(lambda key: sq.smooth(key, model, data, 512), 16)
+    assert_mean(result.mean, sq.kalman_smoother(model, data).mean, errors=5.5)
