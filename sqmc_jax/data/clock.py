@@ -1,20 +1,44 @@
 """Where a run stands in time, to double precision whatever the working one."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from sqmc_jax._support.checks import is_concrete
 from sqmc_jax._support.numerics import two_sum
+from sqmc_jax.data.times import Scale
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Origin:
+    """What a run's first stretch of data was like."""
+
+    scale: Scale | None
+    y_shape: tuple[int, ...] | None
+    has_inputs: bool
 
 
 class Clock(NamedTuple):
-    """Where a run stands: the steps done, and the last time as three floats that sum to it."""
+    """Where a run stands. A state of format 1 has only the first two fields.
+
+    Attributes:
+        n_steps: The steps done.
+        time: The last time, as three floats that sum to it.
+        spacing: The interval between the times so far, or NaN if it varies.
+        day: By the calendar, the days gone and left in the last time's month.
+        origin: What the first stretch was like.
+    """
 
     n_steps: Array
     time: Array
+    spacing: Array | None = None
+    day: Array | None = None
+    origin: Origin | None = None
 
 
 def split_time(time: Any) -> Any:
@@ -33,3 +57,10 @@ def difference(later: Array, earlier: Array) -> Array:
         total, lost = two_sum(total, part)
         error += lost
     return total + error
+
+
+def common_interval(dt: Array) -> Array:
+    """Give the interval that all of these are, but for rounding, or else NaN."""
+    dt = lax.stop_gradient(dt)
+    low, high = jnp.min(dt), jnp.max(dt)
+    return jnp.where(high - low < 1e-3 * low, low + jnp.mean(dt - low), jnp.nan)

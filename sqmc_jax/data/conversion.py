@@ -3,9 +3,9 @@
 pandas and Polars objects are recognised by their methods, so neither is imported.
 """
 
-import datetime
 import decimal
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,7 +19,8 @@ def _is_table(value: Any) -> bool:
     return hasattr(value, "to_numpy")
 
 
-def _unwrap(name: str, value: Any) -> np.ndarray:
+def unwrap(name: str, value: Any) -> np.ndarray:
+    """Give a NumPy array, of objects if need be."""
     if _is_table(value):
         value = value.to_numpy()
     if isinstance(value, np.ma.MaskedArray):
@@ -27,7 +28,7 @@ def _unwrap(name: str, value: Any) -> np.ndarray:
             return np.asarray(value)
         return np.where(np.ma.getmaskarray(value), None, np.asarray(value, object))  # type: ignore[call-overload]
     if isinstance(value, list | tuple) and any(isinstance(v, np.ma.MaskedArray) for v in value):
-        value = [_unwrap(name, item).tolist() for item in value]
+        value = [unwrap(name, item).tolist() for item in value]
     try:
         return np.asarray(value)
     except ValueError as error:
@@ -48,7 +49,7 @@ def to_numbers(name: str, value: Any) -> Any:
     """Give a numeric array in native byte order, with NaN for whatever is missing."""
     if not is_concrete(value):
         return jnp.asarray(value)
-    array = _unwrap(name, value)
+    array = unwrap(name, value)
     if array.dtype == object:
         array = np.array([_number(name, item) for item in array.flat]).reshape(array.shape)
     if array.dtype == object or jnp.issubdtype(array.dtype, jnp.floating):
@@ -66,62 +67,57 @@ def to_floats(name: str, value: Any) -> Any:
     return array.astype(np.float64 if is_concrete(array) else jnp.result_type(float))
 
 
-def to_series(name: str, value: Any, length: int | None) -> Any:
-    """Give a pytree of arrays, reading a list or tuple as one array if it runs over time."""
+def _shape(node: Any) -> tuple[int, ...] | None:
+    """Give the shape of nested lists as one array, or None if they cannot be one."""
+    if type(node) not in (list, tuple):
+        is_array = hasattr(node, "shape") or node is None or jax.tree_util.all_leaves([node])
+        return tuple(getattr(node, "shape", ())) if is_array else None
+    shapes = set(map(_shape, node)) or {()}
+    return None if len(shapes) > 1 or (shape := shapes.pop()) is None else (len(node), *shape)
+
+
+def to_series(
+    name: str, value: Any, length: int | None, align: Callable[[str, Any], Any] = lambda _, x: x
+) -> Any:
+    """Give a pytree of arrays, reading a list or tuple as one array if it runs over time.
+
+    `align` gets each leaf, with its name, before it is converted.
+    """
 
     def runs_over_time(node: Any) -> bool:
         if type(node) not in (list, tuple):
             return _is_table(node)
-        if not any(isinstance(item, list | tuple | dict) or np.ndim(item) for item in node):
+        shape = _shape(node)
+        if shape is None:  # ragged rows are an error, but a list may hold series of any shapes
+            return len(node) == length and all(
+                type(row) is list and len(row) != length and _shape(row) == (len(row),)
+                for row in node
+            )
+        are_series = shape[1:2] == (length,) and (type(node) is tuple or _is_table(node[0]))
+        return len(shape) == 1 or (len(node) == length and not are_series)
+
+    def convert(path: Any, leaf: Any) -> Any:
+        return to_numbers(name, align(name + jax.tree_util.keystr(path), leaf))
+
+    return jax.tree.map_with_path(convert, value, is_leaf=runs_over_time)
+
+
+def is_coarse(array: Any) -> bool:
+    """Tell whether float32 would blur how a known series changes from step to step."""
+    if not is_concrete(array) or array.dtype.kind != "f" or array.ndim == 0 or len(array) < 2:
+        return False
+    columns = array.reshape(len(array), -1)
+    sizes = np.fmax.reduce(np.abs(columns), axis=0, initial=0)
+    rounding = np.finfo(np.float32).eps * sizes
+    spans = np.fmax.reduce(columns, axis=0) - np.fmin.reduce(columns, axis=0)
+    for k in np.flatnonzero((spans > 0) & (spans < 30 * len(array) * rounding)):
+        column = columns[~np.isnan(columns[:, k]), k]
+        changes = np.abs(np.diff(column))
+        counts = sizes[k] <= 2**24 and np.all(column == np.round(column))
+        noise = spans[k] < 1e-13 * sizes[k]  # a constant, but for double precision's rounding
+        if not counts and not noise and np.mean(changes[changes > 0]) < 30 * rounding[k]:
             return True
-        are_series = all(isinstance(i, dict) or np.shape(i)[:1] == (length,) for i in node)
-        return len(node) == length and not (are_series and type(node) is tuple)
-
-    return jax.tree.map(lambda leaf: to_numbers(name, leaf), value, is_leaf=runs_over_time)
-
-
-def _instant(item: Any) -> Any:
-    if isinstance(item, datetime.datetime) and item.tzinfo is not None:
-        item = item.astimezone(datetime.UTC).replace(tzinfo=None)
-    if hasattr(item, "to_datetime64"):
-        return item.to_datetime64()
-    if hasattr(item, "to_timestamp"):
-        return item.to_timestamp().to_datetime64()
-    return np.datetime64(item) if isinstance(item, datetime.date) else item
-
-
-def to_dates(name: str, value: Any) -> np.ndarray | None:
-    """Give NumPy dates or durations if `value` holds such, and otherwise None."""
-    if not is_concrete(value):
-        return None
-    array = _unwrap(name, value)
-    if array.dtype == object:
-        items = [
-            np.timedelta64(item) if isinstance(item, datetime.timedelta) else _instant(item)
-            for item in array.flat
-        ]
-        array = np.array(items).reshape(array.shape)
-    if array.dtype.kind not in "mM":
-        return None
-    if np.isnat(array).any():
-        raise ValueError(f"{name} has a missing date")
-    if array.dtype.kind == "M" and np.datetime_data(array.dtype)[0] in ("Y", "M"):
-        return array.astype("datetime64[D]")
-    return array
-
-
-def to_duration(name: str, unit: Any) -> np.timedelta64:
-    """Read a unit of time such as "D", "h", "s" or a `timedelta`."""
-    if isinstance(unit, str) and unit in ("W", "D", "h", "m", "s", "ms", "us", "ns"):
-        return np.timedelta64(1, unit)  # type: ignore[call-overload]
-    if isinstance(unit, datetime.timedelta | np.timedelta64):
-        duration = np.timedelta64(unit)
-        if duration > duration * 0:
-            return duration
-    raise ValueError(
-        f"{name} must be 'W', 'D', 'h', 'm', 's', 'ms', 'us', 'ns' or a positive timedelta, got "
-        f"{unit!r}"
-    )
+    return False
 
 
 def check_values(name: str, array: Any, *, allow_nan: bool) -> None:

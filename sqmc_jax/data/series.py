@@ -1,5 +1,6 @@
 """Observations, inputs and times, checked and held together as one `Data`."""
 
+import copy
 import numbers
 from typing import Any
 
@@ -7,8 +8,9 @@ import jax
 
 from sqmc_jax._support.checks import check_count
 from sqmc_jax.data.clock import split_time
-from sqmc_jax.data.conversion import check_values, to_floats, to_series
-from sqmc_jax.data.times import check_intervals, read_times
+from sqmc_jax.data.conversion import check_values, is_coarse, to_floats, to_series
+from sqmc_jax.data.labels import Aligner
+from sqmc_jax.data.times import Scale, check_intervals, is_coarse_clock, read_times
 
 
 def _check_length(name: str, array: Any, n_steps: int) -> None:
@@ -43,13 +45,15 @@ class Data:
             object. NaN, None, `pd.NA` and masked entries are missing. They reach the model as
             floats. An integer stands for that many steps with no observations, and None for
             as many as `inputs` or `times` has.
-        inputs: Any pytree of known series, with time on the first axis.
-        times: Increasing numbers or dates; by default 1, 2, ..., T. Intervals are taken in
-            double precision.
+        inputs: Any pytree of known series, with time on the first axis. pandas objects are
+            matched to the observations by label.
+        times: Numbers, dates or durations that never go back; by default 1, 2, ..., T.
+            Intervals are taken in double precision.
         start_time: Where the first interval starts. For dates, the default is one
             `time_unit` before the first.
-        time_unit: For dates, the model's unit of time: "D", "h", "s", ... or a `timedelta`.
-            `step.time` counts it from 1970.
+        time_unit: For dates, the model's unit of time: "Y", "Q" or "M", which follow the
+            calendar; "W", "D", "h", "m", "s", ...; or a `timedelta`. `step.time` counts it from
+            1970, or for durations from zero.
 
     Example:
         >>> Data([0.3, None, 0.1], times=[0.5, 1.0, 3.0]).dt.tolist()
@@ -57,6 +61,10 @@ class Data:
     """
 
     _ends: Any  # the first and last times as `split_time` writes them; None for the default times
+    # Pickles of format 1 have none of these.
+    _days: Any = None  # see `Reading`
+    _scale: Scale | None = None
+    _coarse: tuple[str, ...] = ()  # the fields of a step that float32 would blur
 
     def __init__(
         self,
@@ -67,6 +75,8 @@ class Data:
         *,
         time_unit: Any = None,
     ) -> None:
+        align = Aligner(y, times)
+        times = align.times
         if isinstance(y, numbers.Integral):
             self.y, n_steps = None, check_count("data (a number of steps)", y)
         else:
@@ -74,15 +84,23 @@ class Data:
             n_steps = _count_steps(self.y, inputs, times)
         if self.y is not None:
             check_values("y", self.y, allow_nan=True)
-        self.inputs = to_series("inputs", inputs, n_steps)
+        self.inputs = to_series("inputs", inputs, n_steps, align)
         for leaf in jax.tree.leaves(self.inputs):
             _check_length("inputs", leaf, n_steps)
             check_values("inputs", leaf, allow_nan=False)
-        self.times, self.dt = read_times(times, start_time, time_unit, n_steps)
+        self.times, self.dt, self._scale, self._days = read_times(
+            times, start_time, time_unit, n_steps
+        )
         check_intervals(self.dt)
         self._ends = (
             None if times is None else (split_time(self.times[0]), split_time(self.times[-1]))
         )
+        coarse = {
+            "y": self.y is not None and is_coarse(self.y),
+            "inputs": any(map(is_coarse, jax.tree.leaves(self.inputs))),
+            "time": times is not None and is_coarse_clock(self.times),
+        }
+        self._coarse = tuple(name for name, blurred in coarse.items() if blurred)
 
     def __len__(self) -> int:
         return int(self.dt.shape[-1])
@@ -90,13 +108,15 @@ class Data:
     def __repr__(self) -> str:
         return f"Data({len(self)} steps, y of shape {getattr(self.y, 'shape', None)})"
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return (self.y, self.inputs, self.times, self.dt, self._ends), None
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        leaves = self.y, self.inputs, self.times, self.dt, self._ends, self._days
+        return leaves, (self._scale, self._coarse)
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: tuple[Any, ...]) -> "Data":
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> "Data":
         data = object.__new__(cls)
-        data.y, data.inputs, data.times, data.dt, data._ends = leaves
+        data.y, data.inputs, data.times, data.dt, data._ends, data._days = leaves
+        data._scale, data._coarse = static
         return data
 
 
@@ -107,4 +127,6 @@ def as_data(data: Any) -> Data:
 
 def without_observations(data: Data) -> Data:
     """Give the same steps, inputs and times with nothing observed."""
-    return Data.tree_unflatten(None, (None, *data.tree_flatten()[0][1:]))
+    blank = copy.copy(data)
+    blank.y, blank._coarse = None, tuple(name for name in data._coarse if name != "y")
+    return blank

@@ -1,42 +1,136 @@
 """Numbers and dates, read as times and the intervals between them."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from sqmc_jax._support.checks import is_concrete
-from sqmc_jax.data.conversion import check_values, to_dates, to_duration, to_floats
+from sqmc_jax.data.conversion import check_values, to_floats
+from sqmc_jax.data.dates import (
+    Dates,
+    in_months,
+    is_by_calendar,
+    read_dates,
+    same_day_of_month,
+    to_duration,
+)
 
 
-def _read_dates(dates: np.ndarray, start_time: Any, time_unit: Any) -> tuple[Any, Any]:
+@dataclasses.dataclass(frozen=True)
+class Scale:
+    """What the numbers in `step.time` count.
+
+    Attributes:
+        kind: "numbers", "durations", "dates", or "dates with a time zone".
+        months: The unit, if it is counted by the calendar.
+        nanoseconds: The unit otherwise.
+    """
+
+    kind: str = "numbers"
+    months: int = 0
+    nanoseconds: int = 0
+
+    def __str__(self) -> str:
+        if self.kind == "numbers":
+            return "plain numbers"
+        unit = f"{self.months} month(s)" if self.months else f"{self.nanoseconds / 1e9:g} s"
+        return f"{self.kind} in a time_unit of {unit}"
+
+    def count(self, name: str, dates: Dates) -> np.ndarray:
+        """Give dates as units since 1970, or durations as units."""
+        if _kind_of(dates) != self.kind:
+            raise ValueError(f"{name} holds {_kind_of(dates)}, but times holds {self.kind}")
+        if self.kind != "durations" and self.months:
+            return in_months(dates.wall_clock)[0] / self.months
+        elapsed = dates.values if self.kind == "durations" else dates.values - np.datetime64(0, "D")
+        return self.units(elapsed)
+
+    def units(self, durations: np.ndarray) -> np.ndarray:
+        """Give durations as units."""
+        if is_by_calendar(durations) != bool(self.months):
+            raise ValueError(
+                "months and years have no fixed length: give dates, or another time_unit"
+            )
+        if self.months:
+            return durations / np.timedelta64(self.months, "M")
+        seconds, rest = divmod(self.nanoseconds, 10**9)  # nanoseconds span only 584 years
+        return durations / (
+            np.timedelta64(self.nanoseconds, "ns") if rest else np.timedelta64(seconds, "s")
+        )
+
+
+class Reading(NamedTuple):
+    """Times, the intervals that end at them, their scale and, by the calendar, two days.
+
+    `days` has the days gone and left in the month of the first time and of the last.
+    """
+
+    times: Any
+    dt: Any
+    scale: Scale
+    days: np.ndarray | None = None
+
+
+def _kind_of(dates: Dates) -> str:
+    if dates.values.dtype.kind == "m":
+        return "durations"
+    return "dates with a time zone" if dates.zoned else "dates"
+
+
+def _scale_of(dates: Dates, time_unit: Any) -> Scale:
     if time_unit is None:
         raise ValueError("times holds dates, so give the model's unit of time, as in time_unit='D'")
     unit = to_duration("time_unit", time_unit)
-    start = to_dates("start_time", start_time)
-    if start is None and start_time != 0:
-        raise TypeError(f"times holds dates, so start_time must be one too, got {start_time!r}")
-    previous = np.append(dates[0] - unit if start is None else start, dates[:-1])
-    elapsed = dates - np.datetime64("1970-01-01") if dates.dtype.kind == "M" else dates
-    return elapsed / unit, (dates - previous) / unit
+    if is_by_calendar(unit):
+        return Scale(_kind_of(dates), months=int(unit.astype(np.int64)))
+    return Scale(_kind_of(dates), nanoseconds=int(unit.astype("m8[ns]").astype(np.int64)))
 
 
-def read_times(times: Any, start_time: Any, time_unit: Any, n_steps: int) -> tuple[Any, Any]:
-    """Give the times and the intervals that end at them."""
-    dates = None if times is None else to_dates("times", times)
-    if dates is None and time_unit is not None:
-        raise ValueError("time_unit has no effect unless times holds dates")
-    if times is None:
-        values: Any = np.arange(1.0, n_steps + 1)
+def _intervals(scale: Scale, dates: Dates) -> np.ndarray:
+    if scale.kind == "durations" or not scale.months:
+        return scale.units(np.diff(dates.values))
+    months, days = in_months(dates.wall_clock)
+    whole = same_day_of_month(np, days[:-1], days[1:])
+    dt = np.where(whole, np.round(np.diff(months)), np.diff(months)) / scale.months
+    # The wall clock goes back an hour each autumn.
+    return np.where(np.diff(dates.values).astype(np.int64) >= 0, np.abs(dt), dt)
+
+
+def _read_dates(dates: Dates, start_time: Any, time_unit: Any) -> Reading:
+    scale, start = _scale_of(dates, time_unit), read_dates("start_time", start_time)
+    times = scale.count("times", dates)
+    if start is not None:
+        scale.count("start_time", start)
+        pair = [np.append(a, b[0]) for a, b in zip(start[:2], dates[:2], strict=True)]
+        first = _intervals(scale, Dates(pair[0], pair[1], dates.zoned))
+    elif scale.kind == "durations" and (times[0] >= 0 or start_time != 0):
+        first = times[0] - to_floats("start_time", start_time)
+    elif start_time == 0:
+        first = np.ones(1)
     else:
-        values = to_floats("times", times) if dates is None else dates
-    if values.shape == (n_steps, 1):
-        values = values[:, 0]
-    if values.shape != (n_steps,):
+        raise TypeError(f"times holds dates, so start_time must be one too, got {start_time!r}")
+    by_calendar = scale.months and scale.kind != "durations"
+    days = in_months(dates.wall_clock[[0, -1]])[1] if by_calendar else None
+    return Reading(times, np.append(first, _intervals(scale, dates)), scale, days)
+
+
+def _as_vector(values: Any, n_steps: int) -> Any:
+    if values.shape not in ((n_steps,), (n_steps, 1)):
         raise ValueError(f"times must have length {n_steps}, one for each step; got {values.shape}")
-    if dates is not None:
-        return _read_dates(values, start_time, time_unit)
-    start = to_floats("start_time", start_time)
+    return values.reshape(n_steps)
+
+
+def read_times(times: Any, start_time: Any, time_unit: Any, n_steps: int) -> Reading:
+    """Read the arguments of `Data`."""
+    if times is not None and (dates := read_dates("times", times)) is not None:
+        vectors = _as_vector(dates.values, n_steps), _as_vector(dates.wall_clock, n_steps)
+        return _read_dates(Dates(*vectors, dates.zoned), start_time, time_unit)
+    if time_unit is not None:
+        raise ValueError("time_unit has no effect unless times holds dates")
+    values = np.arange(1.0, n_steps + 1) if times is None else to_floats("times", times)
+    values, start = _as_vector(values, n_steps), to_floats("start_time", start_time)
     check_values("times", values, allow_nan=False)
     check_values("start_time", start, allow_nan=False)
     if start.ndim:
@@ -45,14 +139,24 @@ def read_times(times: Any, start_time: Any, time_unit: Any, n_steps: int) -> tup
     whole = np.asarray(times).ravel() if times is not None and is_concrete(times) else values
     exact = whole.astype(np.int64) if whole.dtype.kind in "iu" else values
     xp = np if is_concrete((values, start)) else jnp
-    return values, xp.concatenate([values[:1] - start, exact[1:] - exact[:-1]])
+    return Reading(values, xp.concatenate([values[:1] - start, exact[1:] - exact[:-1]]), Scale())
 
 
 def check_intervals(dt: Any) -> None:
     """Refuse known times that run backwards."""
     if not is_concrete(dt):
         return
-    if (stalled := np.flatnonzero(dt[1:] < 0)).size:
-        raise ValueError(f"times must increase or repeat, but step {stalled[0] + 1} goes back")
+    if (back := np.flatnonzero(dt[1:] < 0)).size:
+        raise ValueError(f"times must increase or repeat, but step {back[0] + 1} goes back")
     if dt[0] < 0:
         raise ValueError("start_time must not be after the first of the times")
+
+
+def is_coarse_clock(times: Any) -> bool:
+    """Tell whether float32 would change whole times, or blur others by a tenth of an interval."""
+    if not is_concrete(times):
+        return False
+    error, gaps = np.abs(times - times.astype(np.float32)).max(), np.diff(times)
+    if error == 0 or np.all(times == np.round(times)):
+        return bool(error)
+    return bool(error > 0.1 * (np.median(gaps[gaps > 0]) if gaps.any() else 1))

@@ -74,7 +74,7 @@ def test_inputs_may_be_lists_frames_or_pytrees():
         DAYS.to_numpy().astype("M8[D]"),
         list(DAYS.date),
         pl.Series(list(DAYS.date)),
-        DAYS - DAYS[0],
+        DAYS - DAYS[0] + pd.Timedelta("1h"),
     ],
 )
 def test_dates_become_intervals_in_the_unit_asked_for(dates):
@@ -133,7 +133,7 @@ def test_old_keys_give_what_new_ones_do():
         ({"y": CLEAN, "inputs": GAPPY}, "inputs is NaN"),
         ({"y": CLEAN, "times": [1, 2]}, "times must have length 3"),
         ({"y": CLEAN, "times": GAPPY}, "times is NaN"),
-        ({"y": CLEAN, "times": [1, 2, 2]}, "increase"),
+        ({"y": CLEAN, "times": [1, 3, 2]}, "increase"),
         ({"y": CLEAN, "times": np.uint8([3, 2, 4])}, "increase"),
         ({"y": CLEAN, "start_time": 5}, "start_time"),
         ({"y": CLEAN, "time_unit": "D"}, "no effect"),

@@ -141,7 +141,7 @@ def test_a_continued_run_is_the_long_run(method, times):
         method(KEY, CLOCKED, stretch(slice(3, 8)), 51, state=first.state)
     if times is not None:
         with pytest.raises(ValueError, match="times must increase"):
-            method(KEY, CLOCKED, stretch(slice(2, 8)), 50, state=first.state)
+            method(KEY, CLOCKED, stretch(slice(1, 8)), 50, state=first.state)
 
 
 def test_history_holds_each_steps_cloud_and_parents():
