@@ -17,7 +17,8 @@ from sqmc_jax._support.numerics import compensated_sum, matmul, prepend, vary_li
 from sqmc_jax._tracing.derivatives import with_safe_derivatives
 from sqmc_jax.data.series import Data, as_data
 from sqmc_jax.data.steps import Step, step_at, steps_of
-from sqmc_jax.filtering.preflight import check_ranges, prepare
+from sqmc_jax.filtering.preflight import prepare
+from sqmc_jax.filtering.screening import check_ranges
 from sqmc_jax.forms.feynman_kac import lower, with_params
 from sqmc_jax.forms.gaussian import Gaussian, Linear, compressed, kalman_step, read_linear
 from sqmc_jax.forms.state_space import StateSpaceModel

@@ -16,8 +16,9 @@ from sqmc_jax.data.series import Data, as_data, without_observations
 from sqmc_jax.data.steps import Step, step_at, steps_of
 from sqmc_jax.dist.base import draw_uniforms
 from sqmc_jax.filtering.filters import Filter, check_filter, check_state, sqmc
-from sqmc_jax.filtering.preflight import check_ranges, prepare
+from sqmc_jax.filtering.preflight import prepare
 from sqmc_jax.filtering.randomness import Purpose, side_key
+from sqmc_jax.filtering.screening import check_ranges
 from sqmc_jax.forms.diffusion import DiffusionModel
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, lower
 from sqmc_jax.results import FilterState, History

@@ -3,7 +3,9 @@
 import contextlib
 import contextvars
 import importlib
+import inspect
 import operator
+import warnings
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
@@ -113,16 +115,29 @@ def forbid(message: str, is_wrong: Callable[..., Any], *values: Any) -> None:
     if is_concrete(values):
         if np.any(is_wrong(np, *map(np.asarray, values))):
             raise ValueError(f"{message}, got {', '.join(str(value) for value in values)}")
-    elif (collector := _collector.get()) is not None:
+    else:
+        note(message, lambda: is_wrong(jnp, *map(jnp.asarray, values)))
+
+
+def note(name: str, verdict: Callable[[], Any]) -> None:
+    """Inside `collect_faults`, record whether a verdict holds anywhere. Elsewhere do nothing."""
+    if (collector := _collector.get()) is not None:
         trace, faults = collector
         if trace == jax.extend.core.get_opaque_trace_state():
-            wrong = jnp.any(is_wrong(jnp, *map(jnp.asarray, values)))
-            faults[message] = faults.get(message, False) | wrong
+            faults[name] = faults.get(name, False) | jnp.any(verdict())
+
+
+def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """Warn, pointing at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("sqmc_jax", "jax"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 @contextlib.contextmanager
 def collect_faults() -> Iterator[dict[str, Array]]:
-    """Gather the verdicts of `forbid` on traced values, by message."""
+    """Gather the verdicts of `note`, and of `forbid` on traced values, by message."""
     faults: dict[str, Array] = {}
     token = _collector.set((jax.extend.core.get_opaque_trace_state(), faults))
     try:

@@ -15,6 +15,8 @@ from sqmc_jax.qmc.scrambling import to_uniform
 
 def as_real(value: Any) -> Any:
     """Give a floating-point array, which stays on the host if its values are known."""
+    if value is None:
+        raise TypeError("a distribution's parameter must be a number, got None")
     return np.asarray(value, np.float64) if is_concrete(value) else jnp.asarray(value, float)
 
 

@@ -10,10 +10,9 @@ from jax import Array
 
 from sqmc_jax._support import checks
 from sqmc_jax.data.series import as_data
-from sqmc_jax.data.steps import check_follows
-from sqmc_jax.filtering.preflight import check_ranges
 from sqmc_jax.filtering.randomness import check_key
 from sqmc_jax.filtering.scan import run
+from sqmc_jax.filtering.screening import check_ranges
 from sqmc_jax.filtering.settings import Settings
 from sqmc_jax.forms.feynman_kac import Function, Model, lower
 from sqmc_jax.resampling.schemes import SCHEMES
@@ -38,7 +37,6 @@ def _filter(key: Any, model: Model, data: Any, state: Any, settings: Settings) -
         raise TypeError(f"summary must be a function of the state, got {settings.summary!r}")
     if state is not None:
         check_state(state)
-        check_follows(data, state._clock)
     else:
         model._check_data(data)
     check_ranges(form, data, None if state is None else state._clock)

@@ -1,5 +1,9 @@
-"""What is checked and worked out before a run: ranges, shapes, types and sizes."""
+"""What is checked and worked out as a run is traced: shapes, types and sizes."""
 
+import contextlib
+import re
+import traceback
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -7,12 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqmc_jax._support.checks import check_point_set, check_storage, collect_faults, is_concrete
-from sqmc_jax._support.compiling import compiled
-from sqmc_jax._support.numerics import blank_floats
-from sqmc_jax.data.clock import Clock
-from sqmc_jax.data.series import Data
-from sqmc_jax.data.steps import Step, step_at, steps_of
+from sqmc_jax._support.checks import check_point_set, check_storage
+from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
 
 
@@ -91,6 +91,11 @@ def _scalar(name: str, function: Function | None) -> Function:
 
 def prepare(model: FeynmanKac, steps: Step) -> Prepared:
     """Check a model against its steps, raising an error that names whatever does not fit."""
+    with explaining(steps):
+        return _prepare(model, steps)
+
+
+def _prepare(model: FeynmanKac, steps: Step) -> Prepared:
     if model._inspect is not None:
         found = []
         inspect = model._inspect
@@ -128,32 +133,36 @@ def check_sizes(prepared: Prepared, n_particles: int, history: bool) -> None:
         check_storage("history", len(prepared.steps.t) * n_particles * (size + 8))
 
 
-@compiled()
-def _range_faults(model: Any, data: Data, clock: Clock | None) -> dict[str, Array]:
-    """Build each of the model's distributions once, and give the verdicts of their checks."""
-    steps, _ = steps_of(data, clock)
-    with collect_faults() as faults:
-        if model._inspect is not None:
-            model._inspect(model.params, steps)
-        else:
-            model, steps, _ = prepare(model, steps)
-            first, later = step_at(steps, 0), step_at(steps, min(1, len(data) - 1))
-            x = blank_floats(model.initial(model.params, jnp.full(model.initial_dim, 0.5), first))
-            model.initial_log_potential(model.params, x, first)
-            model.transition(model.params, x, jnp.full(model.transition_dim, jnp.nan), later)
-            model.log_potential(model.params, x, x, later)
-    return faults
-
-
-def check_ranges(model: FeynmanKac, data: Data, clock: Clock | None = None) -> None:
-    """Refuse known parameters that put a distribution out of range, whatever the state."""
-    if not is_concrete((model, data, clock)):
-        return
+@contextlib.contextmanager
+def explaining(steps: Step) -> Iterator[None]:
+    """If a model fails on something that the data does not have, say what that is."""
     try:
-        with jax.core.eval_context():  # run it now, even inside a jit that closes over the model
-            faults = _range_faults(model, data, clock)
-    except jax.errors.UnexpectedTracerError:
-        return  # the model's functions close over traced values, so nothing is known yet
-    for message, wrong in faults.items():
-        if np.asarray(wrong):
-            raise ValueError(f"{message}; check the model's params and data")
+        yield
+    except KeyError as error:
+        if isinstance(steps.inputs, dict) and _was_reading("inputs", error):
+            error.add_note(f"the data's inputs are {list(steps.inputs)}")
+        raise
+    except (TypeError, ValueError, AttributeError) as error:
+        absent = [name for name in ("inputs", "y") if getattr(steps, name) is None]
+        if not absent or "None" not in str(error) or isinstance(error, MissingDataError):
+            raise
+        read = [name for name in absent if _was_reading(name, error)]
+        if not read:
+            raise
+        hints = {"inputs": "give them, as in Data(..., inputs=...)", "y": "nothing is observed"}
+        causes = " and ".join(f"step.{name}, which is None here ({hints[name]})" for name in read)
+        raise MissingDataError(f"the model reads {causes}: {error}") from error
+
+
+class MissingDataError(TypeError, ValueError):
+    """A model read `step.inputs` or `step.y` where the data has none."""
+
+
+def _was_reading(field: str, error: Exception) -> bool:
+    """Tell whether a function that was running, other than the filter's own, names a field."""
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return any(
+        field in frame.f_code.co_names
+        and not re.match(r"sqmc_jax\.(?!models)|jax\.", frame.f_globals.get("__name__", ""))
+        for frame in frames
+    )

@@ -26,7 +26,7 @@ from sqmc_jax.filtering.cloud import (
     weigh,
 )
 from sqmc_jax.filtering.move import move_all
-from sqmc_jax.filtering.preflight import check_sizes, prepare
+from sqmc_jax.filtering.preflight import check_sizes, explaining, prepare
 from sqmc_jax.filtering.randomness import random_points, sobol_points, step_seeds
 from sqmc_jax.filtering.record import Row, record, resume, to_result
 from sqmc_jax.filtering.score import plan
@@ -44,7 +44,8 @@ def run(
     model, steps, state_type = prepared = prepare(model, steps)
     check_sizes(prepared, n, settings.history)
     seeds = vary_like(step_seeds(key, steps.t), (model.params, steps, state))
-    sources, first, later = plan(prepared, state and state.particles, seeds)
+    with explaining(steps):
+        sources, first, later = plan(prepared, state and state.particles, seeds)
     steps = vary_like(steps, seeds)
     make_points = sobol_points if settings.quasi else random_points
     draw_points = make_points(n, later.dim)

@@ -7,7 +7,6 @@ support stays put. `_tracing` tells which is valid. None of this changes a value
 """
 
 import contextlib
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from sqmc_jax._support.checks import warn
 from sqmc_jax._support.numerics import vary_like
 from sqmc_jax._tracing.dependence import Label, join
 from sqmc_jax._tracing.staging import Staged, stage
@@ -157,7 +157,7 @@ def _object(jumps: list[str], cuts: list[str]) -> None:
         )
     if cuts:
         message = f"the gradient in {cuts[0]} is biased if it moves an angle across ±π; {vouch}"
-        warnings.warn(message, stacklevel=2)
+        warn(message, UserWarning)
 
 
 def plan(prepared: Prepared, start: Any, seeds: Any) -> tuple[Sources, Kernel, Kernel]:

@@ -18,13 +18,14 @@ from jax.flatten_util import ravel_pytree
 
 from sqmc_jax._support.checks import check_count, check_flag, check_option, forbid, is_concrete
 from sqmc_jax._support.factors import cholesky
-from sqmc_jax._support.numerics import blank_floats, matmul, vary_like
+from sqmc_jax._support.numerics import matmul, vary_like
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.dist.composite import as_sampler
 from sqmc_jax.dist.multivariate import check_positive_definite, check_semidefinite
 from sqmc_jax.dist.normal_quantile import normal_quantile
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, Model, with_params
+from sqmc_jax.forms.magnitudes import stand_in
 from sqmc_jax.forms.observation import fit_observations, log_observation, nan_if_lost, sample
 from sqmc_jax.forms.observed_diffusion import (
     Increment,
@@ -207,7 +208,7 @@ class _Euler:
         step = step_at(steps, 0)
         initial_dim = as_sampler("initial", self.model.initial(p, step)).dim
         x, level, _ = self.start(p, jnp.full(initial_dim, 0.5), step)
-        x, step = blank_floats(x), step._replace(level=level)
+        x, step = stand_in(x), step._replace(level=level)
         size = self.n_wiener(p, x, step)
         mixing, dim = self.mixing(p, size), self.model.n_substeps * size
         if self.observed is None:

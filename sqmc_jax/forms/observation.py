@@ -15,6 +15,7 @@ from sqmc_jax._support.numerics import differentiable_if, is_float
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.base import Componentwise, draw_uniforms
 from sqmc_jax.dist.multivariate import MultivariateNormal
+from sqmc_jax.forms.magnitudes import note_noise
 
 
 def shape_of(law: Any) -> tuple[int, ...] | None:
@@ -92,6 +93,7 @@ def fit_observations(law: Any, series: Array) -> tuple[int, ...]:
             f"each observation in y has shape {given}, but the model's observation has shape "
             f"{shape}; y needs time on its first axis"
         )
+    note_noise(law, series.reshape(len(series), *shape))
     if isinstance(law, MultivariateNormal):
         return shape
     y = series[0].reshape(shape)

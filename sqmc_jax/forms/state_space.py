@@ -17,7 +17,6 @@ from jax import Array, lax
 
 from sqmc_jax._support.checks import check_option
 from sqmc_jax._support.compiling import remembered
-from sqmc_jax._support.numerics import blank_floats
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.dist.composite import as_sampler
 from sqmc_jax.dist.degenerate import log_move_density, log_move_ratio
@@ -31,6 +30,7 @@ from sqmc_jax.forms.feynman_kac import (
     lower,
     with_params,
 )
+from sqmc_jax.forms.magnitudes import stand_in
 from sqmc_jax.forms.observation import fit_observations, log_observation, sample
 
 
@@ -142,7 +142,7 @@ class _Kernel:
 def _inspect(first: _Kernel, later: _Kernel, p: Any, steps: Step) -> Layout:
     start, following = step_at(steps, 0), step_at(steps, min(1, len(steps.t) - 1))
     initial = first.law(p, start)
-    x = blank_floats(draw(initial, jnp.full(initial.dim, 0.5)))
+    x = stand_in(draw(initial, jnp.full(initial.dim, 0.5)))
     dims = [initial.dim, later.law(p, x, following).dim]
     if steps.y is None:
         return Layout(dims[0], dims[1], None)

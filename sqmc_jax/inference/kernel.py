@@ -28,8 +28,8 @@ from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import matmul, vary_like
 from sqmc_jax.data.series import Data, as_data
 from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
-from sqmc_jax.filtering.preflight import check_ranges
 from sqmc_jax.filtering.randomness import StepSeeds, as_threefry
+from sqmc_jax.filtering.screening import check_ranges
 from sqmc_jax.forms.feynman_kac import Model, check_model, lower, plain_params, with_params
 from sqmc_jax.inference.parameters import Space, check_names, named_params, set_params
 from sqmc_jax.smoothing.paths import trace_one_path

@@ -12,7 +12,7 @@ from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax.data.series import Data, as_data
 from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
-from sqmc_jax.filtering.preflight import check_ranges
+from sqmc_jax.filtering.screening import check_ranges
 from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.inference.kernel import check_blocks, filter_key, new_seeds, refresh_one_block
 

@@ -1,0 +1,146 @@
+"""What is checked before a run from known values: ranges, the clock, and precision."""
+
+import contextlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sqmc_jax._support.checks import (
+    collect_faults,
+    is_concrete,
+    warn,
+)
+from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.numerics import is_float
+from sqmc_jax._tracing.dependence import depends_on
+from sqmc_jax.data.clock import Clock
+from sqmc_jax.data.series import Data
+from sqmc_jax.data.steps import check_follows, step_at, steps_of
+from sqmc_jax.filtering.preflight import explaining, prepare
+from sqmc_jax.forms.feynman_kac import FeynmanKac
+from sqmc_jax.forms.magnitudes import FINE_NOISE, LARGE_START, stand_in
+
+_CLOCK = "time", "dt"
+_FLOAT64 = (
+    "This needs float64: call jax.config.update('jax_enable_x64', True) first, or subtract a "
+    "nearby origin"
+)
+
+
+@compiled()
+def _verdicts(model: Any, data: Data, clock: Clock | None) -> dict[str, Array]:
+    """Build each of the model's distributions once, and give the verdicts of their checks."""
+    steps, _ = steps_of(data, clock)
+    with collect_faults() as faults, explaining(steps):
+        if model._inspect is not None:
+            model._inspect(model.params, steps)
+        else:
+            model, steps, _ = prepare(model, steps)
+            first, later = step_at(steps, 0), step_at(steps, min(1, len(data) - 1))
+            x = stand_in(model.initial(model.params, jnp.full(model.initial_dim, 0.5), first))
+            model.initial_log_potential(model.params, x, first)
+            model.transition(model.params, x, jnp.full(model.transition_dim, jnp.nan), later)
+            model.log_potential(model.params, x, x, later)
+    return faults
+
+
+@compiled(2)
+def _reads(model: Any, data: Data, fields: tuple[str, ...]) -> tuple[()] | None:
+    """Give None unless the model's moves, weights or observations depend on fields of a step.
+
+    The answer has no leaves, so it is known under `jit` too.
+    """
+    model, steps, state = prepare(model, steps_of(data)[0])
+    p, step = model.params, step_at(steps, 0)
+    x = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), state)
+
+    def everything(values: dict[str, Any]) -> list[Any]:
+        at = step._replace(**values)
+        results = [model.initial(p, jnp.zeros(model.initial_dim), at)]
+        results.append(model.transition(p, x, jnp.zeros(model.transition_dim), at))
+        results += [model.initial_log_potential(p, x, at), model.log_potential(p, x, x, at)]
+        if step.y is None and model._observe is not None:
+            results.append(model._observe(p, x, jax.random.key(0), at))
+        return results
+
+    with explaining(steps):
+        return (
+            () if depends_on(everything, {name: getattr(step, name) for name in fields}) else None
+        )
+
+
+@compiled()
+def _state_is_blurred(model: Any, data: Data) -> Array:
+    """Tell whether rounding a component is felt beside all the noise that it will ever get."""
+    model, steps, _ = prepare(model, steps_of(data)[0])
+    p, first, later = model.params, step_at(steps, 0), step_at(steps, len(data) - 1)
+
+    def variances(draw: Any, dim: int) -> tuple[Any, list[Array]]:
+        pushes = jnp.asarray(0.4 * np.random.default_rng(0).normal(size=(4, dim)), float)
+        x, slopes = jax.vmap(
+            lambda push: jax.jvp(draw, (jnp.full(dim, 0.6),), (push,)), 0, (None, 0)
+        )(pushes)
+        return x, [jnp.mean(v**2, axis=0) for v in jax.tree.leaves(slopes) if is_float(v)]
+
+    x, at_first = variances(lambda u: model.initial(p, u, first), model.initial_dim)
+    _, at_each = variances(lambda u: model.transition(p, x, u, later), model.transition_dim)
+    blurred = jnp.array(False)
+    for leaf, once, each in zip(
+        filter(is_float, jax.tree.leaves(x)), at_first, at_each, strict=True
+    ):
+        spread = jnp.sqrt(once + len(data) * each) / (jnp.finfo(leaf.dtype).eps * jnp.abs(leaf))
+        blurred |= jnp.any((spread > 1e-3) & (spread < 4))  # any less is no noise at all
+    return blurred
+
+
+def _check_clock(model: FeynmanKac, data: Data, clock: Clock) -> None:
+    """Refuse data that is not on the clock of the run that it continues, if that matters."""
+    before, fault = clock.origin and clock.origin.scale, None
+    if data._ends is not None:
+        if before and data._scale and data._scale.kind != "numbers" and data._scale != before:
+            fault = f"the state's times were {before}, but these are {data._scale}"
+        else:
+            check_follows(data, clock)
+    elif is_concrete(clock) and clock.spacing is None:
+        if np.any(np.sum(clock.time, -1) != clock.n_steps) and _reads(model, data, _CLOCK) == ():
+            warn(
+                "the state does not say how its times were spaced, so steps of 1 follow: give times"
+            )
+    elif is_concrete(clock) and np.isnan(np.asarray(clock.spacing)).any():
+        fault = "the state's times were not evenly spaced, so the steps that follow need times"
+    if fault and _reads(model, data, _CLOCK) == ():
+        raise ValueError(f"{fault}; give Data(..., times=...) on the same clock")
+
+
+def _check_precision(model: FeynmanKac, data: Data, verdicts: dict[str, Any]) -> None:
+    if jnp.result_type(float) != jnp.float32:
+        return
+    blurred = [name for name in data._coarse if name == "y" or _reads(model, data, (name,)) == ()]
+    blurred = [f"step.{name}" for name in blurred] or ["y"] * bool(verdicts.get(FINE_NOISE))
+    if not blurred and verdicts.get(LARGE_START):
+        # Forward derivatives do not pass a `custom_vjp`.
+        with contextlib.suppress(TypeError), jax.core.eval_context():
+            blurred = ["the state"] * bool(_state_is_blurred(model, data))
+    if blurred:
+        warn(f"float32 cannot hold {' and '.join(blurred)} finely enough. {_FLOAT64}")
+
+
+def check_ranges(model: FeynmanKac, data: Data, clock: Clock | None = None) -> None:
+    """Refuse known values that put a law out of range, and warn of those that need float64."""
+    if clock is not None:
+        _check_clock(model, data, clock)
+    verdicts = {}
+    if is_concrete((model, data, clock)):
+        # Run it now, even inside a jit that closes over the model. If the model's functions close
+        # over traced values, nothing is known yet.
+        with contextlib.suppress(jax.errors.UnexpectedTracerError), jax.core.eval_context():
+            verdicts = jax.device_get(_verdicts(model, data, clock))
+    if not is_concrete(verdicts):
+        verdicts = {}
+    for message, wrong in verdicts.items():
+        if wrong and message not in (FINE_NOISE, LARGE_START):
+            raise ValueError(f"{message}; check the model's params and data")
+    _check_precision(model, data, verdicts)

@@ -1,0 +1,39 @@
+"""Signs, noted while a model is inspected, that float32 may not do for it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqmc_jax._support.checks import note
+from sqmc_jax._support.numerics import blank_floats, is_float
+from sqmc_jax.dist.continuous import LocationScale, LogNormal
+from sqmc_jax.dist.multivariate import MultivariateNormal
+
+LARGE_START = "the first state is large"
+FINE_NOISE = "the observation's noise is small beside y"
+
+
+def stand_in(x: Any) -> Any:
+    """Note the size of a first state, and give one that no range check objects to."""
+    for leaf in filter(is_float, jax.tree.leaves(x)):
+        note(LARGE_START, lambda leaf=leaf: jnp.abs(leaf) > 2**13)  # type: ignore[misc]
+    return blank_floats(x)
+
+
+def note_noise(law: Any, series: Array) -> None:
+    """Note whether rounding the observations is felt beside their noise and their changes."""
+    if isinstance(law, MultivariateNormal):
+        scale = jnp.diag(law.scale_tril)
+    elif isinstance(law, LocationScale) and not isinstance(law, LogNormal):
+        scale = law.scale
+    else:
+        return
+
+    def is_felt() -> Array:
+        rounding = jnp.finfo(series.dtype).eps * jnp.nanmax(jnp.abs(series), axis=0)
+        change = jnp.nanmax(jnp.abs(jnp.diff(series, axis=0)), axis=0, initial=0)
+        return (scale > 0) & (rounding > 0.05 * scale) & ~(rounding < 1e-4 * change)
+
+    note(FINE_NOISE, is_felt)
