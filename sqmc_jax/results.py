@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.numerics import compensated_sum
 from sqmc_jax._support.weighted import weighted_quantiles
 from sqmc_jax.data.clock import Clock
@@ -47,6 +48,7 @@ class FilterState:
     _clock: Clock
 
     @property
+    @standard_promotion
     def log_weights(self) -> Array:
         return self._log_weights - jnp.log(self._total_weight)[..., None]
 

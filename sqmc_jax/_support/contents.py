@@ -13,6 +13,7 @@ import hashlib
 import sys
 import sysconfig
 import types
+import weakref
 from collections.abc import Hashable, Iterator
 from functools import cache, lru_cache, partial
 from pathlib import Path
@@ -28,6 +29,7 @@ _MAX_ALIASES = 1024
 
 # What tracing itself changed, such as a counter of calls: by id, (object, after, before).
 _aliases: dict[int, tuple[Any, Hashable, Hashable]] = {}
+_arrays: dict[int, bytes] = {}  # by id, the last digest of each live array of 64-bit numbers
 
 
 class Same:
@@ -104,6 +106,16 @@ def _attributes(value: Any) -> list[Any]:
     return [*(part for item in getattr(value, "__dict__", {}).items() for part in item), *slots]
 
 
+def _forget_copies_if_changed(array: np.ndarray, digest: bytes) -> None:
+    """JAX reuses its 32-bit copy of an array for as long as any cached program holds that."""
+    place = id(array)
+    if place not in _arrays:
+        weakref.finalize(array, _arrays.pop, place, None)
+    elif _arrays[place] != digest:
+        jax.clear_caches()
+    _arrays[place] = digest
+
+
 def _open(value: Any) -> tuple[Hashable, Any]:
     """Give what tells a value from others with the same parts, and those parts."""
     kind = type(value)
@@ -119,6 +131,8 @@ def _open(value: Any) -> tuple[Hashable, Any]:
         if value.dtype == object:
             return value.shape, value.ravel().tolist()
         digest = hashlib.sha1(value.tobytes(), usedforsecurity=False).digest()
+        if isinstance(value, np.ndarray) and value.itemsize == 8:
+            _forget_copies_if_changed(value, digest)
         return (value.shape, value.dtype, digest), ()
     if isinstance(value, jax.ShapeDtypeStruct | jax.tree_util.PyTreeDef | np.dtype):
         return value, ()

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import forbid
+from sqmc_jax._support.compiling import standard_promotion
 
 
 def average(values: Array, weights: Array, total: Array) -> Array:
@@ -37,6 +38,7 @@ def weighted_moments(particles: Any, log_weights: Array) -> tuple[Any, Any]:
     return jax.vmap(at_step)(particles, log_weights)
 
 
+@standard_promotion
 def weighted_quantiles(particles: Any, log_weights: Array, probs: ArrayLike) -> Any:
     """Invert the weighted CDF of each component of particles of shape (T, N, ...)."""
     levels = jnp.asarray(probs, float)

@@ -55,7 +55,10 @@ def _through(eqn: Any, inputs: list[Label]) -> list[Label]:
     if jumps.is_in_continuous(eqn):
         return [label] * len(eqn.outvars)
     if name in _CALLS:
-        return propagate(inner[0], inputs)
+        outputs = propagate(inner[0], inputs)
+        if join(outputs).jumps - label.jumps and jumps.is_numerical_detail(eqn):
+            return [output._replace(jumps=output.jumps & label.jumps) for output in outputs]
+        return outputs
     if name == "cond":
         branches = [propagate(branch, inputs[1:]) for branch in inner]
         return [join([inputs[0], *labels]) for labels in zip(*branches, strict=True)]

@@ -39,7 +39,7 @@ _CONTINUOUS = _names("""
     tridiagonal_solve
 """)
 _FLATTENING = {"max", "min", "clamp", "select_n", "custom_jvp_call"}
-_ROUNDING = {"floor", "ceil", "round", "rem"}
+_ROUNDING = {"floor", "ceil", "round", "rem", "bitcast_convert_type"}
 
 # Functions of JAX whose branches meet.
 _SMOOTH_IN_JAX = _names("""
@@ -73,6 +73,8 @@ def is_numerical_detail(eqn: Any) -> bool:
 
     A density may branch to keep its digits. Only the test of its support is a real jump.
     """
+    if eqn.primitive.name == "jit" and eqn.params["name"] in _SMOOTH_IN_JAX:
+        return "/jax/_src/" in str(inner_jaxprs(eqn)[0].debug_info.func_src_info).replace("\\", "/")
     frames = getattr(eqn.source_info.traceback, "frames", [])
     places = [(f.file_name.replace("\\", "/"), f.function_name.split(".")[-1]) for f in frames]
     own = [place for place in places if "/sqmc_jax/_tracing/" not in place[0]]

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from sqmc_jax._support.checks import check_count
+from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax.data.clock import split_time
 from sqmc_jax.data.conversion import check_values, is_coarse, to_floats, to_series
 from sqmc_jax.data.labels import Aligner
@@ -66,6 +67,7 @@ class Data:
     _scale: Scale | None = None
     _coarse: tuple[str, ...] = ()  # the fields of a step that float32 would blur
 
+    @standard_promotion
     def __init__(
         self,
         y: Any,

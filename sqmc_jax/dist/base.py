@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import as_key, forbid, is_concrete
+from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax.qmc.scrambling import to_uniform
 
 
@@ -33,6 +34,10 @@ class Distribution:
     """
 
     dim: int
+
+    def __init_subclass__(cls) -> None:
+        for name in {"__init__", "from_uniform", "log_prob"} & set(vars(cls)):
+            setattr(cls, name, standard_promotion(vars(cls)[name]))
 
     def from_uniform(self, u: ArrayLike) -> Any:
         """Map `u`, of shape (dim,), to a draw."""

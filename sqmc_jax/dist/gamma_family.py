@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.scipy import special
 from jax.typing import ArrayLike
 
+from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax.dist.base import Componentwise
 from sqmc_jax.dist.continuous import LocationScale
 from sqmc_jax.dist.normal_quantile import normal_quantile
@@ -59,6 +60,7 @@ def _solve(
 
 
 @_solve.defjvp
+@standard_promotion
 def _solve_jvp(tails_at: Callable[..., Tails], primals: Any, tangents: Any) -> tuple[Array, Array]:
     lower, upper, _, shapes = primals
     root = _solve(tails_at, *primals)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
+from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._tracing.jumps import continuous
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
@@ -125,6 +126,7 @@ def log_normal_mass(a: Array, b: Array) -> Array:
 
 
 @log_normal_mass.defjvp
+@standard_promotion
 def _log_mass_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
     log_mass = log_normal_mass(*primals)
     at_a, at_b = (jnp.exp(log_normal_density(z) - log_mass) for z in primals)
@@ -141,6 +143,7 @@ def truncated_quantile(u: Array, a: Array, b: Array) -> Array:
 
 
 @truncated_quantile.defjvp
+@standard_promotion
 def _truncated_jvp(primals: tuple[Array, Array, Array], tangents: Any) -> tuple[Array, Array]:
     (u, a, b), (du, da, db) = primals, tangents
     z = truncated_quantile(u, a, b)

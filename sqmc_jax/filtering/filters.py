@@ -1,7 +1,6 @@
 """The public filters: each checks its arguments and calls the one scan."""
 
 import numbers
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax._support import checks
+from sqmc_jax._support.checks import warn
 from sqmc_jax.data.series import as_data
 from sqmc_jax.filtering.randomness import check_key
 from sqmc_jax.filtering.scan import run
@@ -42,11 +42,9 @@ def _filter(key: Any, model: Model, data: Any, state: Any, settings: Settings) -
     check_ranges(form, data, None if state is None else state._clock)
     result = run(key, form, data, state, settings._replace(n_particles=n, history=history))
     if checks.is_concrete(result.n_invalid) and (counts := np.asarray(result.n_invalid)).any():
-        warnings.warn(
+        warn(
             f"{counts.sum():,} particles had a NaN or infinite potential and got weight zero, "
-            f"first at step {np.flatnonzero(counts)[0]}; see `n_invalid`",
-            RuntimeWarning,
-            stacklevel=3,
+            f"first at step {np.flatnonzero(counts)[0]}; see `n_invalid`"
         )
     return result
 

@@ -1,7 +1,6 @@
 """Maximum likelihood and MAP, by stochastic gradients and any Optax optimiser."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from functools import lru_cache, partial
 from typing import Any
@@ -13,7 +12,8 @@ import optax
 from jax import Array, lax
 
 from sqmc_jax._support import checks
-from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.checks import warn
+from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax.data.series import Data, as_data
 from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
 from sqmc_jax.filtering.screening import check_ranges
@@ -101,6 +101,7 @@ def _fit(
     return FitResult(fitted, finals[best], trace, objective, best, jnp.sum(~good, axis=1))
 
 
+@standard_promotion
 def fit(
     key: Array,
     model: Model,
@@ -160,5 +161,5 @@ def fit(
             )
         if skipped > n_steps // 10:
             message = f"{skipped} of {n_steps} steps were not finite: set bounds or a lower rate"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warn(message)
     return result

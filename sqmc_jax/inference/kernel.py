@@ -24,7 +24,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sqmc_jax._support import checks
-from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.numerics import matmul, vary_like
 from sqmc_jax.data.series import Data, as_data
 from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
@@ -148,6 +148,7 @@ class PMMHKernel:
                 "tries: start nearer the data, or use more particles"
             )
 
+    @standard_promotion
     def init(
         self, key: Array, params: Mapping[str, Any] | None = None, *, scale: ArrayLike = 0.1
     ) -> PMMHState:
@@ -198,6 +199,7 @@ def check_blocks(n_blocks: Any, data: Data) -> int:
     return checks.check_count("n_blocks", n_blocks, maximum=len(data))
 
 
+@standard_promotion
 def pmmh_kernel(
     model: Model,
     data: Any,

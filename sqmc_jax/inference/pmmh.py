@@ -1,7 +1,6 @@
 """Batched PMMH chains, with warm-up, a progress bar and continuation."""
 
 import dataclasses
-import warnings
 import zlib
 from collections.abc import Mapping, Sequence
 from functools import lru_cache, partial
@@ -13,6 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from sqmc_jax._support import checks
+from sqmc_jax._support.checks import warn
+from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.devices import check_devices, progress_bar, spread
 from sqmc_jax.filtering.filters import Filter, sqmc
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
@@ -164,6 +165,7 @@ def _check_continues(
         )
 
 
+@standard_promotion
 def pmmh(
     key: Array,
     model: Model,
@@ -276,8 +278,8 @@ def _run(advance: Any, state: Any, size: int, n_samples: int, progress: bool) ->
     samples, log_likelihood, accepted, paths = jax.tree.map(lambda x: x[:, :n_made], draws)
     result = PMMHResult(samples, log_likelihood, accepted, paths, state, interrupted)
     if interrupted:
-        warnings.warn(f"pmmh was interrupted after {n_made} of {n_samples} draws", stacklevel=3)
+        warn(f"pmmh was interrupted after {n_made} of {n_samples} draws", UserWarning)
     elif n_made >= 100 and result.acceptance_rate.min() < 0.01:
         message = "a chain accepted under 1% of its proposals: use more particles or blocks"
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warn(message)
     return result

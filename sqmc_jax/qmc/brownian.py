@@ -14,6 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import check_option, forbid
+from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.numerics import matmul
 
 CONSTRUCTIONS = ("forward", "bridge", "pca")
@@ -51,6 +52,7 @@ def _matrix(construction: str, n_steps: int) -> np.ndarray:
     return _BUILDERS[construction](np, np.eye(n_steps))
 
 
+@standard_promotion
 def brownian_increments(
     normals: ArrayLike, duration: ArrayLike = 1.0, *, construction: str = "bridge"
 ) -> Array:

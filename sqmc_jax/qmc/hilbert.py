@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import check_count, is_concrete
+from sqmc_jax._support.compiling import standard_promotion
 
 
 def _turn(first: Array, other: Array, level: Array) -> tuple[Array, Array]:
@@ -98,6 +99,7 @@ def _as_words(name: str, values: ArrayLike, n_bits: int) -> Array:
     return jnp.moveaxis(jnp.asarray(array.astype(np.uint32)), -1, 0)
 
 
+@standard_promotion
 def hilbert_encode(cells: ArrayLike, n_bits: int) -> Array:
     """Give the place of grid cells along the Hilbert curve (the paper's h).
 
@@ -129,6 +131,7 @@ def _cells(words: Array, dim: int, n_bits: int) -> Array:
     return _turn_all(axes, n_bits, undo=True)
 
 
+@standard_promotion
 def hilbert_decode(index: ArrayLike, dim: int, n_bits: int) -> Array:
     """Give the grid cells at places along the Hilbert curve (the paper's H).
 

@@ -14,6 +14,7 @@ from jax import Array
 from scipy.stats import qmc
 
 from sqmc_jax._support.checks import MAX_PARTICLES, as_key, check_count, check_point_set
+from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax.qmc.scrambling import scramble, to_uniform
 
 
@@ -52,6 +53,7 @@ def _scrambled_points(key: Array, n_points: int, dim: int) -> Array:
     return to_uniform(scramble(sobol_digits(n_points, dim), seeds)).T
 
 
+@standard_promotion
 def sobol(key: Array, n_points: int, dim: int) -> Array:
     """Draw the first points of a Sobol sequence with nested scrambling.
 

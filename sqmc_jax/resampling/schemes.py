@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax.qmc.scrambling import hashed_bits
 from sqmc_jax.resampling import cpu, ordering, pairs
 from sqmc_jax.resampling.inversion import (
@@ -119,6 +120,7 @@ def _on_rows(kernel: Callable[..., Array]) -> Callable[..., Array]:
 
     @custom_vmap
     @jax.jit  # keeps constants inside, where `vmap` of a `cond` cannot batch them
+    @standard_promotion
     def run(*rows: Array) -> Array:
         return lax.platform_dependent(
             *rows, cpu=partial(kernel, on_cpu=True), default=partial(kernel, on_cpu=False)

@@ -1,7 +1,6 @@
 """Estimators side by side: error, time and gain, with bootstrap intervals."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from sqmc_jax._support.checks import as_key, check_count, check_option, import_extra
+from sqmc_jax._support.checks import as_key, check_count, check_option, import_extra, warn
 from sqmc_jax._support.devices import progress_bar
 from sqmc_jax.studies.replicate import Estimator, Runner, stack
 
@@ -126,7 +125,7 @@ def _measure(
         times.append(next(runner.chunks(key))[2])
     estimates = stack(chunks).astype(float)
     if n_bad := np.sum(~np.isfinite(estimates).reshape(len(estimates), -1).all(axis=1)):
-        warnings.warn(f"{n_bad} runs of {name!r} were not finite", RuntimeWarning, stacklevel=3)
+        warn(f"{n_bad} runs of {name!r} were not finite")
     return estimates, np.array(times)
 
 

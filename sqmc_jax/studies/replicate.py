@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sqmc_jax._support.checks import as_key, check_count, is_concrete
+from sqmc_jax._support.checks import as_key, check_count, is_concrete, warn
 from sqmc_jax._support.compiling import remembered
 from sqmc_jax._support.devices import check_devices, progress_bar, spread
 from sqmc_jax._tracing.sizes import array_bytes
@@ -167,7 +166,5 @@ def replicate(
         except KeyboardInterrupt:
             if not done:
                 raise
-            warnings.warn(
-                "replicate was interrupted; these are the runs that were done", stacklevel=2
-            )
+            warn("replicate was interrupted; these are the runs that were done", UserWarning)
     return stack(done)

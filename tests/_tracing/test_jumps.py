@@ -36,10 +36,10 @@ JUMPY = {
     "censored": lambda x: jnp.maximum(x, 0) == 0,
     "rectified": lambda x: jax.nn.relu(x).astype(bool),
     "count of turns": lambda x: lax.while_loop(lambda v: v < 9, lambda v: v + 1, x[0]),
-    "rounded straight through": straight_through(jnp.round),
+    "rounded straight through": straight_through(lambda x: jnp.round(x)),
     "step straight through": straight_through(lambda x: 1.0 * (x > 0)),
     "unknown operation": unheard_of.bind,
-    "numpyro support": lambda x: numpyro.Uniform(x - 1, x + 1, validate_args=True).log_prob(0.0),
+    "numpyro support": lambda x: numpyro.Uniform(x - 1, x + 1, validate_args=True).log_prob(GRID),
     "distrax support": lambda x: distrax.Uniform(x - 1, x + 1).log_prob(0.0),
     "numpyro draw": lambda x: numpyro.Bernoulli(logits=x).sample(jax.random.key(0)),
 }

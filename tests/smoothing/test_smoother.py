@@ -106,7 +106,7 @@ def test_moves_with_no_proper_density_are_smoothed_rightly(form, method):
 
 def test_the_method_is_the_genealogy_where_a_parent_has_no_rival():
     methods = [sq.smooth(KEY, model, Y, 64, filter=sq.smc).method for model in SINGULAR.values()]
-    assert methods == ["marginal", "genealogy", "genealogy"]
+    assert methods == ["marginal", "genealogy", "marginal"]  # one shock leaves cousins on a line
 
 
 @slow
