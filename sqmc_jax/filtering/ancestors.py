@@ -36,6 +36,13 @@ def _resample(
 
     if settings.ess_threshold == 1:
         return resample()
+    if settings.quasi:  # a step that keeps its weights still hands out the points in order
+        kept, places = cloud.ess >= settings.ess_threshold * n, coordinates(model, cloud.particles)
+        ancestors = pick_ancestors("hilbert", seed, cloud.weights, cloud.total, places, kept)
+        own = take(cloud.log_weights, ancestors)
+        log_weights = jnp.where(kept, own, derivative_only(own - jnp.log(cloud.total)))
+        # Summed in the new order, so that a step with no potential adds exactly nothing.
+        return ancestors, log_weights, jnp.where(kept, jnp.sum(jnp.exp(own)), n)
     return lax.cond(cloud.ess < settings.ess_threshold * n, resample, keep)
 
 

@@ -49,12 +49,21 @@ def _filter(key: Any, model: Model, data: Any, state: Any, settings: Settings) -
     return result
 
 
+def _check_threshold(ess_threshold: Any) -> float:
+    if not checks.is_concrete(ess_threshold) or not isinstance(ess_threshold, numbers.Real | Array):
+        raise TypeError(f"ess_threshold must be a number that is not traced, got {ess_threshold!r}")
+    if not 0 <= ess_threshold <= 1:
+        raise ValueError(f"ess_threshold is a fraction between 0 and 1, got {ess_threshold}")
+    return float(ess_threshold)
+
+
 def sqmc(
     key: Array,
     model: Model,
     data: Any,
     n_particles: int,
     *,
+    ess_threshold: float = 1.0,
     summary: Function | None = None,
     history: bool = False,
     state: FilterState | None = None,
@@ -66,6 +75,8 @@ def sqmc(
         model: A `StateSpaceModel`, `DiffusionModel` or `FeynmanKac`.
         data: A `Data`, the observations alone, or a number of steps.
         n_particles: N. Any number is unbiased; powers of two are the most accurate.
+        ess_threshold: Resample when the effective sample size is below this fraction of
+            `n_particles`: 1 for every step, 0 for never. Try 0.5 if the model is chaotic.
         summary: A function of one particle, whose weighted mean is reported at each step.
         history: Whether to keep every step's particles, which takes memory of order N T.
         state: The `state` of an earlier result, to go on from there. With the same key the
@@ -81,7 +92,9 @@ def sqmc(
         >>> round(float(result.log_likelihood), 1)
         -641.6
     """
-    settings = Settings(n_particles, True, "hilbert", 1.0, summary, history)
+    settings = Settings(
+        n_particles, True, "hilbert", _check_threshold(ess_threshold), summary, history
+    )
     return _filter(key, model, data, state, settings)
 
 
@@ -102,20 +115,15 @@ def smc(
     Args:
         resampling: "multinomial", "stratified", "systematic", "residual", or "hilbert", which
             is stratified in SQMC's order.
-        ess_threshold: Resample when the effective sample size is below this fraction of
-            `n_particles`: 1 for every step, 0 for never.
 
     Returns:
         A `FilterResult`.
     """
     checks.check_option("resampling", resampling, SCHEMES)
-    if not checks.is_concrete(ess_threshold) or not isinstance(ess_threshold, numbers.Real | Array):
-        raise TypeError(f"ess_threshold must be a number that is not traced, got {ess_threshold!r}")
-    if not 0 <= ess_threshold <= 1:
-        raise ValueError(f"ess_threshold is a fraction between 0 and 1, got {ess_threshold}")
+    ess_threshold = _check_threshold(ess_threshold)
     if ess_threshold == 0 and resampling != "systematic":
         raise ValueError("resampling has no effect with ess_threshold=0, which never resamples")
-    settings = Settings(n_particles, False, resampling, float(ess_threshold), summary, history)
+    settings = Settings(n_particles, False, resampling, ess_threshold, summary, history)
     return _filter(key, model, data, state, settings)
 
 

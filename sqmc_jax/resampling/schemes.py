@@ -139,7 +139,12 @@ def _on_rows(kernel: Callable[..., Array]) -> Callable[..., Array]:
 
 
 def pick_ancestors(
-    scheme: str, seed: Array, weights: Array, total: Array, coordinates: Array | None = None
+    scheme: str,
+    seed: Array,
+    weights: Array,
+    total: Array,
+    coordinates: Array | None = None,
+    keep: Array | None = None,
 ) -> Array:
     """Resample, so that particle i has n * weights[i] / total offspring on average.
 
@@ -149,6 +154,7 @@ def pick_ancestors(
         weights: Non-negative weights of shape (n,), of which the largest is 1.
         total: Their sum, which must be positive.
         coordinates: For "hilbert", the particles' coordinates, of shape (dim, n).
+        keep: Whether to ignore the weights and give each particle one offspring, in that order.
 
     Returns:
         The n ancestors. For "hilbert" they come in their order along the curve.
@@ -160,4 +166,8 @@ def pick_ancestors(
     if coordinates is not None:
         chex.assert_shape(coordinates, (None, len(weights)))
         rows += [coordinates, mass_per_weight(len(weights), total)]
+    if keep is not None:  # a mass of just one stratum holds just one point
+        stratum = 2 ** stratum_bits(len(weights), rows[0].dtype)
+        rows[0] = jnp.where(keep, rows[0].dtype.type(stratum), rows[0])
+        rows[3] = jnp.where(keep, float(stratum), rows[3])
     return _on_rows(SCHEMES[scheme])(*(x[None] for x in rows))[0].astype(jnp.int32)

@@ -21,7 +21,11 @@ from tests.helpers import (
 )
 
 SCHEMES = ["multinomial", "stratified", "systematic", "residual", "hilbert"]
-FILTERS = {"sqmc": sq.sqmc, "never": partial(sq.smc, ess_threshold=0)} | {
+FILTERS = {
+    "sqmc": sq.sqmc,
+    "sqmc-0.5": partial(sq.sqmc, ess_threshold=0.5),
+    "never": partial(sq.smc, ess_threshold=0),
+} | {
     f"{scheme}-{threshold}": partial(sq.smc, resampling=scheme, ess_threshold=threshold)
     for scheme in SCHEMES
     for threshold in (0.7, 1)
@@ -32,7 +36,9 @@ FILTERS = {"sqmc": sq.sqmc, "never": partial(sq.smc, ess_threshold=0)} | {
     ("name", "n"),
     [
         pytest.param(
-            name, n, marks=[] if name == "sqmc" or (n == 6 and "0.7" in name) else pytest.mark.slow
+            name,
+            n,
+            marks=[] if name.startswith("sqmc") or (n == 6 and "0.7" in name) else pytest.mark.slow,
         )
         for name in FILTERS
         for n in (2, 6, 16)
@@ -41,6 +47,30 @@ FILTERS = {"sqmc": sq.sqmc, "never": partial(sq.smc, ess_threshold=0)} | {
 def test_the_likelihood_is_unbiased(name, n):
     estimates = runs(lambda key: sq.log_likelihood(key, AR1, Y, n, filter=FILTERS[name]), 100_000)
     assert_unbiased(estimates, sq.kalman_filter(AR1, Y).log_likelihood)
+
+
+@pytest.mark.parametrize("n", [7, 100])
+def test_a_step_that_keeps_its_weights_still_orders_the_particles(n):
+    result = sq.sqmc(KEY, AR1, Y, n, ess_threshold=0, history=True)
+    parents = np.take_along_axis(result.history.particles[:-1], result.history.ancestors[1:], 1)
+    np.testing.assert_array_equal(np.sort(result.history.ancestors), np.tile(np.arange(n), (8, 1)))
+    assert stats.spearmanr(parents[-1], np.arange(n)).statistic > 0.99
+    assert result.log_increments[3] == 0 and result.ess[3] == pytest.approx(result.ess[2], rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_threshold_saves_a_chaotic_model():
+    model = sq.StateSpaceModel(
+        initial=lambda p, step: dist.Normal(),
+        transition=lambda p, x, step: dist.Normal(3.8 + x - jnp.exp(x), 0.3),
+        observation=lambda p, x, step: dist.Poisson(10 * jnp.exp(x)),
+    )
+    y = sq.simulate(KEY, model, 100)[1]
+    quasi, plain = (
+        runs(lambda key, f=f: f(key, model, y, 256, ess_threshold=0.5).log_likelihood, 400).std()
+        for f in (sq.sqmc, sq.smc)
+    )
+    assert quasi < plain
 
 
 def test_the_bucket_path_is_unbiased_at_an_odd_size():

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +29,7 @@ def assert_scores(found, exact, params):
     [
         (sq.bootstrap, sq.sqmc),
         (sq.guided, sq.smc),
+        pytest.param(sq.bootstrap, partial(sq.sqmc, ess_threshold=0.5), marks=pytest.mark.slow),
         pytest.param(sq.guided, sq.sqmc, marks=pytest.mark.slow),
         pytest.param(lambda m: m.replace(gradient="density"), sq.sqmc, marks=pytest.mark.slow),
         pytest.param(
