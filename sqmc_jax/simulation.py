@@ -1,33 +1,47 @@
 """Drawing from a model: whole series, and forecasts from a filter's last state."""
 
+import copy
 import dataclasses
 from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sqmc_jax._support.checks import as_key
+from sqmc_jax._support.checks import as_key, is_concrete, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import prepend, vary_like
 from sqmc_jax._support.weighted import weighted_moments, weighted_quantiles
+from sqmc_jax.data.clock import Clock, Origin
 from sqmc_jax.data.series import Data, as_data, without_observations
 from sqmc_jax.data.steps import Step, step_at, steps_of
 from sqmc_jax.dist.base import draw_uniforms
 from sqmc_jax.filtering.filters import Filter, check_filter, check_state, sqmc
-from sqmc_jax.filtering.preflight import prepare
+from sqmc_jax.filtering.preflight import MissingDataError, explaining, prepare
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.filtering.screening import check_ranges
 from sqmc_jax.forms.diffusion import DiffusionModel
-from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, lower
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Model, lower
+from sqmc_jax.forms.observation import nan_if_lost
 from sqmc_jax.results import FilterState, History
 
 
 def _emit(model: FeynmanKac, x: Any, key: Array, step: Step) -> tuple[Any, Any]:
     """Give what results show of a state, and an observation of it."""
-    y = None if model._observe is None else model._observe(model.params, x, key, step)
+    with explaining(step):
+        y = None if model._observe is None else model._observe(model.params, x, key, step)
     return x if model.report is None else model.report(model.params, x), y
+
+
+def _check_drawn(model: FeynmanKac, observations: Any) -> None:
+    if observations is None and model._observe is not None:
+        warn(
+            "the observation's law has only a density, so the observations are None: give it "
+            "`sample(key)`, or `from_uniform` and `dim`",
+            UserWarning,
+        )
 
 
 @compiled()
@@ -72,7 +86,9 @@ def simulate(key: Array, model: Model, data: Any) -> tuple[Any, Any]:
     form, data = lower(model), without_observations(as_data(data))
     model._check_data(data)
     check_ranges(form, data)
-    return _simulate(side_key(as_key(key), Purpose.SIMULATION), form, data)
+    states, observations = _simulate(side_key(as_key(key), Purpose.SIMULATION), form, data)
+    _check_drawn(form, observations)
+    return states, observations
 
 
 @jax.tree_util.register_dataclass
@@ -104,11 +120,32 @@ class Forecast:
 
 
 @compiled()
-def _observe_all(key: Array, model: FeynmanKac, steps: Step, history: History) -> Forecast:
+def _observe_all(
+    key: Array, model: FeynmanKac, data: Data, clock: Clock, history: History
+) -> Forecast:
+    steps = steps_of(data, clock)[0]
     emit = jax.vmap(jax.vmap(partial(_emit, model), (0, 0, None)))
     draws = emit(history.particles, jax.random.split(key, history.log_weights.shape), steps)
     means, variances = weighted_moments(draws, history.log_weights)
     return Forecast(means[0], variances[0], means[1], variances[1], *draws, history.log_weights)
+
+
+@dataclasses.dataclass(frozen=True)
+class _AtGap:
+    """A log-potential that is zero where the missing observation makes it NaN."""
+
+    log_potential: Function
+
+    def __call__(self, p: Any, x_prev: Any, x: Any, step: Step) -> Array:
+        value = self.log_potential(p, x_prev, x, step)
+        return jnp.where(jnp.isnan(value), nan_if_lost(x), value)
+
+
+def _across_gaps(form: FeynmanKac, data: Data, origin: Origin | None) -> tuple[FeynmanKac, Data]:
+    """Give the model and the data for a forecast in which `step.y` is NaN."""
+    gaps, potential = copy.copy(data), form.log_potential
+    gaps.y = np.full((len(data), *((origin and origin.y_shape) or ())), np.nan)
+    return form.replace(log_potential=potential and _AtGap(potential), log_lookahead=None), gaps
 
 
 def forecast(
@@ -119,7 +156,8 @@ def forecast(
     Args:
         key: A JAX key.
         model: The model that was filtered. A hand-written `FeynmanKac` gets `step.y = None`,
-            and its potentials still apply.
+            and its potentials still apply. If it cannot do without `step.y` it gets a gap, NaN,
+            and a potential that is then NaN counts as 1.
         data: The number of steps ahead, or a `Data` with the future inputs and times.
         state: The `state` of the filter's result, which also sets the number of particles.
         filter: What moves the particles on.
@@ -133,6 +171,22 @@ def forecast(
     if data.y is not None:
         raise ValueError("a forecast takes no observations: give a number of steps as data or as y")
     n_particles = state._log_weights.shape[-1]
-    run = filter(key, form.replace(report=None), data, n_particles, history=True, state=state)
-    key = side_key(as_key(key), Purpose.FORECAST)
-    return _observe_all(key, form, steps_of(data, state._clock)[0], run.history)
+
+    def predict(form: FeynmanKac, data: Data) -> Forecast:
+        run = filter(key, form.replace(report=None), data, n_particles, history=True, state=state)
+        observe_key = side_key(as_key(key), Purpose.FORECAST)
+        return _observe_all(observe_key, form, data, state._clock, run.history)
+
+    try:
+        ahead = predict(form, data)
+    except MissingDataError as error:
+        if form._observe is not None or "y" not in error.fields:
+            raise
+        ahead = predict(*_across_gaps(form, data, state._clock.origin))
+        if is_concrete(ahead) and np.all(ahead.log_weights[0] == -np.inf):
+            raise ValueError(
+                "the model's transition needs step.y, which a forecast lacks: let it move without "
+                "one where step.y is NaN, or forecast with a model that does"
+            ) from error
+    _check_drawn(form, ahead.observations)
+    return ahead

@@ -14,6 +14,7 @@ from sqmc_jax.filtering.cloud import (
     take,
     weigh,
 )
+from sqmc_jax.filtering.preflight import explaining
 from sqmc_jax.filtering.settings import Settings
 from sqmc_jax.forms.feynman_kac import FeynmanKac
 from sqmc_jax.resampling.schemes import pick_ancestors
@@ -48,7 +49,8 @@ def _resample(
 
 def _look_ahead(model: Any, cloud: Cloud, step: Step) -> tuple[Cloud, Array, Array]:
     """Tilt the weights by the look-ahead; give also the tilt and the log of its mean."""
-    tilt = each(lambda x: model.log_lookahead(model.params, x, step), cloud.particles)
+    with explaining(step):
+        tilt = each(lambda x: model.log_lookahead(model.params, x, step), cloud.particles)
     # Any finite tilt leaves the estimate unbiased; an infinite one would not.
     usable = jnp.isfinite(tilt)
     lowest = jnp.min(jnp.where(usable, tilt, jnp.inf))

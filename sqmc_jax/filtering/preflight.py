@@ -139,23 +139,27 @@ def explaining(steps: Step) -> Iterator[None]:
     try:
         yield
     except KeyError as error:
-        if isinstance(steps.inputs, dict) and _was_reading("inputs", error):
-            error.add_note(f"the data's inputs are {list(steps.inputs)}")
+        if isinstance(steps.inputs, dict) and not error.__cause__ and _was_reading("inputs", error):
+            message = f"the model reads {error}, but the data's inputs are {list(steps.inputs)}"
+            raise KeyError(message) from error
         raise
     except (TypeError, ValueError, AttributeError) as error:
         absent = [name for name in ("inputs", "y") if getattr(steps, name) is None]
-        if not absent or "None" not in str(error) or isinstance(error, MissingDataError):
+        if isinstance(error, MissingDataError) or "None" not in str(error):
             raise
-        read = [name for name in absent if _was_reading(name, error)]
-        if not read:
+        if not (read := [name for name in absent if _was_reading(name, error)]):
             raise
         hints = {"inputs": "give them, as in Data(..., inputs=...)", "y": "nothing is observed"}
-        causes = " and ".join(f"step.{name}, which is None here ({hints[name]})" for name in read)
-        raise MissingDataError(f"the model reads {causes}: {error}") from error
+        causes = " or ".join(f"step.{name}, which is None here ({hints[name]})" for name in read)
+        missing = MissingDataError(f"the model reads {causes}: {error}")
+        missing.fields = read
+        raise missing from error
 
 
 class MissingDataError(TypeError, ValueError):
     """A model read `step.inputs` or `step.y` where the data has none."""
+
+    fields: list[str]
 
 
 def _was_reading(field: str, error: Exception) -> bool:

@@ -199,7 +199,7 @@ class _Euler:
     def log_potential(self, p: Any, state: DiffusionState, step: Step) -> Array:
         return log_observation(self.law, p, state, step) + nan_if_lost(state.x)
 
-    def observe(self, p: Any, state: DiffusionState, key: Array, step: Step) -> Array:
+    def observe(self, p: Any, state: DiffusionState, key: Array, step: Step) -> Array | None:
         if state.increment is not None and state.increment.value is not None:
             return state.increment.value
         return sample(self.law(p, state, step), key)

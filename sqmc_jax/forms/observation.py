@@ -72,12 +72,14 @@ def log_observation(observation: Callable[..., Any], p: Any, x: Any, step: Step)
     return jnp.where(gap, nan_if_lost(x), _marginal_log_prob(law, jnp.where(gap, 1, step.y)))
 
 
-def sample(law: Any, key: Array) -> Array:
-    """Draw from one of our laws, NumPyro's, Distrax's or a user's."""
+def sample(law: Any, key: Array) -> Array | None:
+    """Draw from one of our laws, NumPyro's, Distrax's or a user's, if it can be done."""
     if hasattr(law, "from_uniform"):
         return jnp.asarray(law.from_uniform(draw_uniforms(key, (law.dim,))))
     if not hasattr(law, "sample"):
-        raise TypeError(f"observation gave a {type(law).__name__}, which cannot be drawn from")
+        if not hasattr(law, "log_prob"):
+            raise TypeError(f"observation must return a distribution, got {type(law).__name__}")
+        return None
     return law.sample(seed=key) if "seed" in signature(law.sample).parameters else law.sample(key)
 
 

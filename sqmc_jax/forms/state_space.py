@@ -225,8 +225,12 @@ class _WhereObserved:
     guess: Function
 
     def __call__(self, p: Any, x_prev: Any, step: Step) -> Array:
-        guess = jnp.asarray(self.guess(p, x_prev, step))
-        return guess if step.y is None else jnp.where(jnp.any(jnp.isnan(step.y)), 0, guess)
+        if step.y is None:  # a guess that needs no observation still steers
+            try:
+                return jnp.asarray(self.guess(p, x_prev, step))
+            except (TypeError, ValueError, AttributeError):
+                return jnp.zeros(())
+        return jnp.where(jnp.any(jnp.isnan(step.y)), 0, jnp.asarray(self.guess(p, x_prev, step)))
 
 
 def auxiliary(model: Model, log_lookahead: Function) -> FeynmanKac:
