@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from sqmc_jax._support.contents import digest, ignoring_changes
+from sqmc_jax._support.contents import Digest, ignoring_changes
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -47,20 +47,13 @@ def _static_parts(structure: Any) -> Iterator[Any]:
         yield from _static_parts(child)
 
 
-class _Fixed:
+class _Fixed(Digest):
     """Arguments that are fixed in a cached result. They are equal if they hold the same things."""
 
     def __init__(self, values: Any, structure: Any = None) -> None:
         self.values, self.structure = values, structure
         self._held = [values, *(() if structure is None else _static_parts(structure))]
-        self._digest = digest(self._held)
-        self._hash = hash(self._digest)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Fixed) and self._digest == other._digest
+        super().__init__(self._held)
 
     def in_use(self) -> contextlib.AbstractContextManager[None]:
         return ignoring_changes(self._held)

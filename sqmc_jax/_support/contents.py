@@ -134,7 +134,7 @@ def _open(value: Any) -> tuple[Hashable, Any]:
         if isinstance(value, np.ndarray) and value.itemsize == 8:
             _forget_copies_if_changed(value, digest)
         return (value.shape, value.dtype, digest), ()
-    if isinstance(value, jax.ShapeDtypeStruct | jax.tree_util.PyTreeDef | np.dtype):
+    if isinstance(value, jax.ShapeDtypeStruct | jax.tree_util.PyTreeDef | np.dtype | Digest):
         return value, ()
     if isinstance(value, jax.Array | types.ModuleType):
         return Same(value), ()
@@ -182,9 +182,21 @@ class _Walk:
         return digest
 
 
-def digest(value: Any) -> Hashable:
-    """Give a key that is equal for values that hold the same things."""
-    return _Walk().digest(value)
+class Digest:
+    """A key that is equal for values that hold the same things."""
+
+    def __init__(self, value: Any) -> None:
+        self._key = _Walk().digest(value)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Digest) and self._key == other._key
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return object, ()  # it holds live objects, so a copy equals nothing else
 
 
 @contextlib.contextmanager

@@ -15,6 +15,7 @@ from sqmc_jax._support import checks
 from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax.data.series import Data, as_data
+from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
 from sqmc_jax.filtering.screening import check_ranges
 from sqmc_jax.forms.feynman_kac import Model, lower, with_params
@@ -109,7 +110,7 @@ def fit(
     n_particles: int,
     *,
     bounds: Mapping[str, Any] | None = None,
-    prior: Mapping[str, Any] | None = None,
+    prior: Mapping[str, Any] | Joint | None = None,
     optimizer: Any = None,
     n_steps: int = 200,
     starts: Mapping[str, Any] | None = None,

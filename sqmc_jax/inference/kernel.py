@@ -27,6 +27,7 @@ from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.numerics import matmul, vary_like
 from sqmc_jax.data.series import Data, as_data
+from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
 from sqmc_jax.filtering.randomness import StepSeeds, as_threefry
 from sqmc_jax.filtering.screening import check_ranges
@@ -191,7 +192,7 @@ class PMMHKernel:
 
 
 def _show(state: PMMHState) -> dict[str, Any]:
-    return {name: np.asarray(value).round(6).tolist() for name, value in state.params.items()}
+    return jax.tree.map(lambda value: np.asarray(value).round(6).tolist(), state.params)
 
 
 def check_blocks(n_blocks: Any, data: Data) -> int:
@@ -205,7 +206,7 @@ def pmmh_kernel(
     data: Any,
     n_particles: int,
     *,
-    prior: Mapping[str, Any],
+    prior: Mapping[str, Any] | Joint,
     filter: Filter = sqmc,
     n_blocks: int = 1,
     keep_states: bool = False,

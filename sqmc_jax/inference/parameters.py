@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,64 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from sqmc_jax._support.checks import is_concrete
-from sqmc_jax.dist.composite import log_density
+from sqmc_jax._support.contents import Digest
+from sqmc_jax.dist.composite import Joint, log_density
 from sqmc_jax.forms.feynman_kac import Model, with_params
 from sqmc_jax.forms.observation import shape_of
-
-
-class _Interval:
-    """A smooth map from the line onto an interval whose ends may be infinite."""
-
-    def __init__(self, low: Any, high: Any) -> None:
-        self.low = np.asarray(-math.inf if low is None else low, float)
-        self.high = np.asarray(math.inf if high is None else high, float)
-        self._has_low, self._has_high = np.isfinite(self.low), np.isfinite(self.high)
-        self._ends = np.where(self._has_low, self.low, 0), np.where(self._has_high, self.high, 1)
-
-    def _cases(self, both: Any, above: Any, below: Any, free: Any) -> Array:
-        from_low, otherwise = (
-            jnp.where(self._has_high, both, above),
-            jnp.where(self._has_high, below, free),
-        )
-        return jnp.where(self._has_low, from_low, otherwise)
-
-    def __call__(self, z: Array) -> Array:
-        low, high = self._ends
-        distance = jnp.exp(jnp.where(self._has_low != self._has_high, z, 0))
-        return self._cases(
-            low + (high - low) * jax.nn.sigmoid(z), low + distance, high - distance, z
-        )
-
-    def inv(self, x: Array) -> Array:
-        above, below = jnp.log(x - self._ends[0]), jnp.log(self._ends[1] - x)
-        return self._cases(above - below, above, below, x)
-
-    def log_abs_det_jacobian(self, z: Array, x: Array) -> Array:
-        width = jnp.log(jnp.abs(self._ends[1] - self._ends[0]))
-        return self._cases(width + jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z), z, z, 0 * z)
-
-
-def _transform_of(name: str, prior: Any) -> Any:
-    """Give a map onto the prior's support, with the methods of a NumPyro transform."""
-    if not hasattr(prior, "log_prob"):
-        raise TypeError(f"prior[{name!r}] must be a distribution, got {type(prior).__name__}")
-    support = getattr(prior, "support", (None, None))
-    if support is None or getattr(support, "is_discrete", False):
-        raise TypeError(f"prior[{name!r}] is discrete, but only continuous parameters can move")
-    if isinstance(support, tuple):
-        return _Interval(*support)
-    from numpyro.distributions import biject_to  # only NumPyro's laws have such a support
-
-    return biject_to(support)
-
-
-def _interval_of(name: str, bounds: Any) -> _Interval:
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise TypeError(f"bounds[{name!r}] must be (low, high), with None for no bound")
-    interval = _Interval(*bounds)
-    if not np.all(interval.low < interval.high):
-        raise ValueError(f"bounds[{name!r}] must have low below high, got {bounds}")
-    return interval
+from sqmc_jax.inference.supports import interval_of, rebuilt, transform_of
 
 
 def named_params(model: Model) -> Mapping[str, Any]:
@@ -94,11 +42,40 @@ def set_params(model: Model, values: Mapping[str, Any]) -> Any:
     )
 
 
-class Space:
-    """The parameters that move. Equal settings compare equal, so `jit` can reuse its work."""
+def _as_floats(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _as_floats(part) for key, part in sorted(value.items())}
+    return jnp.asarray(value, float)
 
-    def __init__(self, model: Model, prior: Mapping[str, Any], bounds: Mapping[str, Any]) -> None:
+
+def _parts(law: Any) -> Mapping[str, Any] | None:
+    """Give the parts of a prior for a dict of parameters, and None for any other."""
+    return law._parts if isinstance(law, Joint) else law if isinstance(law, Mapping) else None
+
+
+def _depends_on_others(law: Any) -> bool:
+    return callable(law) and not hasattr(law, "log_prob")
+
+
+class _Entry(NamedTuple):
+    """One array of parameters, as a walk through them finds it."""
+
+    value: Array
+    free: Array
+    transform: Any
+    law: Any
+
+
+class Space:
+    """The parameters that move, as one unconstrained vector in the order of their sorted names.
+
+    A name may stand for a dict of parameters. The law of one may depend on earlier ones, and so
+    may its support: the map is then triangular.
+    """
+
+    def __init__(self, model: Model, prior: Any, bounds: Mapping[str, Any]) -> None:
         params = named_params(model)
+        prior = prior._parts if isinstance(prior, Joint) else prior
         check_names("prior", prior, params)
         check_names("bounds", bounds, params)
         if both := sorted(set(prior) & set(bounds)):
@@ -107,25 +84,43 @@ class Space:
             )
         if not prior and not bounds:
             raise ValueError("prior is empty: name at least one parameter")
-        self._prior = dict(prior)
-        maps = {name: _transform_of(name, law) for name, law in prior.items()}
-        maps |= {name: _interval_of(name, ends) for name, ends in bounds.items()}
-        self._maps = dict(sorted(maps.items()))
-        self.shapes = {name: jnp.asarray(params[name]).shape for name in self._maps}
-        for name, law in prior.items():
-            if shape_of(law) not in (None, (), self.shapes[name]):
+        self._prior, self._maps = dict(prior), dict[str, Any]()
+        start = {name: _as_floats(params[name]) for name in sorted([*prior, *bounds])}
+        self.shapes = {name: jax.tree.map(jnp.shape, value) for name, value in start.items()}
+        for name, ends in bounds.items():
+            self._add_bounds(name, start[name], ends)
+        self._add_prior("", start, self._prior)
+        entries = jax.eval_shape(lambda: {n: e.free for n, e in self._walk(start)[1].items()})
+        self._free_shapes = {name: entries[name].shape for name in sorted(entries)}
+        self._identity = Digest([self.shapes, self._prior, dict(bounds)])
+
+    def _add_bounds(self, name: str, value: Any, ends: Any) -> None:
+        if not isinstance(value, dict):
+            self._maps[name] = interval_of(name, ends)
+            return
+        if isinstance(ends, Mapping) and set(ends) != set(value):
+            raise ValueError(f"bounds[{name!r}] must name all of {list(value)}, or be one pair")
+        for key, part in value.items():
+            self._add_bounds(
+                f"{name}.{key}", part, ends[key] if isinstance(ends, Mapping) else ends
+            )
+
+    def _add_prior(self, prefix: str, values: Any, laws: Mapping[str, Any]) -> None:
+        earlier: dict[str, Any] = {}
+        for key, given in laws.items():
+            name, value = prefix + key, values[key]
+            law = given(dict(earlier)) if _depends_on_others(given) else given
+            earlier[key], parts = value, _parts(law)
+            if parts is not None or isinstance(value, dict):
+                if parts is None or not isinstance(value, dict) or set(parts) != set(value):
+                    raise ValueError(f"prior[{name!r}] must have the same parts as the parameter")
+                self._add_prior(name + ".", value, parts)
+                continue
+            self._maps[name] = transform_of(name, law)
+            if shape_of(law) not in (None, (), value.shape):
                 raise ValueError(
-                    f"prior[{name!r}] has shape {shape_of(law)}, but the parameter "
-                    f"{self.shapes[name]}"
+                    f"prior[{name!r}] has shape {shape_of(law)}, but the parameter {value.shape}"
                 )
-        self._free_shapes = {
-            name: jax.eval_shape(transform.inv, jnp.zeros(self.shapes[name])).shape
-            for name, transform in self._maps.items()
-        }
-        ends = [
-            (name, *(x.tobytes() for x in (maps[name].low, maps[name].high))) for name in bounds
-        ]
-        self._identity = (*self.shapes.items(), *((n, id(law)) for n, law in prior.items()), *ends)
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -133,67 +128,78 @@ class Space:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Space) and self._identity == other._identity
 
-    def _split(self, position: Array) -> dict[str, Array]:
+    def _walk(
+        self, values: Any = None, free: Any = None
+    ) -> tuple[dict[str, Any], dict[str, _Entry]]:
+        """Go from the parameters to the free scale, or back. Give them, and each entry by name."""
+        entries = {}
+
+        def visit(prefix: str, shapes: Any, laws: Any, values: Any, moving: bool) -> dict[str, Any]:
+            found: dict[str, Any] = {}
+            for key in [*laws, *(key for key in shapes if key not in laws)]:
+                name, law, value = prefix + key, laws.get(key), values and values[key]
+                moves = moving or _depends_on_others(law)
+                law = law(dict(found)) if _depends_on_others(law) else law
+                if isinstance(shapes[key], dict):
+                    found[key] = visit(name + ".", shapes[key], _parts(law) or {}, value, moves)
+                    continue
+                transform = rebuilt(self._maps[name], name, law) if moves else self._maps[name]
+                z = transform.inv(jnp.asarray(value, float)) if free is None else free[name]
+                found[key] = jnp.asarray(value, float) if free is None else transform(z)
+                entries[name] = _Entry(found[key], z, transform, law)
+            return dict(sorted(found.items()))
+
+        return visit("", self.shapes, self._prior, values, False), dict(sorted(entries.items()))
+
+    def _at(self, position: Array) -> tuple[dict[str, Any], dict[str, _Entry]]:
         parts = {}
         for name, shape in self._free_shapes.items():
             size = math.prod(shape)
             parts[name], position = position[:size].reshape(shape), position[size:]
-        return parts
+        return self._walk(free=parts)
 
-    def values(self, position: Array) -> dict[str, Array]:
+    def values(self, position: Array) -> dict[str, Any]:
         """Give the parameters at an unconstrained position."""
-        return {name: self._maps[name](z) for name, z in self._split(position).items()}
-
-    def _free(self, values: Mapping[str, Any]) -> dict[str, Array]:
-        return {name: f.inv(jnp.asarray(values[name], float)) for name, f in self._maps.items()}
+        return self._at(position)[0]
 
     def position(self, values: Mapping[str, Any]) -> Array:
         """Give the unconstrained position of parameters, refusing any outside its support."""
-        parts = self._free(values)
-        for name, z in parts.items():
-            if is_concrete(z) and not np.isfinite(z).all():
+        entries = self._walk(values)[1]
+        for name, entry in entries.items():
+            if is_concrete(entry.free) and not np.isfinite(entry.free).all():
                 raise ValueError(
-                    f"{name!r} starts at {values[name]}, which is not strictly inside its prior's "
+                    f"{name!r} starts at {entry.value}, which is not strictly inside its prior's "
                     "support or its bounds"
                 )
-        return jnp.concatenate([z.ravel() for z in parts.values()])
+        return jnp.concatenate([entry.free.ravel() for entry in entries.values()])
 
     def is_inside(self, position: Array) -> Array:
         """Tell whether the parameters are strictly inside their support, rounding included."""
         values = lax.optimization_barrier(self.values(position))  # or XLA cancels log(exp(z))
-        free = jnp.concatenate([z.ravel() for z in self._free(values).values()])
+        free = jnp.concatenate([entry.free.ravel() for entry in self._walk(values)[1].values()])
         return jnp.all(jnp.isfinite(free)) & jnp.isfinite(self.log_prior(position))
 
     def log_prior(self, position: Array) -> Array:
         """Give the prior's log-density, on the parameters' own scale."""
-        values = self.values(position)
-        return sum(
-            (log_density(law, values[name]) for name, law in self._prior.items()), jnp.zeros(())
-        )
+        entries = [entry for entry in self._at(position)[1].values() if entry.law is not None]
+        return sum((log_density(entry.law, entry.value) for entry in entries), jnp.zeros(()))
 
     def log_jacobian(self, position: Array) -> Array:
         """Give the log-determinant of the map from a position to the parameters."""
-        terms = (
-            self._maps[n].log_abs_det_jacobian(z, self._maps[n](z))
-            for n, z in self._split(position).items()
-        )
+        entries = self._at(position)[1].values()
+        terms = (entry.transform.log_abs_det_jacobian(entry.free, entry.value) for entry in entries)
         return sum((jnp.sum(term) for term in terms), jnp.zeros(()))
 
     def starts(self, model: Model, starts: Mapping[str, Any] | None, count: int | None) -> Array:
         """Give a row of positions: the model's own parameters, except where `starts` has some."""
         starts = {} if starts is None else starts
         check_names("starts", starts, self.shapes)
-        arrays = {name: jnp.asarray(value, float) for name, value in starts.items()}
-        count = count or max([1, *(len(x) for x in arrays.values() if x.ndim)])
-        for name, shape in self.shapes.items():
-            own = jnp.asarray(named_params(model)[name], float)
-            if arrays.setdefault(name, jnp.broadcast_to(own, (count, *shape))).shape != (
-                count,
-                *shape,
-            ):
-                raise ValueError(
-                    f"starts[{name!r}] must have shape {(count, *shape)}, got {arrays[name].shape}"
-                )
-        return jnp.stack(
-            [self.position({n: x[i] for n, x in arrays.items()}) for i in range(count)]
-        )
+        given = {name: _as_floats(value) for name, value in starts.items()}
+        count = count or max([1, *(len(x) for x in jax.tree.leaves(given) if x.ndim)])
+        for name in self.shapes:
+            own = _as_floats(named_params(model)[name])
+            own = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), own)
+            wanted, found = (jax.tree.map(jnp.shape, x) for x in (own, given.setdefault(name, own)))
+            if found != wanted:
+                raise ValueError(f"starts[{name!r}] must have shape {wanted}, got {found}")
+        return jnp.stack([self.position(jax.tree.map(itemgetter(i), given)) for i in range(count)])

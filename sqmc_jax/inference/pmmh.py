@@ -15,6 +15,7 @@ from sqmc_jax._support import checks
 from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.devices import check_devices, progress_bar, spread
+from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import Filter, sqmc
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
 from sqmc_jax.forms.feynman_kac import Model
@@ -73,11 +74,9 @@ class PMMHResult:
     def to_arviz(self) -> Any:
         """Give the draws as ArviZ holds them: a `DataTree` in 1.x, an `InferenceData` in 0.x."""
         arviz = checks.import_extra("arviz", "arviz")
-        posterior = dict(self.samples)
-        for path, leaf in jax.tree.leaves_with_path(self.states):
-            posterior[
-                "_".join(["states", *(jax.tree_util.keystr((k,), simple=True) for k in path)])
-            ] = leaf
+        draws = jax.tree.leaves_with_path([self.samples, {"states": self.states}])
+        name = partial(jax.tree_util.keystr, simple=True, separator="_")
+        posterior = {name(path[1:]): leaf for path, leaf in draws}
         stats = {"accepted": self.accepted, "log_likelihood_estimate": self.log_likelihood}
         groups = {"posterior": posterior, "sample_stats": stats}
         return (
@@ -172,7 +171,7 @@ def pmmh(
     data: Any,
     n_particles: int,
     *,
-    prior: Mapping[str, Any],
+    prior: Mapping[str, Any] | Joint,
     n_samples: int = 1000,
     n_warmup: int | None = None,
     n_chains: int | None = None,
@@ -189,8 +188,8 @@ def pmmh(
     The first arguments are those of `sqmc`. Ctrl-C returns the draws made so far.
 
     Args:
-        prior: Distributions by parameter name; other parameters stay fixed. The chain moves on
-            the unconstrained scale of each prior's support.
+        prior: Distributions by parameter name, or a `Joint`; other parameters stay fixed. The
+            chain moves on the unconstrained scale of each prior's support.
         n_samples: The draws to keep from each chain.
         n_warmup: The steps before them, in which the proposal adapts; 1,000 by default.
         n_chains: 4 by default. They run as one batch, shared evenly among devices.
