@@ -60,7 +60,8 @@ def _filter_step(
         return move, read_linear("Kalman", "observation", seen, move.mean)
 
     y = jnp.full(1, jnp.nan) if step.y is None else step.y.ravel()
-    return kalman_step(last, *with_safe_derivatives(read, model.params, step.y), y)
+    move, seen = with_safe_derivatives(read, model.params, step.y)
+    return kalman_step(last, move, seen, y)
 
 
 def _smoothed(laws: Gaussian, links: Linear) -> tuple[Gaussian, Array]:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -25,7 +26,7 @@ from sqmc_jax.filtering.screening import check_ranges
 from sqmc_jax.forms.diffusion import DiffusionModel
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Model, lower
 from sqmc_jax.forms.observation import nan_if_lost
-from sqmc_jax.results import FilterState, History
+from sqmc_jax.results import FilterState
 
 
 def _emit(model: FeynmanKac, x: Any, key: Array, step: Step) -> tuple[Any, Any]:
@@ -120,9 +121,7 @@ class Forecast:
 
 
 @compiled()
-def _observe_all(
-    key: Array, model: FeynmanKac, data: Data, clock: Clock, history: History
-) -> Forecast:
+def _observe_all(key: Array, model: FeynmanKac, data: Data, clock: Clock, history: Any) -> Forecast:
     steps = steps_of(data, clock)[0]
     emit = jax.vmap(jax.vmap(partial(_emit, model), (0, 0, None)))
     draws = emit(history.particles, jax.random.split(key, history.log_weights.shape), steps)

@@ -32,7 +32,7 @@ def own_settings(function: Function) -> Function:
     @standard_promotion
     @wraps(function)
     def run(*args: Any, **options: Any) -> Any:
-        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
             return function(*args, **options)
 
     return cast(Function, run)

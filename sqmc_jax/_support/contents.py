@@ -116,7 +116,7 @@ def _forget_copies_if_changed(array: np.ndarray, digest: bytes) -> None:
     _arrays[place] = digest
 
 
-def _open(value: Any) -> tuple[Hashable, Any]:
+def _open(value: Any) -> tuple[Any, Any]:
     """Give what tells a value from others with the same parts, and those parts."""
     kind = type(value)
     if kind is types.FunctionType:
@@ -160,7 +160,7 @@ class _Walk:
         self._before = {} if before is None else before.seen
         self.seen: dict[int, tuple[Any, Hashable]] = {}
 
-    def digest(self, value: Any) -> Hashable:
+    def digest(self, value: Any) -> Any:
         kind, place = type(value), id(value)
         if kind in _PLAIN:
             return kind, value

@@ -52,7 +52,7 @@ def _filter(key: Any, model: Model, data: Any, state: Any, settings: Settings) -
 def _check_threshold(ess_threshold: Any) -> float:
     if not checks.is_concrete(ess_threshold) or not isinstance(ess_threshold, numbers.Real | Array):
         raise TypeError(f"ess_threshold must be a number that is not traced, got {ess_threshold!r}")
-    if not 0 <= ess_threshold <= 1:
+    if not 0 <= float(ess_threshold) <= 1:
         raise ValueError(f"ess_threshold is a fraction between 0 and 1, got {ess_threshold}")
     return float(ess_threshold)
 

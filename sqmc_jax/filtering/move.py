@@ -86,7 +86,9 @@ def _move_jvp(kernel: Kernel, primals: Any, tangents: Any) -> tuple[Any, Any]:
 
     def move(values: list[Array]) -> tuple[Any, Array]:
         given = dict(enumerate(leaves)) | dict(zip(chosen, values, strict=True))
-        return _differentiable_move(kernel, by_density, *structure.unflatten(given.values()))
+        return _differentiable_move(
+            kernel, by_density, *jax.tree.unflatten(structure, given.values())
+        )
 
     directions = jax.tree.leaves(tangents)
     outputs, (dx, dw) = jax.jvp(
@@ -97,7 +99,7 @@ def _move_jvp(kernel: Kernel, primals: Any, tangents: Any) -> tuple[Any, Any]:
         change if moves else zero_from_primal(value, symbolic_zeros=True)
         for value, change, moves in zip(x, jax.tree.leaves(dx), state_moves, strict=True)
     ]
-    return outputs, (structure.unflatten(dx), dw)
+    return outputs, (jax.tree.unflatten(structure, dx), dw)
 
 
 def move_all(

@@ -119,7 +119,9 @@ class _Chooser:
         # Parameters count even where they stand still, so that their gradients all go one way.
         n_params = len(jax.tree.leaves(sources.params))
         watched = moving.union(range(n_params))
-        labels = structure.unflatten(Label(params=watched & {k}) for k in range(len(leaves)))
+        labels = jax.tree.unflatten(
+            structure, [Label(params=watched & {k}) for k in range(len(leaves))]
+        )
         flows = {}
         for ways in self._candidates():
             flows[ways] = self._flow(ways, *labels)

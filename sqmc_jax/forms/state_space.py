@@ -177,7 +177,7 @@ def _template(static: Any, guide: bool) -> FeynmanKac:
 
 
 @remembered
-def _dims_without_data(inspect: Function, structure: Any, shapes: Any) -> dict[str, int]:
+def _dims_without_data(inspect: Any, structure: Any, shapes: Any) -> dict[str, int]:
     dims = {}
 
     def measure(p: Any) -> None:

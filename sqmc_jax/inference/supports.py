@@ -108,6 +108,7 @@ _DISTRAX_BOUNDS = {"Gamma": (0, math.inf), "Beta": (0, 1), "VonMises": (-math.pi
 
 def _from_draws(name: str, law: Any) -> Any:
     """Tell from some draws what kind of set a law that does not state its support lives on."""
+    draws: Any
     try:
         with jax.core.eval_context():
             draws = jax.vmap(lambda key: sample(law, key))(

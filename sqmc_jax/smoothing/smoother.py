@@ -19,7 +19,6 @@ from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
 from sqmc_jax.filtering.preflight import Prepared, prepare
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, lower
-from sqmc_jax.results import History
 from sqmc_jax.smoothing.backward import has_no_choice, shown
 from sqmc_jax.smoothing.marginal import marginal_weights
 from sqmc_jax.smoothing.paths import (
@@ -72,7 +71,7 @@ def _choose_method(prepared: Prepared, method: str | None) -> str:
 
 
 @compiled()
-def _must_trace_ancestors(model: FeynmanKac, data: Data, history: History) -> Array:
+def _must_trace_ancestors(model: FeynmanKac, data: Data, history: Any) -> Array:
     model, steps, _ = prepared = prepare(model, steps_of(data)[0])
     if _choose_method(prepared, None) == "genealogy":
         return jnp.array(True)
