@@ -97,7 +97,7 @@ def test_a_law_with_only_a_density_leaves_the_states(last):
         (AR1.replace(transition=lambda p, x, step: dist.Normal(x + step.inputs)), None),
         (AR1.replace(transition=lambda p, x, step: dist.Normal(step.inputs)), None),
         (AR1.replace(observation=lambda p, x, step: dist.Normal(step.inputs["a"])), None),
-        (AR1.replace(observation=lambda p, x, step: dist.Normal(step.inputs["a"])), {"b": [1, 2]}),
+        (by_hand(lambda step: step.inputs["a"]), {"b": [1, 2]}),
         (by_hand(lambda step: jnp.sin(step.inputs)), None),
     ],
 )

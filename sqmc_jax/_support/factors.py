@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 
 from sqmc_jax._support.checks import is_concrete
 from sqmc_jax._support.compiling import own_settings
-from sqmc_jax._support.numerics import matmul, vary_like
+from sqmc_jax._support.numerics import anywhere, matmul, vary_like
 
 INDEFINITE = 1e-5  # for each row, how far below zero rounding may push a correlation's eigenvalue
 
@@ -57,16 +57,18 @@ def made_invertible(factor: Any) -> tuple[Array, Array]:
 
 
 def _by_eigenvalues(matrix: Array, negligible: Any) -> Array:
-    scale = jnp.sqrt(jnp.diag(matrix))
+    """Factor a singular matrix stably, and with no loop."""
+    scale, eye = jnp.sqrt(jnp.diag(matrix)), jnp.eye(len(matrix), dtype=matrix.dtype)
     unit = jnp.where(scale == 0, 1, scale)
     values, vectors = jnp.linalg.eigh(matrix / jnp.outer(unit, unit))
-    rows = jnp.where(scale[:, None] == 0, 0, vectors) * jnp.sqrt(
-        jnp.where(values > negligible, values, 0)
-    )
-    factor = triangularise(rows, jnp.full(len(rows), negligible**0.5 / 2))[0]
-    return jnp.where(
-        values[0] >= -INDEFINITE * len(rows), scale[:, None] * jnp.tril(factor), jnp.nan
-    )
+    rows = jnp.where((scale[:, None] == 0) | (values <= negligible), 0, vectors * jnp.sqrt(values))
+    # Add a little noise to every component. Those that earlier ones determine then have no other.
+    noise = negligible**0.5 / 8
+    noisy = jnp.linalg.qr(jnp.hstack([rows, noise * eye]).T, mode="r").T
+    null = lengths(solve_triangular(noisy, noise * eye, lower=True)) ** 2 > 0.5
+    basis, root = jnp.linalg.qr(jnp.hstack([jnp.where(null[:, None], 0, rows), eye * null]).T)
+    factor = jnp.where(null, 0, jnp.tril(rows @ basis[: len(eye)]) * jnp.sign(jnp.diag(root)))
+    return jnp.where(values[0] >= -INDEFINITE * len(eye), scale[:, None] * factor, jnp.nan)
 
 
 @jax.custom_jvp
@@ -76,12 +78,12 @@ def _traced_cholesky(matrix: Array) -> Array:
     negligible = 2 * len(matrix) * jnp.finfo(matrix.dtype).eps
     factor = jnp.linalg.cholesky(matrix)
     singular = ~jnp.all(jnp.diag(factor) ** 2 > negligible * jnp.diag(matrix))
-    # A loop of at most one turn: unlike a conditional, `vmap` skips it if no one needs it.
-    return lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.zeros_like(carry[0]), _by_eigenvalues(matrix, negligible)),
-        (singular & jnp.all(jnp.isfinite(matrix)), factor),
-    )[1]
+    singular &= jnp.all(jnp.isfinite(matrix))
+
+    def mended() -> Array:
+        return jnp.where(singular, _by_eigenvalues(matrix, negligible), factor)
+
+    return lax.cond(anywhere(singular), mended, lambda: factor)
 
 
 @_traced_cholesky.defjvp

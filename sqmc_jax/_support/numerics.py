@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 
 def matmul(a: Any, b: Any) -> Array:
@@ -73,6 +74,17 @@ def differentiable_if(keep: Array, tree: Any) -> Any:
         return jnp.where(keep, x, lax.stop_gradient(x)) if is_float(jnp.asarray(x)) else x
 
     return jax.tree.map(cut, tree)
+
+
+@custom_vmap
+def anywhere(flags: Array) -> Array:
+    """Tell whether any flag is set, in the whole batch under `vmap`, so a conditional stays one."""
+    return jnp.any(flags)
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, is_batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return anywhere(flags), False
 
 
 def batched_like(tree: Any, others: Any) -> Any:

@@ -48,7 +48,7 @@ def read_dates(name: str, value: Any) -> Dates | None:
         return None
     if getattr(getattr(value, "dtype", None), "time_zone", None):  # Polars would drop the zone
         value = value.to_list()
-    array = unwrap(name, value)
+    array = np.array(value, object) if isinstance(value, datetime.date) else unwrap(name, value)
     if array.dtype != object:
         dates = _as_dates(name, array)
         return None if dates is None else Dates(dates, dates, False)

@@ -147,11 +147,14 @@ def explaining(steps: Step) -> Iterator[None]:
         absent = [name for name in ("inputs", "y") if getattr(steps, name) is None]
         if isinstance(error, MissingDataError) or "None" not in str(error):
             raise
-        if not (read := [name for name in absent if _was_reading(name, error)]):
+        named = [name for name in absent if _was_reading(name, error)]
+        if not (read := named or absent * ("NoneType" in str(error))):
             raise
         hints = {"inputs": "give them, as in Data(..., inputs=...)", "y": "nothing is observed"}
         causes = " or ".join(f"step.{name}, which is None here ({hints[name]})" for name in read)
-        missing = MissingDataError(f"the model reads {causes}: {error}")
+        missing = MissingDataError(
+            f"the model {'reads' if named else 'may read'} {causes}: {error}"
+        )
         missing.fields = read
         raise missing from error
 

@@ -209,7 +209,7 @@ def test_everything_traces_under_strict_promotion(strict):
             jax.grad(lambda m: sq.kalman_smoother(m, PLANE_DATA).mean.sum())(PLANE).params,
             sq.smooth(key, AR1, Y, 4, n_paths=2).paths,
             sq.fit(key, AR1, Y, 4, bounds={"phi": (0, 1)}, n_steps=2).params,
-            sq.qmc.hilbert_encode(sq.qmc.hilbert_decode(jnp.arange(4), 2, 2), 2),
+            sq.qmc.hilbert_encode(sq.qmc.hilbert_decode(jnp.arange(4)[:, None], 2, 2), 2),
             sq.qmc.brownian_increments(sq.qmc.sobol(key, 200, 2), 2),
             [law.log_prob(law.sample(key)) for law in laws],
         ]
