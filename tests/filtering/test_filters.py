@@ -54,8 +54,10 @@ def test_a_step_that_keeps_its_weights_still_orders_the_particles(n):
     result = sq.sqmc(KEY, AR1, Y, n, ess_threshold=0, history=True)
     parents = jnp.take_along_axis(result.history.particles[:-1], result.history.ancestors[1:], 1)
     np.testing.assert_array_equal(np.sort(result.history.ancestors), np.tile(np.arange(n), (8, 1)))
-    assert stats.spearmanr(parents[-1], np.arange(n)).statistic > 0.99
-    assert result.log_increments[3] == 0 and result.ess[3] == pytest.approx(result.ess[2], rel=1e-5)
+    assert stats.spearmanr(parents[-1].tolist(), np.arange(n)).statistic > 0.99
+    assert result.log_increments[3] == 0 and result.ess[3] == pytest.approx(
+        float(result.ess[2]), rel=1e-5
+    )
 
 
 @pytest.mark.slow
