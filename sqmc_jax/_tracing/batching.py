@@ -15,7 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sqmc_jax._tracing.interpreter import bind, interpret
+from sqmc_jax._tracing.dependence import Label, through_scan
+from sqmc_jax._tracing.elementwise import marked_function
+from sqmc_jax._tracing.interpreter import bind, carries_of, interpret
 
 _ARITHMETIC = {"add", "add_any", "sub", "mul", "div", "rem", "pow", "atan2", "max", "min", "clamp"}
 _ELEMENTWISE = _ARITHMETIC | {"select_n", "eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor"}
@@ -40,6 +42,29 @@ def _is_short_vector(var: Any) -> bool:
     return var.aval.ndim == 1 and 0 < var.aval.size <= _MAX_UNROLLED
 
 
+def _scan(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
+    place = carries_of(eqn)
+    batched = [label.random for label in through_scan(eqn, [Label(x.batched) for x in inputs])]
+    carried = [a or b.batched for a, b in zip(batched, inputs[place], strict=False)]
+
+    def arrays(values: Sequence[_Value], flags: Sequence[bool]) -> list[Any]:
+        return [x.spread(n) if flag else x.array for x, flag in zip(values, flags, strict=True)]
+
+    def turn(carries: list[Any], series: list[Any]) -> tuple[list[Any], list[Any]]:
+        own = [*map(_Value, carries, carried)]
+        own += [
+            _Value(x, whole.batched) for x, whole in zip(series, inputs[place.stop :], strict=True)
+        ]
+        outputs = _replay(eqn.params["jaxpr"], inputs[: place.start] + own, n)
+        k = len(carries)
+        return arrays(outputs[:k], carried), arrays(outputs[k:], batched[k:])
+
+    options = {key: eqn.params[key] for key in ("length", "reverse", "unroll")}
+    series = [value.array for value in inputs[place.stop :]]
+    last, stacked = lax.scan(turn, arrays(inputs[place], carried), series, **options)
+    return [*map(_Value, last, carried), *map(_Value, stacked, batched[len(last) :])]
+
+
 def _apply(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
     name = eqn.primitive.name
     if not any(value.batched for value in inputs):
@@ -53,6 +78,12 @@ def _apply(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
 
         branches = [partial(branch, jaxpr) for jaxpr in eqn.params["branches"]]
         return [_Value(x, True) for x in lax.switch(inputs[0].array, branches)]
+    if name == "scan":
+        return _scan(eqn, inputs, n)
+    if (function := marked_function(eqn)) is not None:
+        return [
+            _Value(function(*(x if own else jnp.asarray(x)[..., None] for x, own in inputs)), True)
+        ]
     if name in _ELEMENTWISE:
         shape = (*eqn.outvars[0].aval.shape, n)
         arrays = [jnp.broadcast_to(value.spread(n), shape) for value in inputs]

@@ -40,7 +40,8 @@ def join(labels: Sequence[Label]) -> Label:
     )
 
 
-def _through_scan(eqn: Any, inputs: list[Label]) -> list[Label]:
+def through_scan(eqn: Any, inputs: list[Label]) -> list[Label]:
+    """Label the outputs of a scan."""
     body, place, inputs = inner_jaxprs(eqn)[0], carries_of(eqn), list(inputs)
     while True:
         outputs = propagate(body, inputs)
@@ -63,7 +64,7 @@ def _through(eqn: Any, inputs: list[Label]) -> list[Label]:
         branches = [propagate(branch, inputs[1:]) for branch in inner]
         return [join([inputs[0], *labels]) for labels in zip(*branches, strict=True)]
     if name == "scan":
-        return _through_scan(eqn, inputs)
+        return through_scan(eqn, inputs)
     if not jumps.has_own_derivative(eqn):  # whoever writes the rule vouches for its branches
         for jaxpr in inner:
             label = join([label, *propagate(jaxpr, [label] * len(jaxpr.invars))])

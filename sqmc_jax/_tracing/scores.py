@@ -37,6 +37,9 @@ def _by_score(eqn: Any, values: list[Tagged]) -> list[Tagged] | None:
         return [Tagged(values[0].tag)]
     if _is_complement(eqn):
         return [Tagged(_uniform(-values[1].tag), -values[1].tag)]
+    if eqn.primitive.name == "min" and all(value.tag is not None for value in values):
+        z = jnp.minimum(values[0].tag, values[1].tag)
+        return [Tagged(_uniform(z), z)]
     return inside(eqn, values, _by_score) or rearranged(eqn, values)
 
 
