@@ -1,110 +1,24 @@
 """Laws of counts and categories, with exact inverse CDFs.
 
-A count is inverted from a Cornish-Fisher guess. One evaluation of the CDF there, with the
-probabilities on either side, usually settles it; if not, Newton steps inside a shrinking
-bracket do. Draws are 32-bit integers, and -1 where the parameters are impossible.
+Draws are 32-bit integers, and -1 where the parameters are impossible.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import forbid
 from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax.dist.base import Componentwise, as_real
-from sqmc_jax.dist.normal_quantile import normal_quantile
-from sqmc_jax.dist.tails import beta_front, beta_tails, gamma_front, gamma_tails
-
-_LARGEST = 2.0**31 - 128
-_MAX_ITERATIONS = 200
-
-# At a count k: log P(X <= k), log P(X > k), log P(X = k) and log P(X = k + 1).
-Around = tuple[Array, Array, Array, Array]
-
-
-def _invert(
-    u: Array, around: Callable[[Array], Around], moments: tuple[Array, ...], low: Array, high: Array
-) -> Array:
-    """Find the smallest count above `low`, and at most `high`, whose CDF reaches `u`."""
-    mean, variance, skew = moments  # the last is the third central moment over the variance
-    z = normal_quantile(u)
-    guess = mean + jnp.sqrt(variance) * z + skew * (z * z - 1) / 6
-    sign = jnp.where(u < 0.5, 1, -1)
-    log_target = jnp.log(jnp.minimum(u, 1 - u))
-
-    def is_open(low: Array, high: Array) -> Array:
-        return high - low > jnp.maximum(1, jnp.finfo(u.dtype).eps * high)
-
-    def narrow(carry: Any) -> Any:
-        iteration, k, low, high = carry
-        active = is_open(low, high)
-        k = jnp.where(active, jnp.clip(k, low + 1, high - 1), 0)
-        log_lower, log_upper, log_here, log_next = around(k)
-        log_tail = jnp.where(sign > 0, log_lower, log_upper)
-        surplus = -sign * jnp.expm1(log_target - log_tail)  # (CDF - u) / tail
-        here, following = jnp.exp(log_here - log_tail), jnp.exp(log_next - log_tail)
-        reached = surplus >= 0
-        # A tail that is nearly all in one atom leaves too few digits for the subtraction.
-        exact = jnp.abs(log_target - log_tail) < 1
-        new_low = jnp.where(reached, jnp.where(exact & (surplus < here), k - 1, low), k)
-        new_high = jnp.where(reached, k, jnp.where(exact & (-surplus <= following), k + 1, high))
-        low, high = jnp.where(active, new_low, low), jnp.where(active, new_high, high)
-        slope = jnp.where(reached, here, following)
-        newton = k + jnp.round(sign * (log_target - log_tail) / slope)
-        halfway = jnp.floor(jnp.minimum(0.5 * (low + high), 8 * (low + 2)))
-        trusted = (newton >= low) & (newton <= high) & ((iteration < 6) | (iteration % 2 == 1))
-        return iteration + 1, jnp.where(trusted, newton, halfway), low, high
-
-    def unfinished(carry: Any) -> Array:
-        return jnp.any(is_open(*carry[2:])) & (carry[0] < _MAX_ITERATIONS)
-
-    zero = jnp.zeros_like(guess)
-    start = 0, jnp.where(jnp.isfinite(guess), jnp.floor(guess), 0), low + zero, high + zero
-    return lax.while_loop(unfinished, narrow, start)[3].astype(jnp.int32)
-
-
-def _largest(valid: Array, certain_zero: Array, otherwise: Any) -> Array:
-    return jnp.where(valid, jnp.where(certain_zero, 0.0, otherwise), -1.0)
-
-
-@jax.jit
-def _poisson_quantile(u: Array, rate: Array) -> Array:
-    def around(k: Array) -> Around:
-        tails = gamma_tails(k + 1, rate + 0 * k, rate - (k + 1), jnp.log(rate / (k + 1)))
-        front = tails.log_front
-        return tails.log_upper, tails.log_lower, front - jnp.log(rate), front - jnp.log1p(k)
-
-    high = _largest(rate >= 0, rate == 0, _LARGEST)
-    return _invert(u, around, (rate, rate, jnp.ones_like(u)), -jnp.ones_like(u), high)
-
-
-@jax.jit
-def _binomial_quantile(u: Array, n: Array, p: Array, q: Array) -> Array:
-    log_p, log_q = jnp.log(p), jnp.log(q)
-
-    def around(k: Array) -> Around:
-        rest = jnp.maximum(n - k, 1)
-        lower, upper, front = beta_tails(k + 1, rest, p, q, log_p, log_q)
-        return upper, lower, front - log_p - jnp.log(rest), front - log_q - jnp.log1p(k)
-
-    high = _largest((n >= 0) & (p >= 0) & (q >= 0), p == 0, n)
-    return _invert(u, around, (n * p, n * p * q, q - p), jnp.where(q == 0, n, 0) - 1, high)
-
-
-@jax.jit
-def _negative_binomial_quantile(u: Array, r: Array, p: Array, q: Array) -> Array:
-    log_p, log_q = jnp.log(p), jnp.log(q)
-
-    def around(k: Array) -> Around:
-        lower, upper, front = beta_tails(r, k + 1, q, p, log_q, log_p)
-        return lower, upper, front - log_p - jnp.log(r + k), front - jnp.log1p(k)
-
-    high = _largest((r >= 0) & (p >= 0) & (q > 0), (p == 0) | (r == 0), _LARGEST)
-    return _invert(u, around, (r * p / q, r * p / q**2, (1 + p) / q), -jnp.ones_like(u), high)
+from sqmc_jax.dist.count_quantiles import (
+    binomial_quantile,
+    negative_binomial_quantile,
+    poisson_quantile,
+)
+from sqmc_jax.dist.tails import beta_front, gamma_front
 
 
 def _is_count(x: Array) -> Array:
@@ -206,7 +120,7 @@ class Binomial(_Trials):
         return _binomial_log_mass(x, *self._parameters())
 
     def _quantile(self, u: Array) -> Array:
-        return _binomial_quantile(*lax.stop_gradient((u, *self._parameters())))
+        return binomial_quantile(u, *self._parameters()).astype(jnp.int32)
 
 
 class Bernoulli(_Trials):
@@ -234,7 +148,7 @@ class NegativeBinomial(_Trials):
         return _negative_binomial_log_mass(x, *self._parameters())
 
     def _quantile(self, u: Array) -> Array:
-        return _negative_binomial_quantile(*lax.stop_gradient((u, *self._parameters())))
+        return negative_binomial_quantile(u, *self._parameters()).astype(jnp.int32)
 
 
 class NegativeBinomial2(NegativeBinomial):
@@ -261,7 +175,7 @@ class Poisson(Componentwise):
         return _poisson_log_mass(x, jnp.asarray(self.rate, float))
 
     def _quantile(self, u: Array) -> Array:
-        return _poisson_quantile(*lax.stop_gradient((u, jnp.asarray(self.rate, float))))
+        return poisson_quantile(u, self.rate).astype(jnp.int32)
 
 
 class Categorical(Componentwise):

@@ -5,6 +5,7 @@ References:
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -64,7 +65,7 @@ _DOUBLE = (
 )
 
 
-def horner(coefficients: tuple[float, ...], x: Array) -> Any:
+def horner(coefficients: Sequence[Any], x: Array) -> Any:
     """Evaluate a polynomial whose highest power comes first."""
     value: Any = coefficients[0]
     for coefficient in coefficients[1:]:
@@ -101,6 +102,11 @@ def normal_quantile(u: Array) -> Array:
 def _normal_quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     z = normal_quantile(*primals)
     return z, tangents[0] * jnp.exp(-log_normal_density(z))
+
+
+def score_and_tail(u: Array) -> tuple[Array, Array]:
+    """Give a level's normal score and its smaller tail."""
+    return normal_quantile(u), jnp.minimum(u, 1 - u)
 
 
 def _log_cdf(z: Array) -> Array:

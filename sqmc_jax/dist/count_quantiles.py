@@ -1,0 +1,160 @@
+"""The quantiles of the Poisson, binomial and negative binomial laws, at one cost for any size.
+
+Each entry takes the first way that is sure of it: an asymptotic expansion, a sum of the first
+probabilities, or a search of the CDF. An approximation is sure if it is further from a whole
+number than its error, or if that error is within what the manual promises of the tail. So the
+search is left with about one draw in 100,000 (Giles, 2016, Algorithm 955).
+
+A level comes as its normal score `z` and its smaller `tail`. Results are floats, and -1 where the
+parameters are impossible.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sqmc_jax._tracing.elementwise import elementwise, only_if, where_missing
+from sqmc_jax.dist.count_search import search_binomial, search_negative_binomial, search_poisson
+from sqmc_jax.dist.expansions import beta_stretch, count_offset
+from sqmc_jax.dist.gamma_quantiles import quick_gamma_log_ratio
+from sqmc_jax.dist.normal_quantile import score_and_tail
+
+# What an entry holds until it is sure: that its count is small enough to sum up to, or not.
+_SMALL, _UNKNOWN = -2.0, -3.0
+_N_TERMS = (10, 32, 80)
+
+
+class _Family(NamedTuple):
+    """A law with P(k + 1) / P(k) = (start + growth k) / (k + 1)."""
+
+    mean: Array
+    variance: Array
+    skew: Any
+    start: Array
+    growth: Any
+    log_first: Callable[[], Array]
+
+
+def _tolerance(x: Array) -> float:
+    return 3e-10 if x.dtype == jnp.float64 else 3e-4
+
+
+def _settle(whole: Any, rest: Array, error: Array, tail_error: Array) -> Array:
+    """Give floor(whole + rest) where it is sure."""
+    below = jnp.floor(rest)
+    clear = jnp.abs(rest - below - 0.5) < 0.5 - error
+    count = whole + below
+    unsure = jnp.where(count < _N_TERMS[-1], _SMALL, _UNKNOWN)
+    return jnp.where((count >= 0) & (clear | (tail_error < _tolerance(rest))), count, unsure)
+
+
+def _by_expansion(z: Array, law: _Family, counts: Array) -> Array:
+    def expand() -> Array:
+        offset, error = count_offset(z, law.variance, law.skew)
+        whole = jnp.floor(law.mean)  # apart, to keep the digits of a large mean
+        steepness = (z * z + 2) * (lax.rsqrt(law.variance) + 1 / jnp.abs(law.mean + offset + 1))
+        rough = law.mean + jnp.sqrt(law.variance) * z
+        offset = jnp.where(error < jnp.inf, offset, rough - law.mean)
+        return _settle(whole, offset + (law.mean - whole + 0.5), error, error * steepness)
+
+    return only_if((counts == _SMALL) & (law.variance >= 16), expand, counts)
+
+
+def _by_sum(z: Array, tail: Array, law: _Family, counts: Array) -> Array:
+    """Count the partial sums below the level, with no more terms than the batch needs."""
+
+    def add_up(n_terms: int) -> Array:
+        log_first, level = law.log_first(), jnp.where(z < 0, tail, 1 - tail)
+        error = jnp.finfo(z.dtype).eps * (2 - log_first) * level
+        error = jnp.where(error < _tolerance(z) * tail, 0, error)
+        term, left, halves = jnp.exp(log_first), level, jnp.zeros_like(counts, jnp.int32)
+        for k in range(n_terms):  # a sum that is too near to call counts a half
+            left -= term
+            halves += (left > error).astype(jnp.int32) + (left > -error).astype(jnp.int32)
+            term *= (law.start - law.growth) * (1 / (k + 1)) + law.growth
+        sure = (halves < 2 * n_terms) & ((halves & 1) == 0) & (log_first > -80)
+        return jnp.where(counts == _SMALL, jnp.where(sure, halves >> 1, _UNKNOWN), counts)
+
+    # A generous guess of each count. One that is still too low is left to the search.
+    above = jnp.maximum(z, 0) + 0.5
+    bound = law.mean + jnp.sqrt(law.variance) * above + jnp.abs(law.skew) * above**2 * (1 / 5) + 1
+    needed = jnp.max(jnp.where(counts == _SMALL, bound, 0), initial=0)
+    way = jnp.sum(needed > jnp.array([0, *_N_TERMS[:-1]], needed.dtype))
+    return lax.switch(way, [lambda: counts, *(partial(add_up, n) for n in _N_TERMS)])
+
+
+def _blank(z: Array, valid: Array, zero: Array) -> Array:
+    """Give the counts that need no work, and mark the others."""
+    return jnp.where(
+        valid & ~jnp.isnan(z), jnp.where(zero | (z == -jnp.inf), 0, _SMALL), -1
+    ).astype(z.dtype)
+
+
+@elementwise
+def _poisson(z: Array, tail: Array, rate: Array) -> Array:
+    law = _Family(rate, rate, 1.0, rate, 0.0, lambda: -rate)
+    counts = _by_expansion(z, law, _blank(z, (rate >= 0) & (rate < jnp.inf), rate == 0))
+    counts = _by_sum(z, tail, law, counts)
+    return where_missing(counts, counts < -1, search_poisson, z, tail, rate)
+
+
+@elementwise
+def _binomial(z: Array, tail: Array, n: Array, p: Array) -> Array:
+    """Here p is at most a half."""
+    odds = p / (1 - p)
+    law = _Family(n * p, n * p * (1 - p), 1 - 2 * p, n * odds, -odds, lambda: n * jnp.log1p(-p))
+    counts = _by_expansion(z, law, _blank(z, (n >= 0) & (p >= 0), law.mean == 0))
+    counts = _by_sum(z, tail, law, counts)
+    return jnp.minimum(
+        where_missing(counts, counts < -1, search_binomial, z, tail, n, p, 1 - p),
+        jnp.abs(jnp.nan_to_num(n)),
+    )
+
+
+def _by_gamma(z: Array, tail: Array, r: Array, p: Array, q: Array) -> Array:
+    """Invert a negative binomial that is nearly a gamma, as P(X <= k) = P(Beta(r, k + 1) <= q)."""
+    log_ratio, good = quick_gamma_log_ratio(z, tail, r)
+    g = r * jnp.exp(log_ratio)
+    span = first = g / jnp.where(q < 0.5, -jnp.log1p(-q), -jnp.log(p))
+    for _ in range(2):
+        stretch, slope, error = beta_stretch(g, r, span)
+        step = (first * (1 + stretch) - span) / (1 - first * slope / span)
+        span += step
+    error += (step / span) ** 2 + (1e-5 if z.dtype == jnp.float64 else 0)
+    error = jnp.where(good & (span > 8) & (error < 1e-3), error, jnp.inf)
+    rest = jnp.where(error < jnp.inf, span, first) - (r - 1) / 2
+    return _settle(0, rest, error * span, error * (jnp.abs(g - r) + jnp.sqrt(r) + 1))
+
+
+@elementwise
+def _negative_binomial(z: Array, tail: Array, r: Array, p: Array, q: Array) -> Array:
+    def log_first() -> Array:
+        return r * jnp.where(p < 0.5, jnp.log1p(-p), jnp.log(q))
+
+    law = _Family(r * p / q, r * p / (q * q), (1 + p) / q, r * p, p, log_first)
+    counts = _blank(z, (r >= 0) & (p >= 0) & (q > 0), law.mean == 0)
+    wide = (counts == _SMALL) & (p > 0.6) & (law.mean + law.skew > 24)
+    counts = _by_expansion(z, law, jnp.where(wide, _UNKNOWN, counts))
+    counts = only_if(wide, lambda: _by_gamma(z, tail, r, p, q), counts)
+    counts = _by_sum(z, tail, law, counts)
+    return where_missing(counts, counts < -1, search_negative_binomial, z, tail, r, p, q)
+
+
+def poisson_quantile(u: Array, rate: Any) -> Array:
+    """Give the smallest count whose CDF reaches `u`."""
+    return _poisson(*score_and_tail(u), rate)
+
+
+def binomial_quantile(u: Array, n: Array, p: Array, q: Array) -> Array:
+    """Give the same in the type of `n`, so that whole numbers stay exact. q is 1 - p."""
+    (z, tail), common = score_and_tail(u), p > q
+    rarer = _binomial(jnp.where(common, -z, z), tail, n, jnp.minimum(p, q)).astype(n.dtype)
+    return jnp.where(rarer < 0, -1, jnp.where(common, n - rarer, rarer))
+
+
+def negative_binomial_quantile(u: Array, r: Array, p: Array, q: Array) -> Array:
+    """Give the same for the successes before `r` failures."""
+    return _negative_binomial(*score_and_tail(u), r, p, q)

@@ -1,0 +1,102 @@
+"""The quantiles of counts by a search of their CDFs: slow, but right for any parameters.
+
+One evaluation of the CDF at a Cornish-Fisher guess, with the probabilities on either side, usually
+settles it; if not, Newton steps inside a shrinking bracket do. A level comes as its normal score
+and its smaller tail.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sqmc_jax.dist.tails import beta_tails, gamma_tails
+
+_LARGEST = 2.0**62
+_MAX_ITERATIONS = 200
+
+# At a count k: log P(X <= k), log P(X > k), log P(X = k) and log P(X = k + 1).
+Around = tuple[Array, Array, Array, Array]
+
+
+def _invert(
+    z: Array,
+    tail: Array,
+    around: Callable[[Array], Around],
+    moments: tuple[Array, ...],
+    low: Array,
+    high: Array,
+) -> Array:
+    """Find the smallest count above `low`, and at most `high`, whose CDF reaches the level."""
+    mean, variance, skew = moments  # the last is the third central moment over the variance
+    guess = mean + jnp.sqrt(variance) * z + skew * (z * z - 1) / 6
+    sign = jnp.where(z < 0, 1, -1)
+    log_target = jnp.log(tail)
+
+    def is_open(low: Array, high: Array) -> Array:
+        return high - low > jnp.maximum(1, jnp.finfo(z.dtype).eps * high)
+
+    def narrow(carry: Any) -> Any:
+        iteration, k, low, high = carry
+        active = is_open(low, high)
+        k = jnp.where(active, jnp.clip(k, low + 1, high - 1), 0)
+        log_lower, log_upper, log_here, log_next = around(k)
+        log_tail = jnp.where(sign > 0, log_lower, log_upper)
+        surplus = -sign * jnp.expm1(log_target - log_tail)  # (CDF - u) / tail
+        here, following = jnp.exp(log_here - log_tail), jnp.exp(log_next - log_tail)
+        reached = surplus >= 0
+        # A tail that is nearly all in one atom leaves too few digits for the subtraction.
+        exact = jnp.abs(log_target - log_tail) < 1
+        new_low = jnp.where(reached, jnp.where(exact & (surplus < here), k - 1, low), k)
+        new_high = jnp.where(reached, k, jnp.where(exact & (-surplus <= following), k + 1, high))
+        low, high = jnp.where(active, new_low, low), jnp.where(active, new_high, high)
+        slope = jnp.where(reached, here, following)
+        newton = k + jnp.round(sign * (log_target - log_tail) / slope)
+        halfway = jnp.floor(jnp.minimum(0.5 * (low + high), 8 * (low + 2)))
+        trusted = (newton >= low) & (newton <= high) & ((iteration < 6) | (iteration % 2 == 1))
+        return iteration + 1, jnp.where(trusted, newton, halfway), low, high
+
+    def unfinished(carry: Any) -> Array:
+        return jnp.any(is_open(*carry[2:])) & (carry[0] < _MAX_ITERATIONS)
+
+    zero = jnp.zeros_like(guess)
+    start = 0, jnp.where(jnp.isfinite(guess), jnp.floor(guess), 0), low + zero, high + zero
+    return lax.while_loop(unfinished, narrow, start)[3]
+
+
+def search_poisson(z: Array, tail: Array, rate: Array) -> Array:
+    """Give the Poisson quantile."""
+
+    def around(k: Array) -> Around:
+        tails = gamma_tails(k + 1, rate + 0 * k, rate - (k + 1), jnp.log(rate / (k + 1)))
+        front = tails.log_front
+        return tails.log_upper, tails.log_lower, front - jnp.log(rate), front - jnp.log1p(k)
+
+    high = _LARGEST + jnp.zeros_like(z)
+    return _invert(z, tail, around, (rate, rate, jnp.ones_like(z)), -jnp.ones_like(z), high)
+
+
+def search_binomial(z: Array, tail: Array, n: Array, p: Array, q: Array) -> Array:
+    """Give the binomial quantile."""
+    log_p, log_q = jnp.log(p), jnp.log(q)
+
+    def around(k: Array) -> Around:
+        rest = jnp.maximum(n - k, 1)
+        lower, upper, front = beta_tails(k + 1, rest, p, q, log_p, log_q)
+        return upper, lower, front - log_p - jnp.log(rest), front - log_q - jnp.log1p(k)
+
+    high = n + jnp.zeros_like(z)
+    return _invert(z, tail, around, (n * p, n * p * q, q - p), -jnp.ones_like(z), high)
+
+
+def search_negative_binomial(z: Array, tail: Array, r: Array, p: Array, q: Array) -> Array:
+    """Give the negative binomial quantile."""
+    log_p, log_q = jnp.log(p), jnp.log(q)
+
+    def around(k: Array) -> Around:
+        lower, upper, front = beta_tails(r, k + 1, q, p, log_q, log_p)
+        return lower, upper, front - log_p - jnp.log(r + k), front - jnp.log1p(k)
+
+    high = _LARGEST + jnp.zeros_like(z)
+    return _invert(z, tail, around, (r * p / q, r * p / q**2, (1 + p) / q), -jnp.ones_like(z), high)

@@ -1,0 +1,208 @@
+"""The quantiles of the gamma and beta laws, with their derivatives.
+
+In float32 an expansion or a fixed number of steps is enough for nearly every entry. The rest, and
+all in float64, go on by Newton's method. The log of a gamma variable and the logit of a beta one
+have log-concave densities, so their log-tails are concave and it converges from anywhere.
+Derivatives come from the implicit function theorem.
+
+A level comes as its normal score `z` and its smaller `tail`.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from scipy.special import gammaln
+
+from sqmc_jax._support.compiling import standard_promotion
+from sqmc_jax._tracing.elementwise import elementwise, only_if, where_missing
+from sqmc_jax._tracing.jumps import continuous
+from sqmc_jax.dist.expansions import beta_stretch, large_gamma_log_ratio
+from sqmc_jax.dist.normal_quantile import horner, log_normal_density
+from sqmc_jax.dist.tails import Tails, beta_tails, gamma_tails
+
+_MAX_ITERATIONS = 100
+_SMALL_SHAPE = 9.0
+_SPLIT = 1.25  # below this a small shape's CDF comes from its series, and above from its fraction
+# log Γ(1 + a) / a as a polynomial in log(1 + a). It keeps its digits as a falls to zero.
+_LOG_FACTORIAL = (
+    np.polynomial.Chebyshev.interpolate(
+        lambda v: gammaln(np.exp(v)) / np.expm1(v), 9, (0, math.log1p(_SMALL_SHAPE))
+    )
+    .convert(kind=np.polynomial.Polynomial)
+    .coef[::-1]
+    .tolist()
+)
+
+
+def _gamma_at(t: Array, a: Array) -> Tails:
+    return gamma_tails(a, a * jnp.exp(t), a * jnp.expm1(t), t)
+
+
+def _beta_at(t: Array, a: Array, b: Array) -> Tails:
+    log_x, log_y = jax.nn.log_sigmoid(t), jax.nn.log_sigmoid(-t)
+    return beta_tails(a, b, jax.nn.sigmoid(t), jax.nn.sigmoid(-t), log_x, log_y)
+
+
+def _newton(
+    tails_at: Callable[..., Tails], z: Array, tail: Array, start: Array, *shapes: Array
+) -> Array:
+    """Find the point at a level, working in its smaller tail."""
+    z, tail, start, *_ = arrays = jnp.broadcast_arrays(z, tail, start, *shapes)
+    sign, target = jnp.where(z < 0, 1, -1), jnp.log(tail)
+    reach = 2 * jnp.sqrt(sum(1 / shape for shape in shapes))
+    eps = jnp.finfo(target.dtype).eps
+
+    def improve(carry: Any) -> Any:
+        iteration, t, active = carry
+        tails = tails_at(t, *arrays[3:])
+        log_tail = jnp.where(sign > 0, tails.log_lower, tails.log_upper)
+        move = sign * (target - log_tail) * jnp.exp(log_tail - tails.log_front)
+        limit = reach + jnp.abs(t - start)
+        t = jnp.where(active, t + jnp.clip(move, -limit, limit), t)
+        far = jnp.abs(target - log_tail) > jnp.sqrt(eps)
+        return iteration + 1, t, active & far & (jnp.abs(move) > 4 * eps * jnp.abs(t))
+
+    first = 0, start, jnp.isfinite(target + start)
+    _, t, _ = lax.while_loop(lambda c: jnp.any(c[2]) & (c[0] < _MAX_ITERATIONS), improve, first)
+    return jnp.where(target == -jnp.inf, -sign * jnp.inf, t + 0 * (target + reach))
+
+
+def _below_split(y: Array, y_split: Array, a: Array) -> Array:
+    """Solve log x + log(1 + a J(x)) / a = y, J = Σ (-x)^k / (k! (a + k)), by a step of Halley's."""
+    ratio, linear = jnp.exp(y - y_split), jnp.exp(y_split) / (a + 1)
+    t = y + ratio * (linear + (math.log(_SPLIT) - y_split - linear) * ratio * ratio)
+    x = jnp.exp(t)
+    series = a * x * horner([(-1) ** k / math.factorial(k) / (a + k) for k in range(10, 0, -1)], x)
+    slope = jnp.exp(-x) / (1 + series)
+    miss = (t - y) + jnp.log1p(series) / a
+    step = miss / (slope - 0.5 * miss * (a - x - a * slope))
+    return jnp.where(jnp.abs(step) < 0.05, t - step, jnp.nan)
+
+
+def _cube(z: Array, a: Array) -> Array:
+    """Give Wilson and Hilferty's guess of a gamma quantile over its shape."""
+    return jnp.maximum(1 - 1 / (9 * a) + z * lax.rsqrt(9 * a), 0) ** 3
+
+
+def _above_split(depth: Array, z: Array, a: Array) -> Array:
+    """Solve -log Γ(a, x) = depth for log x, by two steps of Halley's on Legendre's fraction."""
+    x = jnp.where(a < 1, depth + (a - 1) * jnp.log(jnp.maximum(depth, 1)), a * _cube(z, a))
+    for n_terms in (4, 14):
+        x = jnp.maximum(x, 0.9 * _SPLIT)
+        bottom, inverse = jnp.ones_like(x), 1 / (x + 12)
+        top = (x + (2 * n_terms + 1) - a) * inverse
+        for k in range(n_terms, 0, -1):  # scaled, so that the products stay in range
+            top, bottom = (
+                (x + (2 * k - 1 - a)) * inverse * top - k * (k - a) * (inverse * inverse) * bottom,
+                top,
+            )
+        fraction = top / (bottom * inverse)
+        miss = x - a * jnp.log(x) + jnp.log(fraction) - depth
+        step = miss / (fraction - 0.5 * miss * (a - 1 - x + fraction))
+        x -= x * step
+    return jnp.where(jnp.abs(step) < 0.01, jnp.log(x), jnp.nan)
+
+
+def quick_gamma_log_ratio(z: Array, tail: Array, a: Array) -> tuple[Array, Array]:
+    """Give log(x / a) for the quantile x of Gamma(a, 1), and whether it is good to float32."""
+    blank = jnp.full_like(z + a, jnp.nan)
+    large = (a >= 4) & (z * z <= 1.8**2 * a)
+    value = only_if(large, lambda: large_gamma_log_ratio(z, a), blank)
+
+    def small() -> Array:
+        log_factorial, log_a = horner(_LOG_FACTORIAL, jnp.log1p(a)), jnp.log(a)
+        own, other = jnp.log(tail), jnp.log1p(-tail)
+        y = jnp.where(z < 0, own, other) / a + log_factorial
+        y_split = math.log(_SPLIT) - (_SPLIT - 0.302 / (a + 1)) / (a + 1)
+        depth = log_a - a * log_factorial - jnp.where(z < 0, other, own)
+        t = jnp.where(y < y_split, _below_split(y, y_split, a), _above_split(depth, z, a))
+        return t - log_a
+
+    value = only_if(~large & (a <= _SMALL_SHAPE), small, value)
+    return value, jnp.isfinite(value)
+
+
+def _gamma_by_newton(z: Array, tail: Array, a: Array, guess: Array) -> Array:
+    near_zero = (
+        jnp.where(z < 0, jnp.log(tail), jnp.log1p(-tail)) + lax.lgamma(a + 1)
+    ) / a - jnp.log(a)
+    start = jnp.where(jnp.isfinite(guess), guess, jnp.maximum(jnp.log(_cube(z, a)), near_zero))
+    return _newton(_gamma_at, z, tail, start, a)
+
+
+@elementwise
+def _gamma(z: Array, tail: Array, a: Array) -> Array:
+    value, good = quick_gamma_log_ratio(z, tail, a)
+    if z.dtype == jnp.float64:
+        return _gamma_by_newton(z, tail, a, value)
+    return where_missing(
+        value, ~good & (a > 0) & ~jnp.isnan(z), _gamma_by_newton, z, tail, a, value
+    )
+
+
+@elementwise
+def _beta(z: Array, tail: Array, a: Array, b: Array) -> Array:
+    sign, low, high = jnp.where(a <= b, 1, -1), jnp.minimum(a, b), jnp.maximum(a, b)
+    log_ratio, good = quick_gamma_log_ratio(sign * z, tail, low)
+    span = high + (low - 1) / 2
+    stretch, _, error = beta_stretch(low * jnp.exp(log_ratio), low, span)
+    log_w = log_ratio + jnp.log(low * (1 + stretch) / span)
+    w = jnp.exp(log_w)
+    value = sign * jnp.where(w < 1e-8, log_w, jnp.log(jnp.expm1(w)))
+    error = jnp.where(good & (span > 1) & jnp.isfinite(value), error, jnp.inf)
+
+    def by_newton() -> Array:
+        spread = jnp.sqrt(1 / a + 1 / b)
+        skew = jnp.clip((z * z + 2) / 6 * (1 / b - 1 / a), -3 * spread, 3 * spread)
+        start = jnp.where(error < 1, value, jnp.log(a / b) + z * spread + skew)
+        return _newton(_beta_at, z, tail, start, a, b)
+
+    return by_newton() if z.dtype == jnp.float64 else only_if(~(error < 2e-5), by_newton, value)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _quantile(
+    solve: Callable[..., Array], tails_at: Any, z: Array, tail: Array, *shapes: Array
+) -> Array:
+    return solve(z, tail, *shapes)
+
+
+@standard_promotion
+def _quantile_jvp(solve: Any, tails_at: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    root = _quantile(solve, tails_at, *primals)
+    z, _, *shapes = (jnp.broadcast_to(x, root.shape) for x in primals)
+    finite = jnp.isfinite(root)
+    t, change = jnp.where(finite, root, 0), jnp.zeros_like(root)
+    for index, tangent in enumerate(tangents[2:]):
+        if not isinstance(tangent, SymbolicZero):
+            direction = [jnp.full_like(x, k == index) for k, x in enumerate(shapes)]
+            tails, slope = jax.jvp(partial(tails_at, t), shapes, direction)
+            from_lower = slope.log_lower * jnp.exp(tails.log_lower - tails.log_front)
+            from_upper = slope.log_upper * jnp.exp(tails.log_upper - tails.log_front)
+            change += jnp.where(finite, jnp.where(z < 0, -from_lower, from_upper), 0) * tangent
+    if not isinstance(tangents[0], SymbolicZero):  # the score stands for the level
+        per_score = jnp.exp(log_normal_density(z) - tails_at(t, *shapes).log_front)
+        change += jnp.where(finite, per_score, 0) * tangents[0]
+    return root, change
+
+
+_quantile.defjvp(_quantile_jvp, symbolic_zeros=True)
+
+
+@continuous
+def gamma_log_ratio(z: Array, tail: Array, a: Any) -> Array:
+    """Give log(x / a) for the quantile x of Gamma(a, 1)."""
+    return _quantile(_gamma, _gamma_at, z, tail, jnp.asarray(a, float))
+
+
+@continuous
+def beta_logit(z: Array, tail: Array, a: Any, b: Any) -> Array:
+    """Give the logit of the quantile of Beta(a, b)."""
+    return _quantile(_beta, _beta_at, z, tail, jnp.asarray(a, float), jnp.asarray(b, float))
