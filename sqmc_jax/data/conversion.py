@@ -77,16 +77,20 @@ def _shape(node: Any) -> tuple[int, ...] | None:
 
 
 def to_series(
-    name: str, value: Any, length: int | None, align: Callable[[str, Any], Any] = lambda _, x: x
+    name: str,
+    value: Any,
+    length: int | None,
+    align: Callable[[str, Any], Any] = lambda _, x: x,
+    is_whole: Callable[[Any], bool] = lambda _: False,
 ) -> Any:
     """Give a pytree of arrays, reading a list or tuple as one array if it runs over time.
 
-    `align` gets each leaf, with its name, before it is converted.
+    `align` gets each leaf, with its name, before it is converted. What `is_whole` is left as it is.
     """
 
     def runs_over_time(node: Any) -> bool:
         if type(node) not in (list, tuple):
-            return _is_table(node)
+            return _is_table(node) or is_whole(node)
         shape = _shape(node)
         if shape is None:  # ragged rows are an error, but a list may hold series of any shapes
             return len(node) == length and all(
@@ -97,7 +101,11 @@ def to_series(
         return len(shape) == 1 or (len(node) == length and not are_series)
 
     def convert(path: Any, leaf: Any) -> Any:
-        return to_numbers(name, align(name + jax.tree_util.keystr(path), leaf))
+        return (
+            leaf
+            if is_whole(leaf)
+            else to_numbers(name, align(name + jax.tree_util.keystr(path), leaf))
+        )
 
     return jax.tree.map_with_path(convert, value, is_leaf=runs_over_time)
 

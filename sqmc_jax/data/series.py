@@ -10,6 +10,7 @@ from sqmc_jax._support.checks import check_count
 from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax.data.clock import split_time
 from sqmc_jax.data.conversion import check_values, is_coarse, to_floats, to_series
+from sqmc_jax.data.covariates import is_table, on_clock
 from sqmc_jax.data.labels import Aligner
 from sqmc_jax.data.times import Scale, check_intervals, is_coarse_clock, read_times
 
@@ -22,6 +23,10 @@ def _check_length(name: str, array: Any, n_steps: int) -> None:
         )
 
 
+def _series_in(inputs: Any) -> list[Any]:
+    return [x for x in jax.tree.leaves(inputs, is_leaf=is_table) if not is_table(x)]
+
+
 def _count_steps(y: Any, inputs: Any, times: Any) -> int:
     if y is not None:
         if y.ndim == 0:
@@ -31,7 +36,7 @@ def _count_steps(y: Any, inputs: Any, times: Any) -> int:
         return len(y)
     if times is not None:
         return check_count("the length of times", len(times))
-    leaves = jax.tree.leaves(to_series("inputs", inputs, None))
+    leaves = _series_in(to_series("inputs", inputs, None, is_whole=is_table))
     if not leaves or leaves[0].ndim == 0:
         raise ValueError("the data is empty: give y, a number of steps, inputs or times")
     return check_count("the length of inputs", len(leaves[0]))
@@ -47,7 +52,7 @@ class Data:
             floats. An integer stands for that many steps with no observations, and None for
             as many as `inputs` or `times` has.
         inputs: Any pytree of known series, with time on the first axis. pandas objects are
-            matched to the observations by label.
+            matched to the observations by label. A `Covariates` has times of its own.
         times: Numbers, dates or durations that never go back; by default 1, 2, ..., T.
             Intervals are taken in double precision.
         start_time: Where the first interval starts. For dates, the default is one
@@ -86,20 +91,26 @@ class Data:
             n_steps = _count_steps(self.y, inputs, times)
         if self.y is not None:
             check_values("y", self.y, allow_nan=True)
-        self.inputs = to_series("inputs", inputs, n_steps, align)
-        for leaf in jax.tree.leaves(self.inputs):
-            _check_length("inputs", leaf, n_steps)
-            check_values("inputs", leaf, allow_nan=False)
         self.times, self.dt, self._scale, self._days = read_times(
             times, start_time, time_unit, n_steps
         )
         check_intervals(self.dt)
+
+        def checked(leaf: Any) -> Any:
+            if is_table(leaf):
+                return on_clock(leaf, None if times is None else self.times, self._scale or Scale())
+            _check_length("inputs", leaf, n_steps)
+            check_values("inputs", leaf, allow_nan=False)
+            return leaf
+
+        inputs = to_series("inputs", inputs, n_steps, align, is_table)
+        self.inputs = jax.tree.map(checked, inputs, is_leaf=is_table)
         self._ends = (
             None if times is None else (split_time(self.times[0]), split_time(self.times[-1]))
         )
         coarse = {
             "y": self.y is not None and is_coarse(self.y),
-            "inputs": any(map(is_coarse, jax.tree.leaves(self.inputs))),
+            "inputs": any(map(is_coarse, _series_in(self.inputs))),
             "time": times is not None and is_coarse_clock(self.times),
         }
         self._coarse = tuple(name for name, blurred in coarse.items() if blurred)

@@ -1,5 +1,6 @@
 """The view of the data that a model gets at one step."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqmc_jax._support.checks import is_concrete
+from sqmc_jax._support.checks import check_storage, is_concrete
 from sqmc_jax._support.numerics import two_sum
 from sqmc_jax.data.clock import Clock, Origin, common_interval, difference
+from sqmc_jax.data.covariates import check_covers, is_table, tables_in, values_at
 from sqmc_jax.data.dates import same_day_of_month
 from sqmc_jax.data.series import Data
 
@@ -34,6 +36,56 @@ class Step(NamedTuple):
     level: Any = None
 
 
+class Interval(NamedTuple):
+    """A `Step` with `within`: the values of its covariates at the start of each substep."""
+
+    t: Array
+    y: Any
+    inputs: Any
+    time: Array
+    dt: Array
+    level: Any
+    within: Any
+
+
+def inputs_within(step: Any, substep: Any) -> Any:
+    """Give the inputs at the start of a substep."""
+    if not isinstance(step, Interval):
+        return step.inputs
+
+    def pick(within: Any, whole: Any) -> Any:
+        return whole if within is None else within[substep]
+
+    return jax.tree.map(pick, step.within, step.inputs, is_leaf=lambda x: x is None)
+
+
+def _read_inputs(inputs: Any, times: Array, back: Array, others: Callable[[Any], Any]) -> Any:
+    def read(part: Any) -> Any:
+        if not is_table(part):
+            return others(part)
+        return values_at(part, times if part._steps is None else part._steps, back)
+
+    return jax.tree.map(read, inputs, is_leaf=is_table)
+
+
+def check_covariates(data: Data, clock: Clock | None, from_start: bool) -> None:
+    """Refuse covariates that do not cover the steps and, if asked, the first interval."""
+    if not (tables := tables_in(data.inputs)) or not is_concrete((data.times, data.dt, clock)):
+        return
+    times = np.asarray(data.times, float)
+    start = times[0] - np.asarray(data.dt, float)[0]
+    if clock is not None:
+        start = np.asarray(clock.time, float).sum()
+        if data._ends is None:
+            times = start + times * (1 if clock.spacing is None else float(clock.spacing))
+    if np.isnan(times[0]):
+        raise ValueError(
+            "the state's times were not evenly spaced, so Covariates need the data's times"
+        )
+    for table in tables:
+        check_covers(table, start if from_start else times[0], times[-1])
+
+
 def check_follows(data: Data, clock: Clock) -> None:
     """Refuse times that come before those of the run that they continue."""
     if data._ends is not None and is_concrete((data._ends, clock)):
@@ -54,11 +106,11 @@ def _start(data: Data, times: Array, dt: Array) -> Clock:
 
 
 def _tick_on(clock: Clock, n_steps: int) -> tuple[Array, Array, Clock]:
-    """Give times, intervals and the clock for steps that keep the spacing so far."""
+    """Give split times, intervals and the clock for steps that keep the spacing so far."""
     dt = jnp.full(n_steps, 1.0 if clock.spacing is None else clock.spacing)
     elapsed = jnp.arange(1, n_steps + 1) * dt + clock.time[1]
-    last = jnp.stack([*two_sum(clock.time[0], elapsed[-1]), clock.time[2]])
-    return elapsed + clock.time[0], dt, clock._replace(time=last)
+    parts = jnp.stack([*two_sum(clock.time[0], elapsed), jnp.full_like(dt, clock.time[2])])
+    return parts, dt, clock._replace(time=parts[:, -1])
 
 
 def _follow(clock: Clock, data: Data, dt: Array) -> tuple[Array, Clock]:
@@ -75,21 +127,31 @@ def _follow(clock: Clock, data: Data, dt: Array) -> tuple[Array, Clock]:
     return dt, clock._replace(time=jnp.asarray(data._ends[1], float), **after)  # type: ignore[arg-type]
 
 
-def steps_of(data: Data, clock: Clock | None = None) -> tuple[Step, Clock]:
-    """Give all steps, stacked, that follow `clock`, and the clock after them."""
+def steps_of(data: Data, clock: Clock | None = None, n_substeps: int = 0) -> tuple[Step, Clock]:
+    """Give all steps, stacked, that follow `clock`, and the clock after them.
+
+    With substeps and covariates, each is an `Interval`.
+    """
     t = jnp.arange(len(data), dtype=jnp.int32)
     times, dt = jnp.asarray(data.times, float), jnp.asarray(data.dt, float)
+    parts = jnp.stack([times, 0 * times, 0 * times])
     if clock is None:
         clock = _start(data, times, dt)
     else:
         t, time = t + clock.n_steps, jnp.asarray(clock.time, float)
         if data._ends is None:
-            times, dt, clock = _tick_on(clock._replace(time=time), len(data))
+            parts, dt, clock = _tick_on(clock._replace(time=time), len(data))
+            times = parts[0]
         else:
             dt, clock = _follow(clock._replace(time=time), data, dt)
         clock = clock._replace(n_steps=t[-1] + 1)
     y = None if data.y is None else jnp.asarray(data.y, float)
-    return Step(t, y, jax.tree.map(jnp.asarray, data.inputs), times, dt), clock
+    steps: Any = Step(t, y, _read_inputs(data.inputs, parts, 0 * dt, jnp.asarray), times, dt)
+    if n_substeps and tables_in(data.inputs):
+        check_storage("the covariates at every substep", 32 * len(data) * n_substeps)
+        back = dt[:, None] * (jnp.arange(n_substeps, 0, -1) / n_substeps)
+        steps = Interval(*steps, _read_inputs(data.inputs, parts, back, lambda _: None))
+    return steps, clock
 
 
 def step_at(steps: Step, index: int | slice) -> Step:

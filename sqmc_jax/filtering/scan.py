@@ -40,7 +40,7 @@ def run(
 ) -> FilterResult:
     """Filter the data, from the start or from an earlier state."""
     n = settings.n_particles
-    steps, clock = steps_of(data, None if state is None else state._clock)
+    steps, clock = steps_of(data, None if state is None else state._clock, model._n_substeps)
     model, steps, state_type = prepared = prepare(model, steps)
     check_sizes(prepared, n, settings.history)
     seeds = vary_like(step_seeds(key, steps.t), (model.params, steps, state))

@@ -123,6 +123,8 @@ class FeynmanKac(Model):
     _inspect: Callable[[Any, Step], Layout] | None = dataclasses.field(default=None, repr=False)
     # Set by a lowering: `(p, x, key, step)` draws an observation.
     _observe: Function | None = dataclasses.field(default=None, repr=False)
+    # Set by a lowering: the substeps in each interval, of which the first starts at `start_time`.
+    _n_substeps: int = dataclasses.field(default=0, repr=False)
 
     def __post_init__(self) -> None:
         self._check_functions(
@@ -158,8 +160,8 @@ def check_model(model: Any) -> None:
     """Refuse anything that is not one of the model classes."""
     if not isinstance(model, Model):
         raise TypeError(
-            "model must be a StateSpaceModel, a DiffusionModel or a FeynmanKac, got "
-            f"{type(model).__name__}"
+            "model must be a StateSpaceModel, ProcessModel, CompartmentModel, DiffusionModel or "
+            f"FeynmanKac, got {type(model).__name__}"
         )
 
 

@@ -72,7 +72,7 @@ def _choose_method(prepared: Prepared, method: str | None) -> str:
 
 @compiled()
 def _must_trace_ancestors(model: FeynmanKac, data: Data, history: Any) -> Array:
-    model, steps, _ = prepared = prepare(model, steps_of(data)[0])
+    model, steps, _ = prepared = prepare(model, steps_of(data, None, model._n_substeps)[0])
     if _choose_method(prepared, None) == "genealogy":
         return jnp.array(True)
     return has_no_choice(model, history, steps)
@@ -82,7 +82,7 @@ def _must_trace_ancestors(model: FeynmanKac, data: Data, history: Any) -> Array:
 def _smooth(
     key: Array, model: FeynmanKac, data: Data, run: Any, method: str | None, n_paths: int | None
 ) -> SmoothingResult:
-    model, steps, _ = prepared = prepare(model, steps_of(data)[0])
+    model, steps, _ = prepared = prepare(model, steps_of(data, None, model._n_substeps)[0])
     method, history = _choose_method(prepared, method), run.history
     particles, n = shown(model, history.particles, 2), history.log_weights.shape[1]
     if method == "marginal":
