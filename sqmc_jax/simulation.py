@@ -23,9 +23,9 @@ from sqmc_jax.filtering.filters import Filter, check_filter, check_state, sqmc
 from sqmc_jax.filtering.preflight import MissingDataError, explaining, prepare
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.filtering.screening import check_ranges
-from sqmc_jax.forms.diffusion import DiffusionModel
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Model, lower
 from sqmc_jax.forms.observation import nan_if_lost
+from sqmc_jax.forms.substeps import SubstepModel
 from sqmc_jax.results import FilterState
 
 
@@ -47,7 +47,7 @@ def _check_drawn(model: FeynmanKac, observations: Any) -> None:
 
 @compiled()
 def _simulate(key: Array, model: Any, data: Data) -> tuple[Any, Any]:
-    model, steps, _ = prepare(model, steps_of(data)[0])
+    model, steps, _ = prepare(model, steps_of(data, None, model._n_substeps)[0])
     keys = jax.vmap(lambda t: jax.random.split(jax.random.fold_in(key, t)))(steps.t)
 
     def advance(x: Any, at: tuple[Array, Step]) -> tuple[Any, Any]:
@@ -82,7 +82,7 @@ def simulate(key: Array, model: Model, data: Any) -> tuple[Any, Any]:
         >>> returns.shape
         (250,)
     """
-    if isinstance(model, DiffusionModel):
+    if isinstance(model, SubstepModel):
         model = model.replace(construction="forward")
     form, data = lower(model), without_observations(as_data(data))
     model._check_data(data)
@@ -122,7 +122,7 @@ class Forecast:
 
 @compiled()
 def _observe_all(key: Array, model: FeynmanKac, data: Data, clock: Clock, history: Any) -> Forecast:
-    steps = steps_of(data, clock)[0]
+    steps = steps_of(data, clock, model._n_substeps)[0]
     emit = jax.vmap(jax.vmap(partial(_emit, model), (0, 0, None)))
     draws = emit(history.particles, jax.random.split(key, history.log_weights.shape), steps)
     means, variances = weighted_moments(draws, history.log_weights)

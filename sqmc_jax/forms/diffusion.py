@@ -1,9 +1,7 @@
 """Partly observed diffusions: the paper's section 3.
 
 Between observations X follows dX = μ(X) dt + σ(X) dW, simulated by M Euler substeps. One
-move takes M uniforms for each Wiener process, yet two things keep SQMC's gain as M grows.
-The next move depends on the end point alone, so only that is ordered (Λ). And the Brownian
-bridge lets the first uniforms decide most of the path.
+move takes M uniforms for each Wiener process.
 """
 
 import dataclasses
@@ -12,19 +10,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from sqmc_jax._support.checks import check_count, check_flag, check_option, forbid, is_concrete
+from sqmc_jax._support.checks import check_flag, forbid
 from sqmc_jax._support.factors import cholesky
-from sqmc_jax._support.numerics import matmul, vary_like
-from sqmc_jax.data.series import Data
-from sqmc_jax.data.steps import Step, step_at
+from sqmc_jax._support.numerics import matmul
+from sqmc_jax.data.steps import Step, inputs_within, step_at
 from sqmc_jax.dist.composite import as_sampler
 from sqmc_jax.dist.multivariate import check_positive_definite, check_semidefinite
 from sqmc_jax.dist.normal_quantile import normal_quantile
-from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, Model, with_params
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, with_params
 from sqmc_jax.forms.magnitudes import stand_in
 from sqmc_jax.forms.observation import fit_observations, log_observation, nan_if_lost, sample
 from sqmc_jax.forms.observed_diffusion import (
@@ -35,11 +31,12 @@ from sqmc_jax.forms.observed_diffusion import (
     times_noise,
 )
 from sqmc_jax.forms.state_space import draw
-from sqmc_jax.qmc.brownian import CONSTRUCTIONS, brownian_increments
+from sqmc_jax.forms.substeps import SubstepModel, cross, whole_step
+from sqmc_jax.qmc.brownian import brownian_increments
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class DiffusionModel(Model):
+class DiffusionModel(SubstepModel):
     """A diffusion seen at discrete times. It starts at `start_time` and moves before `y[0]`.
 
     Attributes:
@@ -55,6 +52,10 @@ class DiffusionModel(Model):
             number for all pairs. None means that they are independent.
         keep_path: Whether results show all M substeps of each interval, on a new axis, in
             place of the last alone.
+        accumulators: Entries of a dict state that are set to zero at the start of each interval.
+        constrain: `(p, x)`: maps the state back into its range after each substep.
+        reduce: Λ, as `(p, x)`: what the next interval depends on. By default all but the
+            accumulators.
         gradient: "auto" or "pathwise"; see `FeynmanKac`.
 
     Example:
@@ -74,32 +75,18 @@ class DiffusionModel(Model):
     diffusion: Function
     observation: Function | ObservedDiffusion
     n_substeps: int = 10
-    construction: str = "bridge"
     correlation: Function | None = None
     keep_path: bool = False
-    gradient: str = "auto"
+    constrain: Function | None = None
 
     def __post_init__(self) -> None:
         observed = "" if isinstance(self.observation, ObservedDiffusion) else " observation"
-        self._check_functions("initial drift diffusion" + observed, "correlation")
-        object.__setattr__(self, "n_substeps", check_count("n_substeps", self.n_substeps))
-        check_option("construction", self.construction, CONSTRUCTIONS)
+        self._check_functions("initial drift diffusion" + observed, "correlation constrain")
+        self._check_substeps()
         check_flag("keep_path", self.keep_path)
-        check_option("gradient", self.gradient, ("auto", "pathwise"))
 
     def _lower(self) -> FeynmanKac:
         return with_params(_template(self._flatten()[1]), self.params)
-
-    def _check_data(self, data: Data) -> None:
-        if len(data) == 1 or not is_concrete(data.dt):
-            return
-        first, others = np.asarray(data.dt)[0], np.asarray(data.dt)[1:]
-        if first > 1000 * others.max() and first == np.asarray(data.times)[0]:
-            raise ValueError(
-                f"the diffusion would run for {first:g} from start_time=0 to its first "
-                "observation, "
-                f"but for at most {others.max():g} between the others: give Data a start_time"
-            )
 
 
 class DiffusionState(NamedTuple):
@@ -108,6 +95,13 @@ class DiffusionState(NamedTuple):
     x: Any
     increment: Increment | None
     path: Any
+
+
+def _flattened_like(x: Any, constrained: Any) -> Array:
+    wanted, found = (jax.tree.map(jnp.shape, state) for state in (x, constrained))
+    if found != wanted:
+        raise ValueError(f"constrain must keep the state's shape: it turns {wanted} into {found}")
+    return ravel_pytree(constrained)[0].astype(float)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -154,32 +148,38 @@ class _Euler:
         """Cross one interval. Coefficients are taken at the left end of each substep (Itô)."""
         n_substeps, observed = self.model.n_substeps, self.observed
         step = step._replace(level=level)
+        x = self.model._emptied(x)
         flat, unravel = ravel_pytree(x)
         size = self.n_wiener(p, x, step)
         normals = normal_quantile(u[: n_substeps * size]).reshape(n_substeps, size)
         noise = brownian_increments(normals, step.dt, construction=self.model.construction)
-        mixing, delta = self.mixing(p, size), step.dt / n_substeps
+        mixing, whole = self.mixing(p, size), whole_step(step)
         tally = None if observed is None else Tally(observed, p, x, step, size, mixing)
 
-        def substep(carry: tuple[Array, Any], at: tuple[Array, Array]) -> tuple[Any, Any]:
-            (flat, sums), (remaining, independent) = carry, at
-            x, time = unravel(flat), step.time - remaining * delta
-            drift, diffusion = self.coefficients(p, x, time, step)
+        def advance(carry: tuple[Array, Any], independent: Array, at: Step) -> tuple[Any, Any]:
+            (flat, sums), seen = carry, whole._replace(inputs=at.inputs)
+            x = unravel(flat)
+            drift, diffusion = self.coefficients(p, x, at.time, seen)
             wiener = independent if mixing is None else matmul(mixing, independent)
-            flat = flat + drift * delta + times_noise(diffusion, wiener)
-            sums = None if tally is None else tally.add(sums, x, time, independent, delta)
+            flat = flat + drift * at.dt + times_noise(diffusion, wiener)
+            if (constrain := self.model.constrain) is not None:
+                flat = _flattened_like(x, constrain(p, unravel(flat)))
+            sums = None if tally is None else tally.add(sums, x, at.time, independent, at.dt, seen)
             return (flat, sums), unravel(flat) if self.model.keep_path else None
 
-        start = vary_like((flat, None if tally is None else tally.empty()), (p, flat, u, step))
-        remaining = jnp.arange(n_substeps, 0, -1, dtype=flat.dtype)
-        (flat, sums), path = lax.scan(substep, start, (remaining, noise))
+        start = flat, None if tally is None else tally.empty()
+        (flat, sums), path = cross(advance, start, noise, step, p)
         increment = None if tally is None else tally.finish(sums, u[n_substeps * size :])
         # An Euler path that overflowed is lost, whether or not anything is observed.
         return DiffusionState(unravel(jnp.where(jnp.isinf(flat), jnp.nan, flat)), increment, path)
 
+    def first_law(self, p: Any, step: Step) -> Any:
+        at_start = whole_step(step)._replace(inputs=inputs_within(step, 0))
+        return as_sampler("initial", self.model.initial(p, at_start))
+
     def start(self, p: Any, u: Array, step: Step) -> tuple[Any, Any, int]:
         """Give X and the level of Y at `start_time`, and the number of uniforms that took."""
-        law = as_sampler("initial", self.model.initial(p, step))
+        law = self.first_law(p, step)
         x = jax.tree.map(lambda leaf: leaf.astype(float), draw(law, u))
         level = self.observed and self.observed.initial_level
         return x, None if level is None else jnp.asarray(level), law.dim
@@ -194,7 +194,7 @@ class _Euler:
     def law(self, p: Any, state: DiffusionState, step: Step) -> Any:
         if state.increment is not None:
             return state.increment.law()
-        return self.model.observation(p, state.x, step)  # type: ignore[operator]
+        return self.model.observation(p, state.x, whole_step(step))  # type: ignore[operator]
 
     def log_potential(self, p: Any, state: DiffusionState, step: Step) -> Array:
         return log_observation(self.law, p, state, step) + nan_if_lost(state.x)
@@ -206,7 +206,7 @@ class _Euler:
 
     def inspect(self, p: Any, steps: Step) -> Layout:
         step = step_at(steps, 0)
-        initial_dim = as_sampler("initial", self.model.initial(p, step)).dim
+        initial_dim = self.first_law(p, step).dim
         x, level, _ = self.start(p, jnp.full(initial_dim, 0.5), step)
         x, step = stand_in(x), step._replace(level=level)
         size = self.n_wiener(p, x, step)
@@ -228,9 +228,10 @@ def _template(static: Any) -> FeynmanKac:
         transition=euler.transition,
         initial_log_potential=euler.log_potential,
         log_potential=lambda p, _, state, step: euler.log_potential(p, state, step),
-        reduce=lambda p, state: state.x,
+        reduce=lambda p, state: euler.model._reduced(p, state.x),
         report=lambda p, state: state.path if euler.model.keep_path else state.x,
         gradient=euler.model.gradient,
         _inspect=euler.inspect,
         _observe=euler.observe,
+        _n_substeps=euler.model.n_substeps,
     )

@@ -152,10 +152,10 @@ class Tally:
         return jnp.zeros(self._shape), jnp.zeros(2 * self._shape)
 
     def add(
-        self, sums: Any, x: Any, time: Array, noise: Array, delta: Array
+        self, sums: Any, x: Any, time: Array, noise: Array, delta: Array, step: Step
     ) -> tuple[Array, Array]:
         """Add the substep that starts at `x`, over which Z moves by `noise`."""
-        like, args = jnp.zeros(self._shape), (self._p, x, time, self._step)
+        like, args = jnp.zeros(self._shape), (self._p, x, time, step)
         drift = as_coefficient("ObservedDiffusion's drift", self._y.drift(*args), like)
         sigma = as_coefficient(
             "ObservedDiffusion's diffusion", self._y.diffusion(*args), like, wide=True

@@ -1,0 +1,104 @@
+"""What the models that cross each interval in substeps share.
+
+One move takes uniforms for every substep, yet two things keep SQMC's gain as their number grows.
+The next move depends on the end point alone, so only that is ordered (Λ). And the construction
+turns each uniform's normal scores across the substeps, so the first uniforms decide the totals.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sqmc_jax._support.checks import check_count, check_option, is_concrete
+from sqmc_jax._support.numerics import vary_like
+from sqmc_jax.data.series import Data
+from sqmc_jax.data.steps import Step, inputs_within
+from sqmc_jax.forms.feynman_kac import Function, Model
+from sqmc_jax.qmc.brownian import CONSTRUCTIONS
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class SubstepModel(Model):
+    """A model that starts at `start_time` and moves before its first observation."""
+
+    n_substeps: int = 1
+    construction: str = "bridge"
+    accumulators: tuple[str, ...] = ()
+    reduce: Function | None = None
+    gradient: str = "auto"
+
+    def _check_substeps(self, gradients: tuple[str, ...] = ("auto", "pathwise")) -> None:
+        self._check_functions("initial", "reduce")
+        object.__setattr__(self, "n_substeps", check_count("n_substeps", self.n_substeps))
+        check_option("construction", self.construction, CONSTRUCTIONS)
+        check_option("gradient", self.gradient, gradients)
+        names: Any = self.accumulators
+        names = (names,) if isinstance(names, str) else names
+        if not isinstance(names, tuple | list | set) or not all(isinstance(x, str) for x in names):
+            raise TypeError(f"accumulators must be a tuple of names, got {names!r}")
+        object.__setattr__(self, "accumulators", tuple(sorted(set(names))))
+
+    def _check_data(self, data: Data) -> None:
+        if len(data) == 1 or not is_concrete(data.dt):
+            return
+        first, others = np.asarray(data.dt)[0], np.asarray(data.dt)[1:]
+        if first > 1000 * others.max() and first == np.asarray(data.times)[0]:
+            raise ValueError(
+                f"the model would run for {first:g} from start_time=0 to its first "
+                "observation, "
+                f"but for at most {others.max():g} between the others: give Data a start_time"
+            )
+
+    def _emptied(self, x: Any) -> Any:
+        """Set the accumulators to zero."""
+        if not self.accumulators:
+            return x
+        known = list(x) if isinstance(x, Mapping) else []
+        if unknown := [name for name in self.accumulators if name not in known]:
+            found = f"the state's entries are {known}" if known else "the state is not a dict"
+            raise ValueError(f"accumulators names {unknown}, but {found}")
+        return {**x, **{name: jax.tree.map(jnp.zeros_like, x[name]) for name in self.accumulators}}
+
+    def _reduced(self, p: Any, x: Any) -> Any:
+        """Give what the next interval depends on."""
+        if self.reduce is not None:
+            return self.reduce(p, x)
+        if not self.accumulators:
+            return x
+        return {name: value for name, value in x.items() if name not in self.accumulators} or 0.0
+
+
+def substep_of(step: Step, index: Any, n_substeps: int) -> Step:
+    """Give a substep: its start, its length, and the inputs at its start."""
+    dt = step.dt / n_substeps
+    time = step.time - jnp.asarray(n_substeps - index, dt.dtype) * dt
+    return Step(step.t, step.y, inputs_within(step, index), time, dt, step.level)
+
+
+def whole_step(step: Step) -> Step:
+    """Give the step as an observation sees it."""
+    return Step(*step[: len(Step._fields)])
+
+
+def cross(
+    advance: Callable[[Any, Array, Step], tuple[Any, Any]],
+    start: Any,
+    noise: Array,
+    step: Step,
+    p: Any,
+) -> tuple[Any, Any]:
+    """Take a substep for each row of noise, as `advance(carry, row, substep) -> (carry, kept)`.
+
+    It is a loop, so the program does not grow with their number.
+    """
+
+    def turn(carry: Any, at: tuple[Array, Array]) -> tuple[Any, Any]:
+        return advance(carry, at[1], substep_of(step, at[0], len(noise)))
+
+    start = vary_like(start, (p, start, noise, step))
+    return lax.scan(turn, start, (jnp.arange(len(noise), dtype=jnp.int32), noise))
