@@ -2,12 +2,16 @@
 
 from sqmc_jax import datasets, dist, models, qmc
 from sqmc_jax._support import released as _released
+from sqmc_jax.data.covariates import Covariates
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.filters import log_likelihood, smc, sqmc
+from sqmc_jax.forms.compartments import CompartmentModel
 from sqmc_jax.forms.diffusion import DiffusionModel
 from sqmc_jax.forms.feynman_kac import FeynmanKac
+from sqmc_jax.forms.flows import Flow
 from sqmc_jax.forms.observed_diffusion import ObservedDiffusion
+from sqmc_jax.forms.process import ProcessModel
 from sqmc_jax.forms.state_space import StateSpaceModel, auxiliary, bootstrap, guided
 from sqmc_jax.inference.fitting import fit
 from sqmc_jax.inference.kernel import pmmh_kernel
@@ -27,11 +31,15 @@ _released.keep_released_paths(__name__)
 __version__ = "0.1.0"
 
 __all__ = [
+    "CompartmentModel",
+    "Covariates",
     "Data",
     "DiffusionModel",
     "FeynmanKac",
     "FilterResult",
+    "Flow",
     "ObservedDiffusion",
+    "ProcessModel",
     "StateSpaceModel",
     "Step",
     "auxiliary",

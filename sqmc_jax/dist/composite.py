@@ -52,13 +52,14 @@ class FromUniforms(Distribution):
         return self._log_prob(x)
 
 
-def _is_law(value: Any) -> bool:
+def is_law(value: Any) -> bool:
+    """Tell a distribution from a plain value."""
     return hasattr(value, "log_prob") or hasattr(value, "from_uniform")
 
 
 def as_sampler(name: str, value: Any) -> Any:
     """Give something that can be drawn from by uniforms. A plain value is a point mass."""
-    if not any(map(_is_law, jax.tree.leaves(value, is_leaf=_is_law))):
+    if not any(map(is_law, jax.tree.leaves(value, is_leaf=is_law))):
         if value is None:
             raise TypeError(f"{name} must return a distribution, got None")
         return FromUniforms(lambda u: jax.tree.map(jnp.asarray, value), 0)
@@ -112,7 +113,7 @@ class Joint(Distribution):
     def _laws(self, x: dict[str, Any]) -> Iterator[tuple[str, Any]]:
         earlier: dict[str, Any] = {}
         for name, part in self._parts.items():
-            law = part(dict(earlier)) if callable(part) and not _is_law(part) else part
+            law = part(dict(earlier)) if callable(part) and not is_law(part) else part
             yield name, as_sampler(f"Joint's part {name!r}", law)
             earlier[name] = x[name]
 

@@ -18,10 +18,10 @@ from sqmc_jax._support.numerics import is_float
 from sqmc_jax._tracing.dependence import depends_on
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.series import Data
-from sqmc_jax.data.steps import check_follows, step_at, steps_of
+from sqmc_jax.data.steps import check_covariates, check_follows, step_at, steps_of
 from sqmc_jax.filtering.preflight import explaining, prepare
 from sqmc_jax.forms.feynman_kac import FeynmanKac
-from sqmc_jax.forms.magnitudes import FINE_NOISE, LARGE_START, stand_in
+from sqmc_jax.forms.magnitudes import FINE_NOISE, LARGE_COUNT, LARGE_START, stand_in
 
 _CLOCK = "time", "dt"
 _FLOAT64 = (
@@ -33,7 +33,7 @@ _FLOAT64 = (
 @compiled()
 def _verdicts(model: Any, data: Data, clock: Clock | None) -> dict[str, Array]:
     """Build each of the model's distributions once, and give the verdicts of their checks."""
-    steps, _ = steps_of(data, clock)
+    steps, _ = steps_of(data, clock, model._n_substeps)
     with collect_faults() as faults, explaining(steps):
         if model._inspect is not None:
             model._inspect(model.params, steps)
@@ -53,7 +53,7 @@ def _reads(model: Any, data: Data, fields: tuple[str, ...]) -> tuple[()] | None:
 
     The answer has no leaves, so it is known under `jit` too.
     """
-    model, steps, state = prepare(model, steps_of(data)[0])
+    model, steps, state = prepare(model, steps_of(data, None, model._n_substeps)[0])
     p, step = model.params, step_at(steps, 0)
     x = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), state)
 
@@ -75,7 +75,7 @@ def _reads(model: Any, data: Data, fields: tuple[str, ...]) -> tuple[()] | None:
 @compiled()
 def _state_is_blurred(model: Any, data: Data) -> Array:
     """Tell whether rounding a component is felt beside all the noise that it will ever get."""
-    model, steps, _ = prepare(model, steps_of(data)[0])
+    model, steps, _ = prepare(model, steps_of(data, None, model._n_substeps)[0])
     p, first, later = model.params, step_at(steps, 0), step_at(steps, len(data) - 1)
 
     def variances(draw: Any, dim: int) -> tuple[Any, list[Array]]:
@@ -120,6 +120,7 @@ def _check_precision(model: FeynmanKac, data: Data, verdicts: dict[str, Any]) ->
         return
     blurred = [name for name in data._coarse if name == "y" or _reads(model, data, (name,)) == ()]
     blurred = [f"step.{name}" for name in blurred] or ["y"] * bool(verdicts.get(FINE_NOISE))
+    blurred += ["a starting count"] * bool(verdicts.get(LARGE_COUNT))
     if not blurred and verdicts.get(LARGE_START):
         # Forward derivatives do not pass a `custom_vjp`.
         with contextlib.suppress(TypeError), jax.core.eval_context():
@@ -132,6 +133,7 @@ def check_ranges(model: FeynmanKac, data: Data, clock: Clock | None = None) -> N
     """Refuse known values that put a law out of range, and warn of those that need float64."""
     if clock is not None:
         _check_clock(model, data, clock)
+    check_covariates(data, clock, from_start=model._n_substeps > 0)
     verdicts = {}
     if is_concrete((model, data, clock)):
         # Run it now, even inside a jit that closes over the model. If the model's functions close
@@ -141,6 +143,6 @@ def check_ranges(model: FeynmanKac, data: Data, clock: Clock | None = None) -> N
     if not is_concrete(verdicts):
         verdicts = {}
     for message, wrong in verdicts.items():
-        if wrong and message not in (FINE_NOISE, LARGE_START):
+        if wrong and message not in (FINE_NOISE, LARGE_COUNT, LARGE_START):
             raise ValueError(f"{message}; check the model's params and data")
     _check_precision(model, data, verdicts)

@@ -12,6 +12,7 @@ from sqmc_jax.dist.continuous import LocationScale, LogNormal
 from sqmc_jax.dist.multivariate import MultivariateNormal
 
 LARGE_START = "the first state is large"
+LARGE_COUNT = "a starting count is a float of 2²⁴ or more"
 FINE_NOISE = "the observation's noise is small beside y"
 
 
