@@ -84,6 +84,8 @@ def _apply(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
         return [
             _Value(function(*(x if own else jnp.asarray(x)[..., None] for x, own in inputs)), True)
         ]
+    if name in ("concatenate", "stack"):
+        return [_Value(x, True) for x in bind(eqn, *(value.spread(n) for value in inputs))]
     if name in _ELEMENTWISE:
         shape = (*eqn.outvars[0].aval.shape, n)
         arrays = [jnp.broadcast_to(value.spread(n), shape) for value in inputs]

@@ -4,19 +4,46 @@ Going from a score z to u = Φ(z) and back costs time, and in float32 loses all 
 So where the function asks for the normal quantile of such a u, or of 1 - u, it is handed z.
 """
 
+import math
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from scipy.special import erfcx
 
 from sqmc_jax._tracing.interpreter import inner_jaxprs
+from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax._tracing.rewriting import Tagged, inside, rearranged, rewrite
 
+# Φ(-x) exp(x² / 2) / t as a polynomial in t = 1 / (1 + x / 3), for float32.
+_TAIL = (
+    np.polynomial.Chebyshev.interpolate(
+        lambda t: erfcx((3 / t - 3) / math.sqrt(2)) / (2 * t), 9, (0.18, 1)
+    )
+    .convert(kind=np.polynomial.Polynomial)
+    .coef[::-1]
+    .tolist()
+)
 
+
+def _tail(z: Array) -> Array:
+    """Give Φ(-|z|), several times as fast as `erfc` does."""
+    size = jnp.where(z < 0, -z, z)
+    if z.dtype == jnp.float64:
+        tail = 0.5 * lax.erfc(size * 0.5**0.5)
+    else:
+        t = 3 / (3 + size)
+        tail = reduce(lambda value, c: value * t + c, _TAIL) * t * jnp.exp(-0.5 * z * z)
+    return tail + jnp.finfo(z.dtype).tiny
+
+
+@continuous
 def _uniform(z: Array) -> Array:
-    limits = jnp.finfo(z.dtype)
-    return jnp.clip(0.5 * lax.erfc(z * -(0.5**0.5)), limits.tiny, 1 - limits.epsneg)
+    tail = _tail(z)
+    return jnp.where(z < 0, tail, jnp.minimum(1 - tail, 1 - jnp.finfo(z.dtype).epsneg))
 
 
 def _is_normal_quantile(eqn: Any) -> bool:

@@ -10,6 +10,7 @@ from jax import Array
 
 from sqmc_jax._support.checks import as_key
 from sqmc_jax.dist.base import draw_uniforms
+from sqmc_jax.filtering.cloud import unfused
 from sqmc_jax.qmc.scrambling import hashed_bits, scramble, to_uniform
 from sqmc_jax.qmc.sobol import sobol_digits
 
@@ -55,7 +56,11 @@ def side_key(key: Array, purpose: Purpose) -> Array:
     return jax.random.fold_in(key, 2**31 - 1 - purpose)
 
 
-def sobol_points(n: int, dim: int) -> Points:
+def _kept(draw: Points, stored: bool) -> Points:
+    return (lambda seed: unfused(lambda: draw(seed))) if stored else draw
+
+
+def sobol_points(n: int, dim: int, *, stored: bool = False) -> Points:
     """Give a function from a seed to scrambled Sobol points of shape (dim, n).
 
     They stay in their natural order. Resampling pairs point k with a first coordinate in
@@ -63,9 +68,11 @@ def sobol_points(n: int, dim: int) -> Points:
     """
     digits = sobol_digits(n, dim)
     counters = jnp.arange(3 * dim, dtype=jnp.uint32).reshape(3, dim)
-    return lambda seed: to_uniform(scramble(digits, hashed_bits(seed, counters)))
+    return _kept(lambda seed: to_uniform(scramble(digits, hashed_bits(seed, counters))), stored)
 
 
-def random_points(n: int, dim: int) -> Points:
+def random_points(n: int, dim: int, *, stored: bool = False) -> Points:
     """Give a function from a seed to independent uniforms of shape (dim, n)."""
-    return lambda seed: draw_uniforms(jax.random.fold_in(as_threefry(seed), 0), (dim, n))
+    return _kept(
+        lambda seed: draw_uniforms(jax.random.fold_in(as_threefry(seed), 0), (dim, n)), stored
+    )

@@ -48,7 +48,8 @@ def run(
         sources, first, later = plan(prepared, state and state.particles, seeds)
     steps = vary_like(steps, seeds)
     make_points = sobol_points if settings.quasi else random_points
-    draw_points = make_points(n, later.dim)
+    # Points that will be cut into rows for the substeps must not be fused with that.
+    draw_points = make_points(n, later.dim, stored=later.dim > model._n_substeps > 0)
 
     def begin(seed: Array, step: Step) -> tuple[Cloud, Row]:
         points = make_points(n, first.dim)(seed)

@@ -2,7 +2,7 @@
 
 The flows out of a compartment compete: with hazards h_j over the substep and H their sum, each
 head leaves by flow j with chance (1 - exp(-H)) h_j / H. The counts are drawn flow by flow, as
-binomials of those still there. The k-th flows out of all compartments are drawn together.
+binomials of those still there.
 
 References:
     Bretó, He, Ionides and King (2009), Time series analysis via mechanistic models.
@@ -10,16 +10,15 @@ References:
 
 import dataclasses
 import functools
-import itertools
 import math
 import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from sqmc_jax._support.numerics import vary_like
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.count_quantiles import binomial_quantile, poisson_quantile
 from sqmc_jax.dist.gamma_quantiles import gamma_log_ratio
@@ -80,28 +79,45 @@ def fitted(what: str, value: Any, shape: tuple[int, ...]) -> Array:
     return array
 
 
-def _together(function: Callable[..., Array], u: Arrays, *columns: Arrays) -> Arrays:
-    """Apply a function to several flows at once, so that it is compiled once."""
-    names = list(columns[0])
-    if len(names) < 2:
-        return {name: function(u[name], *(column[name] for column in columns)) for name in names}
-    flat = function(
-        *(
-            jnp.concatenate(
-                [jnp.broadcast_to(column[name], u[name].shape).ravel() for name in names]
-            )
-            for column in (u, *columns)
-        )
-    )
-    parts = jnp.split(flat, np.cumsum([u[name].size for name in names])[:-1].tolist())
-    return {name: part.reshape(u[name].shape) for name, part in zip(names, parts, strict=True)}
+def _in_turn(
+    draw: Callable[..., tuple[Any, Array]], carry: Any, rows: dict[str, tuple[Any, ...]]
+) -> Arrays:
+    """Apply `draw(carry, *row) -> (carry, result)` to each flow's row, uniforms first.
+
+    Flows of one shape share a loop, so that the quantile is compiled once and not for each.
+    """
+    results = {}
+    for shape in dict.fromkeys(row[0].shape for row in rows.values()):
+        names = [name for name, row in rows.items() if row[0].shape == shape]
+        if len(names) == 1:
+            results[names[0]] = draw(jnp.broadcast_to(carry, shape), *rows[names[0]])[1]
+            continue
+        columns = [
+            jnp.stack([jnp.broadcast_to(x, shape) for x in column])
+            for column in zip(*(rows[name] for name in names), strict=True)
+        ]
+        start = vary_like(jnp.broadcast_to(carry, shape), columns)
+        stacked = lax.scan(lambda carry, row: draw(carry, *row), start, columns)[1]
+        results.update((name, stacked[k]) for k, name in enumerate(names))
+    return results
 
 
-def _gamma_noise(u: Array, shape: Array) -> Array:
+def _arrivals(carry: Array, u: Array, mean: Array) -> tuple[Array, Array]:
+    return carry, poisson_quantile(u, mean).astype(int)
+
+
+def _exits(left: Array, u: Array, p: Array, q: Array, heads: Array) -> tuple[Array, Array]:
+    """Draw from `heads` for a compartment's first exit, and from those `left` where that is -1."""
+    left = jnp.where(heads < 0, left, heads)
+    count = jnp.where(left == 0, 0, binomial_quantile(u, left, p, q))  # none, whatever the rate
+    return left - count, count
+
+
+def _gamma_noise(carry: Array, u: Array, shape: Array) -> tuple[Array, Array]:
     """Draw a gamma variable of mean one. No noise, or no time, gives a shape that is not finite."""
     noisy = (shape > 0) & (shape < jnp.inf)
     ratio = jnp.exp(gamma_log_ratio(*score_and_tail(u), jnp.where(noisy, shape, 1e6)))
-    return jnp.where(noisy, ratio, jnp.where(shape >= 0, 1, jnp.nan))
+    return carry, jnp.where(noisy, ratio, jnp.where(shape >= 0, 1, jnp.nan))
 
 
 class Substep:
@@ -132,7 +148,7 @@ class Substep:
             name: jnp.where(sigma >= 0, jnp.where(self._dt > 0, self._dt / sigma**2, 0), jnp.nan)
             for name, sigma in self._noises.items()
         }
-        noises = _together(_gamma_noise, u, shapes)
+        noises = _in_turn(_gamma_noise, 0, {name: (u[name], shapes[name]) for name in shapes})
         hazards = {}
         for name, rate in self._rates.items():
             hazard = jnp.where(rate >= 0, rate, jnp.nan) * self._dt * noises.get(name, 1)
@@ -156,22 +172,14 @@ class Substep:
         exits: dict[str | None, list[str]] = {}
         for name, flow in self._flows.items():
             exits.setdefault(flow.source, []).append(name)
-        arrivals = {name: hazards[name] for name in exits.pop(None, [])}
-        moves = _together(lambda *args: poisson_quantile(*args).astype(int), u, arrivals)
-        chances = {}
-        for names in exits.values():
-            chances.update(
-                zip(names, self._chances([hazards[name] for name in names]), strict=True)
-            )
-        left = {source: self._counts[source or ""] for source in exits}
-        for row in itertools.zip_longest(*exits.values()):
-            sources = {name: self._flows[name].source for name in row if name is not None}
-            heads = {name: left[source] for name, source in sources.items()}
-            p, q = ({name: chances[name][k] for name in sources} for k in range(2))
-            for name, count in _together(binomial_quantile, u, heads, p, q).items():
-                moves[name] = jnp.where(heads[name] == 0, 0, count)  # whatever the rate
-                left[sources[name]] = heads[name] - moves[name]
-        return moves
+        arrivals = {name: (u[name], hazards[name]) for name in exits.pop(None, [])}
+        rows = {}
+        for source, names in exits.items():
+            chances = self._chances([hazards[name] for name in names])
+            for name, (p, q) in zip(names, chances, strict=True):
+                heads = self._counts[source or ""] if name == names[0] else -1
+                rows[name] = u[name], p, q, jnp.asarray(heads, int)
+        return _in_turn(_arrivals, 0, arrivals) | _in_turn(_exits, jnp.zeros((), int), rows)
 
     def from_uniform(self, u: Array) -> Arrays:
         """Map `u`, of shape (dim,), to the new counts."""
