@@ -5,6 +5,7 @@ runs both for all. A function marked here gets the whole batch as arrays, so it 
 that no entry needs.
 """
 
+import math
 from collections.abc import Callable
 from functools import wraps
 from typing import Any
@@ -17,6 +18,8 @@ from jax.custom_batching import custom_vmap
 from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._tracing.interpreter import inner_jaxprs
 
+_PIECE = 256
+_MAX_IN_PIECES = 4096
 _MIN_BLOCK = 128
 _MAX_BLOCKS = 64
 _marked: dict[str, Callable[..., Array]] = {}
@@ -53,13 +56,37 @@ def marked_function(eqn: Any) -> Callable[..., Array] | None:
     return _marked.get(calls[0].params.get("name")) if len(calls) == 1 else None
 
 
-def only_if(needed: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+def in_pieces(compute: Callable[..., Array], *args: Any) -> Array:
+    """Give `compute(*args)`, on a CPU a piece at a time if the arrays are small.
+
+    XLA hands any long formula to its threads, which for a few thousand entries doubles the CPU
+    time and saves nothing.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    shape = jnp.broadcast_shapes(*map(jnp.shape, leaves))
+    size = math.prod(shape)
+    if not _PIECE < size <= _MAX_IN_PIECES or size % _PIECE:
+        return compute(*args)
+
+    def piece(own: list[Any]) -> Array:
+        values = [jnp.reshape(x, ()) if y is None else y for x, y in zip(leaves, own, strict=True)]
+        return compute(*jax.tree.unflatten(structure, values))
+
+    def by_pieces() -> Array:
+        rows = [
+            None if jnp.size(x) == 1 else jnp.broadcast_to(x, shape).reshape(-1, _PIECE)
+            for x in leaves
+        ]
+        return lax.map(piece, rows).reshape(shape)
+
+    return lax.platform_dependent(cpu=by_pieces, default=lambda: compute(*args))
+
+
+def only_if(needed: Array, compute: Callable[[], Array], otherwise: Array) -> Array:
     """Give `compute()` where needed, without running it if no entry needs it."""
-
-    def merged() -> Any:
-        return jax.tree.map(lambda new, old: jnp.where(needed, new, old), compute(), otherwise)
-
-    return lax.cond(jnp.any(needed), merged, lambda: otherwise)
+    return lax.cond(
+        jnp.any(needed), lambda: jnp.where(needed, compute(), otherwise), lambda: otherwise
+    )
 
 
 def where_missing(

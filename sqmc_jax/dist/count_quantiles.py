@@ -9,14 +9,13 @@ A level comes as its normal score `z` and its smaller `tail`. Results are floats
 parameters are impossible.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sqmc_jax._tracing.elementwise import elementwise, only_if, where_missing
+from sqmc_jax._tracing.elementwise import elementwise, in_pieces, only_if, where_missing
 from sqmc_jax.dist.count_search import search_binomial, search_negative_binomial, search_poisson
 from sqmc_jax.dist.expansions import beta_stretch, count_offset
 from sqmc_jax.dist.gamma_quantiles import quick_gamma_log_ratio
@@ -35,7 +34,7 @@ class _Family(NamedTuple):
     skew: Any
     start: Array
     growth: Any
-    log_first: Callable[[], Array]
+    log_first: Array
 
 
 def _tolerance(x: Array) -> float:
@@ -52,7 +51,7 @@ def _settle(whole: Any, rest: Array, error: Array, tail_error: Array) -> Array:
 
 
 def _by_expansion(z: Array, law: _Family, counts: Array) -> Array:
-    def expand() -> Array:
+    def expand(z: Array, law: _Family) -> Array:
         offset, error = count_offset(z, law.variance, law.skew)
         whole = jnp.floor(law.mean)  # apart, to keep the digits of a large mean
         steepness = (z * z + 2) * (lax.rsqrt(law.variance) + 1 / jnp.abs(law.mean + offset + 1))
@@ -60,14 +59,16 @@ def _by_expansion(z: Array, law: _Family, counts: Array) -> Array:
         offset = jnp.where(error < jnp.inf, offset, rough - law.mean)
         return _settle(whole, offset + (law.mean - whole + 0.5), error, error * steepness)
 
-    return only_if((counts == _SMALL) & (law.variance >= 16), expand, counts)
+    return only_if(
+        (counts == _SMALL) & (law.variance >= 16), partial(in_pieces, expand, z, law), counts
+    )
 
 
 def _by_sum(z: Array, tail: Array, law: _Family, counts: Array) -> Array:
     """Count the partial sums below the level, with no more terms than the batch needs."""
 
-    def add_up(n_terms: int) -> Array:
-        log_first, level = law.log_first(), jnp.where(z < 0, tail, 1 - tail)
+    def add_up(n_terms: int, z: Array, tail: Array, law: _Family, counts: Array) -> Array:
+        log_first, level = law.log_first, jnp.where(z < 0, tail, 1 - tail)
         error = jnp.finfo(z.dtype).eps * (2 - log_first) * level
         error = jnp.where(error < _tolerance(z) * tail, 0, error)
         term, left, halves = jnp.exp(log_first), level, jnp.zeros_like(counts, jnp.int32)
@@ -83,7 +84,13 @@ def _by_sum(z: Array, tail: Array, law: _Family, counts: Array) -> Array:
     bound = law.mean + jnp.sqrt(law.variance) * above + jnp.abs(law.skew) * above**2 * (1 / 5) + 1
     needed = jnp.max(jnp.where(counts == _SMALL, bound, 0), initial=0)
     way = jnp.sum(needed > jnp.array([0, *_N_TERMS[:-1]], needed.dtype))
-    return lax.switch(way, [lambda: counts, *(partial(add_up, n) for n in _N_TERMS)])
+    return lax.switch(
+        way,
+        [
+            lambda: counts,
+            *(partial(in_pieces, partial(add_up, n), z, tail, law, counts) for n in _N_TERMS),
+        ],
+    )
 
 
 def _blank(z: Array, valid: Array, zero: Array) -> Array:
@@ -95,7 +102,7 @@ def _blank(z: Array, valid: Array, zero: Array) -> Array:
 
 @elementwise
 def _poisson(z: Array, tail: Array, rate: Array) -> Array:
-    law = _Family(rate, rate, 1.0, rate, 0.0, lambda: -rate)
+    law = _Family(rate, rate, 1.0, rate, 0.0, -rate)
     counts = _by_expansion(z, law, _blank(z, (rate >= 0) & (rate < jnp.inf), rate == 0))
     counts = _by_sum(z, tail, law, counts)
     return where_missing(counts, counts < -1, search_poisson, z, tail, rate)
@@ -105,7 +112,7 @@ def _poisson(z: Array, tail: Array, rate: Array) -> Array:
 def _binomial(z: Array, tail: Array, n: Array, p: Array) -> Array:
     """Here p is at most a half."""
     odds = p / (1 - p)
-    law = _Family(n * p, n * p * (1 - p), 1 - 2 * p, n * odds, -odds, lambda: n * jnp.log1p(-p))
+    law = _Family(n * p, n * p * (1 - p), 1 - 2 * p, n * odds, -odds, n * jnp.log1p(-p))
     counts = _by_expansion(z, law, _blank(z, (n >= 0) & (p >= 0), law.mean == 0))
     counts = _by_sum(z, tail, law, counts)
     return jnp.minimum(
@@ -131,9 +138,7 @@ def _by_gamma(z: Array, tail: Array, r: Array, p: Array, q: Array) -> Array:
 
 @elementwise
 def _negative_binomial(z: Array, tail: Array, r: Array, p: Array, q: Array) -> Array:
-    def log_first() -> Array:
-        return r * jnp.where(p < 0.5, jnp.log1p(-p), jnp.log(q))
-
+    log_first = r * jnp.where(p < 0.5, jnp.log1p(-p), jnp.log(q))
     law = _Family(r * p / q, r * p / (q * q), (1 + p) / q, r * p, p, log_first)
     counts = _blank(z, (r >= 0) & (p >= 0) & (q > 0), law.mean == 0)
     wide = (counts == _SMALL) & (p > 0.6) & (law.mean + law.skew > 24)

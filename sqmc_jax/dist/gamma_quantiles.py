@@ -21,7 +21,7 @@ from jax.custom_derivatives import SymbolicZero
 from scipy.special import gammaln
 
 from sqmc_jax._support.compiling import standard_promotion
-from sqmc_jax._tracing.elementwise import elementwise, only_if, where_missing
+from sqmc_jax._tracing.elementwise import elementwise, in_pieces, only_if, where_missing
 from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax.dist.expansions import beta_stretch, large_gamma_log_ratio
 from sqmc_jax.dist.normal_quantile import horner, log_normal_density
@@ -76,10 +76,14 @@ def _newton(
 
 def _below_split(y: Array, y_split: Array, a: Array) -> Array:
     """Solve log x + log(1 + a J(x)) / a = y, J = Σ (-x)^k / (k! (a + k)), by a step of Halley's."""
+    a += 0 * y  # or each term in a shared shape would be a kernel of its own
     ratio, linear = jnp.exp(y - y_split), jnp.exp(y_split) / (a + 1)
     t = y + ratio * (linear + (math.log(_SPLIT) - y_split - linear) * ratio * ratio)
     x = jnp.exp(t)
-    series = a * x * horner([(-1) ** k / math.factorial(k) / (a + k) for k in range(10, 0, -1)], x)
+    top, bottom = 0 * x, 1 + 0 * x
+    for k in range(10, 0, -1):  # over a common denominator
+        top, bottom = x * ((-1) ** k / math.factorial(k) * bottom + (a + k) * top), (a + k) * bottom
+    series = a * top / bottom
     slope = jnp.exp(-x) / (1 + series)
     miss = (t - y) + jnp.log1p(series) / a
     step = miss / (slope - 0.5 * miss * (a - x - a * slope))
@@ -93,6 +97,7 @@ def _cube(z: Array, a: Array) -> Array:
 
 def _above_split(depth: Array, z: Array, a: Array) -> Array:
     """Solve -log Γ(a, x) = depth for log x, by two steps of Halley's on Legendre's fraction."""
+    a += 0 * depth
     x = jnp.where(a < 1, depth + (a - 1) * jnp.log(jnp.maximum(depth, 1)), a * _cube(z, a))
     for n_terms in (4, 14):
         x = jnp.maximum(x, 0.9 * _SPLIT)
@@ -114,7 +119,7 @@ def quick_gamma_log_ratio(z: Array, tail: Array, a: Array) -> tuple[Array, Array
     """Give log(x / a) for the quantile x of Gamma(a, 1), and whether it is good to float32."""
     blank = jnp.full_like(z + a, jnp.nan)
     large = (a >= 4) & (z * z <= 1.8**2 * a)
-    value = only_if(large, lambda: large_gamma_log_ratio(z, a), blank)
+    value = only_if(large, lambda: in_pieces(large_gamma_log_ratio, z, a), blank)
 
     def small() -> Array:
         log_factorial, log_a = horner(_LOG_FACTORIAL, jnp.log1p(a)), jnp.log(a)
@@ -122,8 +127,11 @@ def quick_gamma_log_ratio(z: Array, tail: Array, a: Array) -> tuple[Array, Array
         y = jnp.where(z < 0, own, other) / a + log_factorial
         y_split = math.log(_SPLIT) - (_SPLIT - 0.302 / (a + 1)) / (a + 1)
         depth = log_a - a * log_factorial - jnp.where(z < 0, other, own)
-        t = jnp.where(y < y_split, _below_split(y, y_split, a), _above_split(depth, z, a))
-        return t - log_a
+        below, above = (
+            in_pieces(_below_split, y, y_split, a),
+            in_pieces(_above_split, depth, z, a),
+        )
+        return jnp.where(y < y_split, below, above) - log_a
 
     value = only_if(~large & (a <= _SMALL_SHAPE), small, value)
     return value, jnp.isfinite(value)
