@@ -71,13 +71,19 @@ def _by_sum(z: Array, tail: Array, law: _Family, counts: Array) -> Array:
         log_first, level = law.log_first, jnp.where(z < 0, tail, 1 - tail)
         error = jnp.finfo(z.dtype).eps * (2 - log_first) * level
         error = jnp.where(error < _tolerance(z) * tail, 0, error)
-        term, left, halves = jnp.exp(log_first), level, jnp.zeros_like(counts, jnp.int32)
-        for k in range(n_terms):  # a sum that is too near to call counts a half
+        term, left, nearest, below = (
+            jnp.exp(log_first),
+            level,
+            level,
+            jnp.zeros_like(counts, jnp.int32),
+        )
+        for k in range(n_terms):
             left -= term
-            halves += (left > error).astype(jnp.int32) + (left > -error).astype(jnp.int32)
+            below += (left > 0).astype(jnp.int32)
+            nearest = jnp.where(jnp.abs(left) < nearest, jnp.abs(left), nearest)
             term *= (law.start - law.growth) * (1 / (k + 1)) + law.growth
-        sure = (halves < 2 * n_terms) & ((halves & 1) == 0) & (log_first > -80)
-        return jnp.where(counts == _SMALL, jnp.where(sure, halves >> 1, _UNKNOWN), counts)
+        sure = (below < n_terms) & (nearest >= error) & (log_first > -80)
+        return jnp.where(counts == _SMALL, jnp.where(sure, below, _UNKNOWN), counts)
 
     # A generous guess of each count. One that is still too low is left to the search.
     above = jnp.maximum(z, 0) + 0.5

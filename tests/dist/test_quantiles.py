@@ -1,9 +1,13 @@
 """The iterative inverse CDFs against SciPy, over seeded sweeps of their parameters."""
 
+from functools import cache
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import special, stats
 
 from sqmc_jax import dist
@@ -151,3 +155,44 @@ def test_every_inverse_lowers_for_accelerators():
 
     text = jax.export.export(jax.jit(draw), platforms=["cuda", "tpu"])(0.3, 2.0).mlir_module()
     assert "custom_call" not in text
+
+
+DENSE = {
+    "Poisson": (lambda size, share: (size,), stats.poisson),
+    "Binomial": (lambda size, share: (np.ceil(size / share), share), stats.binom),
+    "NegativeBinomial2": (
+        lambda size, share: (size, single(0.05 / share**3)),
+        lambda m, r: stats.nbinom(r, r / (r + m)),
+    ),
+}
+
+
+@cache
+def draws_of(name):
+    return jax.jit(jax.vmap(lambda u, *params: getattr(dist, name)(*params).from_uniform(u)))
+
+
+@pytest.mark.parametrize("name", DENSE)
+@given(st.integers(0, 2**32 - 1), st.floats(-2, 3))
+def test_levels_just_past_a_step_of_the_cdf(name, seed, log_size):
+    """This is where an approximation first goes wrong, at the sizes where the ways meet."""
+    rng = np.random.default_rng(seed)
+    params = DENSE[name][0](
+        single(10 ** (log_size + rng.uniform(-0.2, 0.2, 1024))),
+        single(rng.uniform(0.02, 0.98, 1024)),
+    )
+    exact = DENSE[name][1](*params)
+    step = exact.cdf(exact.ppf(stats.norm.cdf(rng.uniform(-5, 5, 1024))))
+    u = single(step + rng.choice([-1.2e-3, 1.2e-3], 1024) * np.minimum(step, 1 - step))
+    u = np.clip(u, 2.0**-24, 1 - 2.0**-24)
+    ours, slack = np.asarray(draws_of(name)(u, *params), float), 1e-3 * np.minimum(u, 1 - u)
+    assert (exact.cdf(ours) >= u - slack).all() and (exact.cdf(ours - 1) <= u + slack).all()
+
+
+@given(st.integers(0, 2**32 - 1), st.floats(-4, 1.5))
+def test_small_gamma_shapes(seed, log_shape):
+    rng = np.random.default_rng(seed)
+    shape = single(10 ** (log_shape + rng.uniform(-0.2, 0.2, 1024)))
+    u = single(special.expit(rng.uniform(-16, 16, 1024)))
+    expected = np.where(u < 0.5, stats.gamma.ppf(u, shape), stats.gamma.isf(1 - u, shape))
+    np.testing.assert_allclose(draws_of("Gamma")(u, shape), expected, rtol=1e-4, atol=1e-30)
