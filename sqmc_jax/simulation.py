@@ -23,7 +23,9 @@ from sqmc_jax.filtering.filters import Filter, check_filter, check_state, sqmc
 from sqmc_jax.filtering.preflight import MissingDataError, explaining, prepare
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.filtering.screening import check_ranges
+from sqmc_jax.forms.compartments import CompartmentModel
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Model, lower
+from sqmc_jax.forms.flows import is_lost
 from sqmc_jax.forms.observation import nan_if_lost
 from sqmc_jax.forms.substeps import SubstepModel
 from sqmc_jax.results import FilterState
@@ -89,6 +91,12 @@ def simulate(key: Array, model: Model, data: Any) -> tuple[Any, Any]:
     check_ranges(form, data)
     states, observations = _simulate(side_key(as_key(key), Purpose.SIMULATION), form, data)
     _check_drawn(form, observations)
+    if (
+        isinstance(model, CompartmentModel)
+        and is_concrete(states)
+        and is_lost(jax.tree.leaves(states))
+    ):
+        warn("a rate was negative or NaN, or a count overflowed; from there on the counts are -1")
     return states, observations
 
 

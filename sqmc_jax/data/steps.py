@@ -150,7 +150,7 @@ def steps_of(data: Data, clock: Clock | None = None, n_substeps: int = 0) -> tup
     if n_substeps and tables_in(data.inputs):
         check_storage("the covariates at every substep", 32 * len(data) * n_substeps)
         back = dt[:, None] * (jnp.arange(n_substeps, 0, -1) / n_substeps)
-        steps = Interval(*steps, _read_inputs(data.inputs, parts, back, lambda _: None))
+        steps = Interval._make([*steps, _read_inputs(data.inputs, parts, back, lambda _: None)])
     return steps, clock
 
 

@@ -89,6 +89,7 @@ class CompartmentModel(SubstepModel):
         for name, flow in self.flows.items():
             if not isinstance(name, str) or not isinstance(flow, Flow):
                 raise TypeError(f"flows[{name!r}] must be a Flow, got {type(flow).__name__}")
+        for name in self.flows:
             if name in self.accumulators and any(
                 name in (f.source, f.target) for f in self.flows.values()
             ):

@@ -7,6 +7,7 @@ from sqmc_jax.models.gaussian import banded_linear_gaussian, linear_gaussian, lo
 from sqmc_jax.models.population import ricker
 from sqmc_jax.models.predator_prey import lotka_volterra
 from sqmc_jax.models.rare_events import rare_event
+from sqmc_jax.models.seasonal_epidemic import seir
 from sqmc_jax.models.volatility import stochastic_volatility
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "lotka_volterra",
     "rare_event",
     "ricker",
+    "seir",
     "sir",
     "stochastic_volatility",
 ]
