@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 # For a GPU: make bench JAX='jax[cuda13]'
 JAX ?= jax
-# Some of: speed scaling parts variance quantiles devices accuracy pmmh. Empty means all.
+# Some of: speed scaling parts variance quantiles published devices accuracy pmmh. Empty means all.
 SECTIONS ?=
 NEWEST := $(shell sh .ci/newest-python)
 # Some folders or files of tests. Empty means all.
@@ -36,7 +36,7 @@ notebooks: $(VENV)/.has-notebooks
 	$(VENV)/bin/jupyter execute --inplace notebooks/*.ipynb
 
 bench: $(VENV)/.has-notebooks .venv-particles/.ready .venv-smcx/.ready .venv-cuthbert/.ready \
-		$(if $(NEWEST),.venv-newest/.has-core)
+		$(if $(NEWEST),.venv-newest/.has-core .venv-pypomp/.ready)
 	$(VENV)/bin/python -m benchmarks $(SECTIONS)
 
 $(VENV)/bin/python:
@@ -54,6 +54,11 @@ ifneq ($(VENV),.venv-newest)
 .venv-newest/.has-core: pyproject.toml
 	$(MAKE) PYTHON='$(NEWEST)' VENV=.venv-newest $@
 endif
+
+.venv-pypomp/.ready:
+	$(NEWEST) -m venv .venv-pypomp
+	.venv-pypomp/bin/python -m pip install -q pypomp -e . '$(JAX)'
+	touch $@
 
 # Each peer pins its own NumPy or JAX.
 .venv-%/.ready:

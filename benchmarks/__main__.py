@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from benchmarks import accuracy, parts, pmmh, speed, variance
+from benchmarks import accuracy, parts, pmmh, published, quantiles, speed, variance
 
 SECTIONS = {
     function.__name__: function
@@ -15,7 +15,8 @@ SECTIONS = {
         speed.scaling,
         parts.parts,
         variance.variance,
-        parts.quantiles,
+        quantiles.quantiles,
+        published.published,
         speed.devices,
         accuracy.accuracy,
         pmmh.pmmh,

@@ -1,6 +1,7 @@
 """Workers, timers and tables."""
 
 import json
+import os
 import subprocess
 import sys
 import time
@@ -19,10 +20,10 @@ ROUNDS = 5
 class Worker:
     """One library in one environment. It ends when this process closes its pipe."""
 
-    def __init__(self, python, library):
+    def __init__(self, python, library, env=None):
         script = ROOT / "benchmarks" / "workers" / f"run_{library}.py"
         self.process = subprocess.Popen(
-            [python, script], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+            [python, script], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=env
         )
         self.name = self._read()
 
@@ -43,6 +44,15 @@ class Worker:
 @cache
 def peer(library):
     return Worker(ROOT / f".venv-{library}" / "bin" / "python", library)
+
+
+def release(library):
+    """Give a worker on release 1587b37, which is taken from the checkout's history."""
+    folder = ROOT / "build" / "release"
+    folder.mkdir(parents=True, exist_ok=True)
+    archive = subprocess.check_output(["git", "archive", "1587b37", "sqmc_jax"], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return Worker(sys.executable, library, os.environ | {"PYTHONPATH": str(folder)})
 
 
 @cache

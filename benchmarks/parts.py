@@ -1,4 +1,4 @@
-"""The cost of each part of a step, and of each inverse CDF, timed alone."""
+"""The cost of each part of a step, timed alone."""
 
 import jax
 import jax.numpy as jnp
@@ -82,30 +82,3 @@ def parts():
         columns[f"N={n:,}"] = {k: 1e9 * s / n / n_steps for k, s in best_seconds(timers).items()}
     rows = [[name, *(column[name] for column in columns.values())] for name in timers]
     table("Nanoseconds by part, volatility model", ["part", *columns], rows)
-
-
-LAWS = {
-    "Normal": lambda size: dist.Normal(size),
-    "Bernoulli": lambda size: dist.Bernoulli(1 / size),
-    "Categorical, 5 classes": lambda size: dist.Categorical(logits=jnp.arange(5) / size),
-    "Gamma": dist.Gamma,
-    "InverseGamma": dist.InverseGamma,
-    "Beta": lambda size: dist.Beta(size, 2 * size),
-    "StudentT": dist.StudentT,
-    "Poisson": dist.Poisson,
-    "Binomial": lambda size: dist.Binomial(jnp.round(size), 0.3),
-    "NegativeBinomial": lambda size: dist.NegativeBinomial2(size, 5.0),
-}
-
-
-def quantiles():
-    n, rows, sizes = 8192, [], (10, 1000, 100_000)
-    u = sq.qmc.sobol(jax.random.key(0), n, 1)
-    for name, law in LAWS.items():
-        draw = jax.jit(jax.vmap(lambda size, u, law=law: law(size).from_uniform(u)))
-        params = {size: size * jnp.linspace(0.9, 1.1, n) for size in sizes}
-        seconds = best_seconds(
-            {size: lambda p=p, draw=draw: draw(p, u) for size, p in params.items()}
-        )
-        rows.append([name, *(1e9 * s / n for s in seconds.values())])
-    table("Nanoseconds a draw, by size of parameter", ["law", *map("{:,}".format, sizes)], rows)

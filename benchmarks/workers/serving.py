@@ -42,7 +42,7 @@ def heston_substep(xp, x, mean, variance, noise):
     )
 
 
-def serve(build, about):
+def serve(build, about, clock=time.perf_counter):
     """Answer requests. `build(**job)` gives a function from a seed to log-likelihoods."""
     answers, sys.stdout = sys.stdout, sys.stderr
     print(json.dumps(about), file=answers, flush=True)
@@ -51,10 +51,10 @@ def serve(build, about):
         job, n_runs = json.loads(line)
         name = json.dumps(job)
         if name not in built:
-            built[name] = build(**job | {"y": np.array(job["y"])})
+            built[name] = build(**{k: np.array(v) if k == "y" else v for k, v in job.items()})
         results = []
         for seed in range(n_runs):
-            start = time.perf_counter()
+            start = clock()
             estimates = np.ravel(built[name](seed)).tolist()
-            results.append((time.perf_counter() - start, estimates))
+            results.append((clock() - start, estimates))
         print(json.dumps(results), file=answers, flush=True)
