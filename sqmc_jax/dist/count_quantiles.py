@@ -69,7 +69,7 @@ def _by_sum(z: Array, tail: Array, law: _Family, counts: Array) -> Array:
 
     def add_up(n_terms: int, z: Array, tail: Array, law: _Family, counts: Array) -> Array:
         log_first, level = law.log_first, jnp.where(z < 0, tail, 1 - tail)
-        error = jnp.finfo(z.dtype).eps * (2 - log_first) * level
+        error = jnp.finfo(z.dtype).eps * (4 - 3 * log_first) * level
         error = jnp.where(error < _tolerance(z) * tail, 0, error)
         term, left, nearest, below = (
             jnp.exp(log_first),
