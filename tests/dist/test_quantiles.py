@@ -61,11 +61,23 @@ def evaluate(name, params, x):
     return (np.asarray(value, float) for value in jax.jit(jax.vmap(one))(U, x, *params))
 
 
+def mended_gamma(x, shape, rate):
+    """SciPy is off by 10⁻⁹ far below a huge shape. Take a Newton step there on Kummer's series."""
+    for k in np.flatnonzero((shape > 1e5) & (U < 1e-4)):
+        a, z = shape[k], x[k] * rate[k]
+        series = 1 + np.cumprod(z / (a + np.arange(1, 30_000))).sum()
+        log_cdf = a * np.log(z) - z - special.gammaln(a + 1) + np.log(series)
+        x[k] *= 1 - (log_cdf - np.log(U[k])) * series / a
+    return x
+
+
 @pytest.mark.parametrize("name", CONTINUOUS)
 def test_continuous_quantiles(name, precision):
     params, family = CONTINUOUS[name]
     exact = family(*params)
     expected = np.where(U < 0.5, exact.ppf(U), exact.isf(1 - U))
+    if name == "Gamma":
+        expected = mended_gamma(expected, *params)
     usable = (np.abs(expected) > 1e-30) & (np.abs(expected - 1) > 1e-6)
     ours, density = evaluate(name, params, single(expected))
     tolerance = 1e-4 if precision == "float32" else 1e-9
