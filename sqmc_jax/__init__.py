@@ -12,13 +12,14 @@ from sqmc_jax.forms.feynman_kac import FeynmanKac
 from sqmc_jax.forms.flows import Flow
 from sqmc_jax.forms.observed_diffusion import ObservedDiffusion
 from sqmc_jax.forms.process import ProcessModel
-from sqmc_jax.forms.state_space import StateSpaceModel, auxiliary, bootstrap, guided
+from sqmc_jax.forms.state_space import StateSpaceModel, auxiliary, bootstrap
 from sqmc_jax.inference.fitting import fit
 from sqmc_jax.inference.kernel import pmmh_kernel
 from sqmc_jax.inference.pmmh import pmmh
 from sqmc_jax.inference.tempering import temper
 from sqmc_jax.inference.tuning import choose_n_particles
 from sqmc_jax.kalman import kalman_filter, kalman_smoother
+from sqmc_jax.proposals.automatic import guided, twisted
 from sqmc_jax.results import FilterResult
 from sqmc_jax.simulation import forecast, simulate
 from sqmc_jax.smoothing.smoother import smooth
@@ -65,4 +66,5 @@ __all__ = [
     "smooth",
     "sqmc",
     "temper",
+    "twisted",
 ]

@@ -174,7 +174,7 @@ def forecast(
     """
     check_state(state)
     check_filter(filter)
-    form, data = lower(model), as_data(data)
+    form, data = lower(lower(model)._for_forecast()), as_data(data)
     if data.y is not None:
         raise ValueError("a forecast takes no observations: give a number of steps as data or as y")
     n_particles = state._log_weights.shape[-1]

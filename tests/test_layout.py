@@ -14,6 +14,7 @@ LAYERS = [
     "models datasets",
     "inference",
     "smoothing simulation kalman",
+    "proposals",
     "filtering",
     "results",
     "forms",

@@ -15,6 +15,13 @@ def matmul(a: Any, b: Any) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def product(matrix: Array, vector: Array) -> Array:
+    """Multiply one particle's vector. Small products fuse best written out."""
+    if not 0 < len(vector) <= 8:
+        return matmul(matrix, vector)
+    return sum((matrix[:, k] * vector[k] for k in range(1, len(vector))), matrix[:, 0] * vector[0])
+
+
 def is_float(x: Any) -> bool:
     """Tell whether an array, or the description of one, has a floating-point type."""
     return bool(jnp.issubdtype(x.dtype, jnp.floating))

@@ -31,7 +31,7 @@ MOVED = {
     "results": ["_support.weighted"],
     "score": ["filtering.score", "filtering.move"],
     "smoothing": ["smoothing.smoother", "smoothing.paths"],
-    "state_space": ["forms.state_space"],
+    "state_space": ["forms.state_space", "proposals.automatic"],
 }
 
 

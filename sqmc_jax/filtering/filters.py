@@ -14,7 +14,7 @@ from sqmc_jax.filtering.randomness import check_key
 from sqmc_jax.filtering.scan import run
 from sqmc_jax.filtering.screening import check_ranges
 from sqmc_jax.filtering.settings import Settings
-from sqmc_jax.forms.feynman_kac import Function, Model, lower
+from sqmc_jax.forms.feynman_kac import Function, Model, check_model, lower
 from sqmc_jax.resampling.schemes import SCHEMES
 from sqmc_jax.results import FilterResult, FilterState
 
@@ -46,6 +46,8 @@ def _filter(key: Any, model: Model, data: Any, state: Any, settings: Settings) -
             f"{counts.sum():,} particles had a NaN or infinite potential and got weight zero, "
             f"first at step {np.flatnonzero(counts)[0]}; see `n_invalid`"
         )
+    if checks.is_concrete(result.n_invalid):
+        form._check_result(result)
     return result
 
 
@@ -149,4 +151,5 @@ def log_likelihood(
         A scalar, which is -inf if all weights vanish.
     """
     check_filter(filter)
-    return filter(key, model, data, n_particles).log_likelihood
+    check_model(model)
+    return filter(key, model._for_likelihood(), data, n_particles).log_likelihood

@@ -76,3 +76,9 @@ def random_points(n: int, dim: int, *, stored: bool = False) -> Points:
     return _kept(
         lambda seed: draw_uniforms(jax.random.fold_in(as_threefry(seed), 0), (dim, n)), stored
     )
+
+
+def hashed_points(n: int, dim: int, *, stored: bool = False) -> Points:
+    """Give uniforms that are quicker to compile and to draw, and independent enough for a pilot."""
+    counters = jnp.arange(n * dim, dtype=jnp.uint32).reshape(dim, n)
+    return _kept(lambda seed: to_uniform(hashed_bits(seed, counters)), stored)

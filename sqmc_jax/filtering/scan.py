@@ -9,6 +9,7 @@ References:
     arXiv:1706.05305; Ścibior and Wood (2021) for the derivative through resampling.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jax import Array, lax
 
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import prepend, vary_like
+from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step, step_at, steps_of
 from sqmc_jax.filtering.ancestors import choose_ancestors
@@ -26,47 +28,64 @@ from sqmc_jax.filtering.cloud import (
     weigh,
 )
 from sqmc_jax.filtering.move import move_all
-from sqmc_jax.filtering.preflight import check_sizes, explaining, prepare
-from sqmc_jax.filtering.randomness import random_points, sobol_points, step_seeds
+from sqmc_jax.filtering.preflight import Prepared, check_sizes, explaining, prepare
+from sqmc_jax.filtering.randomness import hashed_points, random_points, sobol_points, step_seeds
 from sqmc_jax.filtering.record import Row, record, resume, to_result
-from sqmc_jax.filtering.score import plan
+from sqmc_jax.filtering.score import Sources, plan
 from sqmc_jax.filtering.settings import Settings
 from sqmc_jax.results import FilterResult, FilterState
 
+Aim = Callable[[Cloud | None, Step], tuple[Any, Any]]
 
-@compiled(4)
-def run(
-    key: Any, model: Any, data: Data, state: FilterState | None, settings: Settings
+
+def scan(
+    key: Any,
+    prepared: Prepared,
+    clock: Clock,
+    state: FilterState | None,
+    settings: Settings,
+    aim: Aim | None = None,
 ) -> FilterResult:
-    """Filter the data, from the start or from an earlier state."""
-    n = settings.n_particles
-    steps, clock = steps_of(data, None if state is None else state._clock, model._n_substeps)
-    model, steps, state_type = prepared = prepare(model, steps)
+    """Filter the prepared steps, which end at `clock`, from the start or from an earlier state.
+
+    `aim` lets a proposal act before each step: from the cloud, which is None at the start, and the
+    step, it gives the cloud to resample and the params to move with.
+    """
+    (model, steps, state_type), n = prepared, settings.n_particles
     check_sizes(prepared, n, settings.history)
     seeds = vary_like(step_seeds(key, steps.t), (model.params, steps, state))
     with explaining(steps):
         sources, first, later = plan(prepared, state and state.particles, seeds)
     steps = vary_like(steps, seeds)
-    make_points = sobol_points if settings.quasi else random_points
+    make_points = (
+        sobol_points if settings.quasi else hashed_points if settings.pilot else random_points
+    )
     # Points that will be cut into rows for the substeps must not be fused with that.
     draw_points = make_points(n, later.dim, stored=later.dim > model._n_substeps > 0)
 
+    def aimed(cloud: Cloud | None, step: Step) -> tuple[Any, Sources]:
+        if aim is None:
+            return cloud, sources
+        cloud, params = aim(cloud, step)
+        return cloud, sources._replace(params=vary_like(params, seeds))
+
     def begin(seed: Array, step: Step) -> tuple[Cloud, Row]:
         points = make_points(n, first.dim)(seed)
-        moved = move_all(first, sources, (), points, step, jnp.zeros(n))
+        moved = move_all(first, aimed(None, step)[1], (), points, step, jnp.zeros(n))
         particles, log_weights = vary_like(moved, seed)
         weighed = weigh(particles, log_weights, jnp.asarray(n, float))
         return weighed[0], record(model, settings, weighed, jnp.arange(n, dtype=jnp.int32))
 
     def advance(cloud: Cloud, at: tuple[Array, Step]) -> tuple[Cloud, Row]:
         seed, step = at
+        cloud, given = aimed(cloud, step)
         # Draw the points, already sorted by their first coordinate.
         points = draw_points(seed)
         # Order the particles, and pick an ancestor for each point by that coordinate.
         ancestors, log_weights, mass = choose_ancestors(model, settings, seed, cloud, step)
         parents = unfused(lambda: take(cloud.particles, ancestors))
         # Move each by the rest of its point (Γ), and weigh it by the potential (G).
-        particles, log_weights = move_all(later, sources, (parents,), points, step, log_weights)
+        particles, log_weights = move_all(later, given, (parents,), points, step, log_weights)
         weighed = weigh(particles, log_weights, mass)
         return weighed[0], record(model, settings, weighed, ancestors)
 
@@ -78,3 +97,12 @@ def run(
         cloud = vary_like(resume(state, state_type, n), seeds)
         cloud, rows = lax.scan(advance, cloud, (seeds, steps))
     return to_result(rows, steps.t, cloud, clock, state)
+
+
+@compiled(4)
+def run(
+    key: Any, model: Any, data: Data, state: FilterState | None, settings: Settings
+) -> FilterResult:
+    """Prepare a model and filter the data. A model with an automatic proposal scans for itself."""
+    steps, clock = steps_of(data, None if state is None else state._clock, model._n_substeps)
+    return getattr(model, "_scan", scan)(key, prepare(model, steps), clock, state, settings)

@@ -14,3 +14,4 @@ class Settings(NamedTuple):
     ess_threshold: float
     summary: Function | None
     history: bool
+    pilot: bool = False  # whether independent uniforms may come from a quicker hash

@@ -199,6 +199,15 @@ class _Euler:
     def log_potential(self, p: Any, state: DiffusionState, step: Step) -> Array:
         return log_observation(self.law, p, state, step) + nan_if_lost(state.x)
 
+    def later_log_potential(self, p: Any, _: Any, state: DiffusionState, step: Step) -> Array:
+        return self.log_potential(p, state, step)
+
+    def reduce(self, p: Any, state: DiffusionState) -> Any:
+        return self.model._reduced(p, state.x)
+
+    def report(self, p: Any, state: DiffusionState) -> Any:
+        return state.path if self.model.keep_path else state.x
+
     def observe(self, p: Any, state: DiffusionState, key: Array, step: Step) -> Array | None:
         if state.increment is not None and state.increment.value is not None:
             return state.increment.value
@@ -227,9 +236,9 @@ def _template(static: Any) -> FeynmanKac:
         initial=euler.initial,
         transition=euler.transition,
         initial_log_potential=euler.log_potential,
-        log_potential=lambda p, _, state, step: euler.log_potential(p, state, step),
-        reduce=lambda p, state: euler.model._reduced(p, state.x),
-        report=lambda p, state: state.path if euler.model.keep_path else state.x,
+        log_potential=euler.later_log_potential,
+        reduce=euler.reduce,
+        report=euler.report,
         gradient=euler.model.gradient,
         _inspect=euler.inspect,
         _observe=euler.observe,

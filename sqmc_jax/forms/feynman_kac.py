@@ -5,6 +5,7 @@ reweigh its paths, and a filter estimates the reweighed law of X_t and the norma
 constant L_t = E[G_0 ... G_t]. Every other way to write a model lowers to this one.
 """
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -54,6 +55,17 @@ class Model:
 
     def _check_data(self, data: Data) -> None:
         """Refuse data that this kind of model cannot start on, where its values are known."""
+
+    def _for_likelihood(self) -> Self:
+        """Give a form for a caller who needs only the likelihood, or a history to trace back."""
+        return self
+
+    def _for_forecast(self) -> "Model":
+        """Give a form that moves by the model's own law."""
+        return self
+
+    def _check_result(self, result: Any) -> None:
+        """Warn of whatever this form can tell is wrong with a result whose values are known."""
 
     def replace(self, **fields: Any) -> Self:
         """Give a copy with some fields changed. New `params` need no new compilation."""
@@ -167,7 +179,9 @@ def check_model(model: Any) -> None:
 
 def with_params(model: Any, params: Any) -> Any:
     """Swap the parameters without checking the other fields again."""
-    return model._unflatten(model._flatten()[1], [params])
+    swapped = copy.copy(model)
+    vars(swapped)["params"] = params
+    return swapped
 
 
 def lower(model: Model) -> FeynmanKac:

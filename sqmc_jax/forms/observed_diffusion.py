@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
 from sqmc_jax._support.checks import forbid, is_concrete
-from sqmc_jax._support.numerics import matmul
+from sqmc_jax._support.numerics import matmul, product
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist import MultivariateNormal, Normal
 from sqmc_jax.dist.multivariate import check_positive_definite, observed_block
@@ -43,14 +43,8 @@ def as_coefficient(name: str, value: Any, like: Any, *, wide: bool = False) -> A
 
 
 def times_noise(coefficient: Array, noise: Array) -> Array:
-    """Apply a scalar, diagonal or full coefficient. Small products fuse best written out."""
-    if coefficient.ndim < 2:
-        return coefficient * noise
-    if len(noise) > 8:
-        return matmul(coefficient, noise)
-    return sum(
-        (coefficient[:, k] * noise[k] for k in range(1, len(noise))), coefficient[:, 0] * noise[0]
-    )
+    """Apply a scalar, diagonal or full coefficient."""
+    return coefficient * noise if coefficient.ndim < 2 else product(coefficient, noise)
 
 
 class Increment(NamedTuple):

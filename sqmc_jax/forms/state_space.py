@@ -138,6 +138,9 @@ class _Kernel:
         log_fit = log_observation(self.observation, given[0], x, step)
         return log_fit + self._choose(step, log_ratio, lambda: jnp.zeros(()))
 
+    def observe(self, p: Any, x: Any, key: Array, step: Step) -> Array | None:
+        return sample(self.observation(p, x, step), key)
+
 
 def _inspect(first: _Kernel, later: _Kernel, p: Any, steps: Step) -> Layout:
     start, following = step_at(steps, 0), step_at(steps, min(1, len(steps.t) - 1))
@@ -172,7 +175,7 @@ def _template(static: Any, guide: bool) -> FeynmanKac:
         reduce=model.reduce,
         gradient=model.gradient,
         _inspect=partial(_inspect, first, later),
-        _observe=lambda p, x, key, step: sample(model.observation(p, x, step), key),
+        _observe=later.observe,
     )
 
 
@@ -202,22 +205,6 @@ def bootstrap(model: Model) -> FeynmanKac:
     leaves, structure = jax.tree.flatten(form.params)
     shapes = tuple(jax.ShapeDtypeStruct(x.shape, jnp.result_type(x)) for x in leaves)
     return form.replace(params=model.params, **_dims_without_data(form._inspect, structure, shapes))
-
-
-def guided(model: StateSpaceModel) -> FeynmanKac:
-    """Give the guided form: move by the proposal m and weigh by p f / m.
-
-    Where an observation is missing, even in part, particles move by the transition instead.
-    Without an `initial_proposal`, X_0 comes from `initial`.
-    """
-    check_model(model)
-    if not isinstance(model, StateSpaceModel):
-        raise TypeError(
-            f"guided needs a StateSpaceModel with a proposal, not a {type(model).__name__}"
-        )
-    if model.proposal is None:
-        raise ValueError("guided needs a model with a proposal: set `proposal`, or use bootstrap")
-    return model._lower(guide=True)
 
 
 @dataclasses.dataclass(frozen=True)

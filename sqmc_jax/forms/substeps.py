@@ -44,15 +44,7 @@ class SubstepModel(Model):
         object.__setattr__(self, "accumulators", tuple(sorted(set(names))))
 
     def _check_data(self, data: Data) -> None:
-        if len(data) == 1 or not is_concrete(data.dt):
-            return
-        first, others = np.asarray(data.dt)[0], np.asarray(data.dt)[1:]
-        if first > 1000 * others.max() and first == np.asarray(data.times)[0]:
-            raise ValueError(
-                f"the model would run for {first:g} from start_time=0 to its first "
-                "observation, "
-                f"but for at most {others.max():g} between the others: give Data a start_time"
-            )
+        check_start(data)
 
     def _emptied(self, x: Any) -> Any:
         """Set the accumulators to zero."""
@@ -71,6 +63,19 @@ class SubstepModel(Model):
         if not self.accumulators:
             return x
         return {name: value for name, value in x.items() if name not in self.accumulators} or 0.0
+
+
+def check_start(data: Data) -> None:
+    """Refuse a first interval that is far too long because `start_time` was left at zero."""
+    if len(data) == 1 or not is_concrete(data.dt):
+        return
+    first, others = np.asarray(data.dt)[0], np.asarray(data.dt)[1:]
+    if first > 1000 * others.max() and first == np.asarray(data.times)[0]:
+        raise ValueError(
+            f"the model would run for {first:g} from start_time=0 to its first "
+            "observation, "
+            f"but for at most {others.max():g} between the others: give Data a start_time"
+        )
 
 
 def substep_of(step: Step, index: Any, n_substeps: int) -> Step:

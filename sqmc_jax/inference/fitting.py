@@ -72,7 +72,7 @@ def _fit(
 
     def log_likelihood(key: Array, position: Array) -> Array:
         return filter(
-            key, set_params(model, space.values(position)), data, n_particles
+            key, set_params(model._for_likelihood(), space.values(position)), data, n_particles
         ).log_likelihood
 
     def step(carry: Any, key: Array) -> tuple[Any, Any]:

@@ -230,7 +230,7 @@ def pmmh_kernel(
     model._check_data(data)
     check_ranges(lower(model), data)
     return PMMHKernel(
-        with_params(model, plain_params(model.params)),
+        with_params(model._for_likelihood(), plain_params(model.params)),
         data,
         Space(model, prior, {}),
         checks.check_count("n_particles", n_particles, maximum=checks.MAX_PARTICLES),

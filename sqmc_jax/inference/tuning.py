@@ -75,7 +75,7 @@ def choose_n_particles(
     limit = checks.check_count(
         "max_particles", max_particles, minimum=2, maximum=checks.MAX_PARTICLES
     )
-    form, data = lower(model), as_data(data)
+    form, data = lower(model)._for_likelihood(), as_data(data)
     n_blocks = check_blocks(n_blocks, data)
     model._check_data(data)
     check_ranges(form, data)

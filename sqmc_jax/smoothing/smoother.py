@@ -147,7 +147,7 @@ def smooth(
         n_paths = checks.check_count("n_paths", n_paths, maximum=checks.MAX_PARTICLES)
         checks.check_storage("paths", 12 * n_paths * len(data))
     model._check_data(data)
-    run = filter(key, form.replace(report=None), data, n_particles, history=True)
+    run = filter(key, form.replace(report=None)._for_likelihood(), data, n_particles, history=True)
     if method is None and checks.is_concrete(run) and run.failed_at < 0:
         method = "genealogy" if _must_trace_ancestors(form, data, run.history) else None
     return _smooth(side_key(key, Purpose.SMOOTHING), form, data, run, method, n_paths)

@@ -1,0 +1,264 @@
+"""Choosing a policy. A bad one is unbiased but wrong in nearly every run, often consistently.
+
+So each candidate is tried on pilot runs and judged by its level as well as its spread. An unbiased
+estimate is seldom far above the truth, so whatever lies clearly below another has missed something.
+A missed mode may be too small a loss to see that way, so the bootstrap filter's paths are checked
+too: those that lie far outside a candidate's particles are likelihood that it cannot reach.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sqmc_jax._support.checks import is_concrete
+from sqmc_jax._support.numerics import anywhere, vary_like
+from sqmc_jax.proposals.chain import Chain, on_scale
+from sqmc_jax.proposals.laplace import fit_at_mode, flat_fits
+from sqmc_jax.proposals.pilot import fit_by_pilots, pilot_size, run_pilot
+from sqmc_jax.proposals.regulator import Fit, Rule, rotated, rules_for, view_of
+
+# In the order tried: the name, the power of G that it aims at, and the weight of the future.
+CANDIDATES = (
+    ("bootstrap", 0.0, 0.0),
+    ("laplace", 1.0, 1.0),
+    ("regression", 1.0, 1.0),
+    ("flattened regression", 0.7, 1.0),
+    ("one-step regression", 1.0, 0.0),
+)
+_N_RUNS, _N_BOOTSTRAP_RUNS, _N_PATHS = 3, 6, 8
+# The search stops at a Laplace fit with this variance of a pilot's log-likelihood, or at a
+# regression with this relative variance of a step's weights.
+_NEARLY_EXACT, _EVEN = 2e-4, 0.05
+_MAX_MIX = 0.1
+_FAR = 7.0  # standard deviations
+_MAX_ENTRIES = 2**24
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Policy:
+    """A fitted policy. It prints what was tried.
+
+    Attributes:
+        method: The name of the candidate that was chosen.
+        mix: The share of particles that move by the model's own noise.
+        log_likelihoods: For each candidate, the level of its pilot runs; NaN if it was not tried.
+        spreads: Their standard deviation.
+        losses: How much log-likelihood each seemed to miss.
+    """
+
+    _rules: Rule
+    _scale: Array
+    _choice: Array
+    _y: Any
+    mix: Array
+    log_likelihoods: Array
+    spreads: Array
+    losses: Array
+
+    @property
+    def method(self) -> str:
+        return CANDIDATES[int(self._choice)][0]
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or np.ndim(self._choice):
+            return "Policy(...)"
+        lines = [f"{self.method}, with a share of {self.mix:.2g} moving by the model's own noise"]
+        lines.append(f"{'pilot runs':22}{'log-likelihood':>16}{'sd':>10}{'loss':>10}")
+        for (name, *_), *row in zip(
+            CANDIDATES, self.log_likelihoods, self.spreads, self.losses, strict=True
+        ):
+            if not np.isnan(row[0]):
+                lines.append(f"{name:22}{row[0]:16.2f}{row[1]:10.2g}{row[2]:10.2g}")
+        return "\n".join(lines)
+
+
+class _Trial(NamedTuple):
+    """What a candidate's pilot runs showed: one entry for each run, and its clouds' moments."""
+
+    levels: Array
+    unevenness: Array
+    paths: Array
+    mean: Array
+    covariance: Array
+
+
+def _blank_trial(chain: Chain) -> _Trial:
+    n_steps, size = len(chain.steps.t), chain.size
+    blank = jnp.full(_N_BOOTSTRAP_RUNS, jnp.nan)
+    paths = jnp.zeros((_N_BOOTSTRAP_RUNS, n_steps, _N_PATHS, size))
+    return _Trial(blank, blank, paths, jnp.zeros((n_steps, size)), jnp.zeros((n_steps, size, size)))
+
+
+def _try(chain: Chain, rules: Rule, scale: Array, n_runs: Array) -> tuple[_Trial, Array]:
+    """Give the trial, and the mix: each run mixes in as much as the last one's weights call for."""
+    n = pilot_size(chain)
+
+    def one_run(k: Array, carry: tuple[_Trial, Array]) -> tuple[_Trial, Array]:
+        trial, mix = carry
+        result, states = run_pilot(chain, 100 + k, rules, scale, mix, temper=False)
+        history: Any = result.history
+        ends = jnp.cumsum(result.state.weights)
+        last = jnp.sum(
+            ends < ends[-1] * (jnp.arange(_N_PATHS)[:, None] + 0.5) / _N_PATHS,
+            axis=1,
+            dtype=jnp.int32,
+        )
+        lines = lax.scan(lambda i, parents: (parents[i], i), last, history.ancestors, reverse=True)[
+            1
+        ]
+        weights = jnp.exp(history.log_weights)[..., None]
+        features = jnp.where(weights > 0, on_scale(states, scale), 0)
+        mean = jnp.sum(weights * features, axis=1)
+        centred = features - mean[:, None]
+        covariance = (weights * centred).mT @ centred
+        unevenness = jnp.mean(n / jnp.maximum(result.ess, 1) - 1)
+        # The moments are pooled over the runs so far.
+        share, apart = 1 / (k + 1), mean - trial.mean
+        trial = _Trial(
+            trial.levels.at[k].set(result.log_likelihood),
+            trial.unevenness.at[k].set(unevenness),
+            trial.paths.at[k].set(jnp.take_along_axis(states, lines[..., None], axis=1)),
+            trial.mean + share * apart,
+            share * covariance
+            + (1 - share) * (trial.covariance + share * apart[:, None] * apart[..., None]),
+        )
+        return trial, jnp.clip(unevenness / 4, 0, _MAX_MIX) * (unevenness > 1e-4)
+
+    start = _blank_trial(chain)
+    return lax.fori_loop(
+        0, n_runs, one_run, vary_like((start, jnp.zeros(())), (rules, chain.params, chain.steps))
+    )
+
+
+def _summary(chain: Chain, trial: _Trial) -> tuple[Array, Array, Array]:
+    """Give the level of a trial, the variance of one run, and the level's standard error."""
+    count = jnp.sum(~jnp.isnan(trial.unevenness))
+    level = jax.nn.logsumexp(jnp.where(jnp.isnan(trial.levels), -jnp.inf, trial.levels)) - jnp.log(
+        count
+    )
+    by_weights = jnp.nanmean(trial.unevenness) * len(trial.mean) / pilot_size(chain)
+    # So few runs tell the variance only when it is far above what the weights suggest.
+    variance = jnp.maximum(by_weights, jnp.nanvar(trial.levels - level, ddof=1) / 3)
+    variance = jnp.where(jnp.any(trial.levels == -jnp.inf) | jnp.isnan(variance), 1e30, variance)
+    return level, variance, jnp.sqrt(variance / count)
+
+
+def _unreached(chain: Chain, bootstrap: _Trial, trial: _Trial, scale: Array, level: Array) -> Array:
+    """Give the log-likelihood of the bootstrap's paths that stray far from a trial's clouds."""
+    spread = jnp.sqrt(jnp.diagonal(trial.covariance, axis1=1, axis2=2))
+    reach = _FAR * spread + 1e-4 * jnp.abs(trial.mean) + chain.is_count
+    far = jnp.abs(on_scale(bootstrap.paths, scale) - trial.mean[:, None]) > reach[:, None]
+    shares = jnp.mean(jnp.any(far, axis=(1, 3)), axis=1)
+    return jnp.logaddexp(
+        0, jax.nn.logsumexp(bootstrap.levels - level + jnp.log(shares / len(shares)))
+    )
+
+
+class _Search(NamedTuple):
+    place: Array
+    going: Array
+    fits: Fit
+    scale: Array
+    bootstrap: _Trial
+    table: Array  # by candidate: level, variance, standard error, unreached
+    best: Policy
+
+
+def _scores(table: Array) -> tuple[Array, Array]:
+    """Give each candidate's loss, and a guess of its mean squared error."""
+    level, variance, error, unreached = table.T
+    floor = jnp.nanmax(level - jnp.minimum(2 * error, 3))
+    loss = jnp.maximum(floor - level - 2 * error, 0) + jnp.nan_to_num(unreached)
+    # More particles shrink the variance but not the loss. A near tie goes to the bootstrap.
+    score = variance.at[0].multiply(0.5) + 100 * loss**2
+    return loss, jnp.where(jnp.isnan(score), jnp.inf, score)
+
+
+def _check_size(chain: Chain) -> None:
+    n_steps = len(chain.steps.t)
+    width = chain.size + chain.n_steered
+    if n_steps * width * max(width, 32) > _MAX_ENTRIES:
+        raise ValueError(
+            f"twisting {chain.size} state components and {chain.n_steered} uniforms over {n_steps:,} "
+            "steps would take too much memory: use guided(model), or a shorter stretch of data"
+        )
+
+
+def _has_derivatives(chain: Chain) -> bool:
+    """Tell whether the move has forward derivatives, which counts and custom rules bar."""
+    step, x = jax.tree.map(lambda v: v[0], chain.steps), chain.unflat(jnp.zeros(chain.size))
+
+    def cost(z: Array) -> Array:
+        new = chain.move(chain.params, (chain.move(chain.params, (), z, step),), z, step)
+        return chain.log_potential(chain.params, (x,), new, step)
+
+    try:
+        return not chain.has_counts and bool(
+            jax.eval_shape(jax.jacfwd(cost), jnp.zeros(chain.n_steered))
+        )
+    except TypeError:
+        return False
+
+
+def find_policy(chain: Chain) -> Policy:
+    """Try the candidates in turn until one is good enough, and give the best."""
+    _check_size(chain)
+    _, powers, foresights = zip(*CANDIDATES, strict=True)
+    smooth, natural = _has_derivatives(chain), jnp.zeros(chain.size)
+
+    def consider(search: _Search) -> _Search:
+        place, best = search.place, search.best
+        ways = [lambda: (search.fits, search.scale), lambda: fit_by_pilots(chain)]
+        ways += [lambda: (fit_at_mode(chain), natural)] * smooth
+        fits, scale = lax.switch((place == 2) + 2 * (place == 1), ways)
+        rules = rules_for(fits, jnp.array(powers)[place], jnp.array(foresights)[place])
+        trial, mix = _try(chain, rules, scale, jnp.where(place == 0, _N_BOOTSTRAP_RUNS, _N_RUNS))
+        bootstrap = jax.tree.map(lambda a, b: jnp.where(place == 0, a, b), trial, search.bootstrap)
+        level, variance, error = _summary(chain, trial)
+        unreached = jnp.where(place == 0, 0, _unreached(chain, bootstrap, trial, scale, level))
+        row = jnp.where(search.going, jnp.stack([level, variance, error, unreached]), jnp.nan)
+        table = search.table.at[place].set(row)
+        losses, scores = _scores(table)
+        wins = search.going & ((place == 0) | (scores[place] < scores[best._choice.astype(int)]))
+        rules = rules._replace(view=jax.vmap(view_of)(rules.stiffness, trial.covariance))
+        new = dataclasses.replace(
+            best, _rules=rules, _scale=scale, _choice=place.astype(float), mix=mix * (place > 0)
+        )
+        best = jax.tree.map(lambda a, b: jnp.where(wins, a, b), new, best)
+        best = dataclasses.replace(
+            best, log_likelihoods=table[:, 0], spreads=jnp.sqrt(table[:, 1]), losses=losses
+        )
+        even = jnp.where(
+            place == 1, variance < _NEARLY_EXACT, jnp.nanmean(trial.unevenness) < _EVEN
+        )
+        enough = (best._choice > 0) & even & (losses[place] < 0.01)
+        following = place + 1 + ((place == 0) & (not smooth))
+        return _Search(following, search.going & ~enough, fits, scale, bootstrap, table, best)
+
+    fits, unknown = flat_fits(chain), jnp.full(len(CANDIDATES), jnp.nan)
+    n_steps, zero = len(chain.steps.t), jnp.zeros(())
+    rules = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, (n_steps, *x.shape)), Rule.idle(chain.size, chain.n_steered)
+    )
+    policy = Policy(rules, natural, zero, None, zero, unknown, unknown, unknown)
+    start = _Search(
+        jnp.array(0),
+        jnp.array(True),
+        fits,
+        natural,
+        _blank_trial(chain),
+        jnp.tile(unknown[:, None], 4),
+        policy,
+    )
+    start = vary_like(start, (chain.params, chain.steps))
+    policy = lax.while_loop(
+        lambda s: (s.place < len(CANDIDATES)) & anywhere(s.going), consider, start
+    ).best
+    turned = jax.vmap(rotated)(policy._rules)
+    rules = jax.tree.map(lambda a, b: jnp.where(policy._choice > 0, a, b), turned, policy._rules)
+    return lax.stop_gradient(dataclasses.replace(policy, _rules=rules, _y=chain.steps.y))

@@ -1,0 +1,109 @@
+"""Small runs of the filter with fixed seeds, to fit a policy and to try it.
+
+They never share randomness with the run that the policy will steer, so that run stays unbiased.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sqmc_jax._support.numerics import vary_like
+from sqmc_jax.data.clock import Clock
+from sqmc_jax.data.steps import Step
+from sqmc_jax.filtering.cloud import Cloud
+from sqmc_jax.filtering.randomness import Purpose, side_key
+from sqmc_jax.filtering.scan import scan
+from sqmc_jax.filtering.settings import Settings
+from sqmc_jax.proposals.chain import Chain, flat
+from sqmc_jax.proposals.laplace import flat_fits
+from sqmc_jax.proposals.regression import fit_by_regression, log_scales, tempered
+from sqmc_jax.proposals.regulator import Fit, Rule, blend, rules_for
+from sqmc_jax.proposals.steering import Steering, steered
+from sqmc_jax.results import FilterResult
+
+_N_PASSES = 6
+
+
+def pilot_key(number: Any) -> Array:
+    """Give a fixed key."""
+    root = jax.random.key(0x7515ED, impl="threefry2x32")
+    return jax.random.fold_in(side_key(root, Purpose.PILOT), number)
+
+
+def pilot_size(chain: Chain) -> int:
+    """Give enough particles for a regression on the state and the noise."""
+    return max(256, 64 * -(-(chain.size + chain.n_steered) // 12))
+
+
+def rule_at(rules: Rule, t: Any) -> Rule:
+    """Pick one step's rule."""
+    return jax.tree.map(
+        lambda x: lax.dynamic_index_in_dim(x, t, keepdims=False, allow_negative_indices=False),
+        rules,
+    )
+
+
+def run_pilot(
+    chain: Chain, number: Any, rules: Rule, scale: Array, mix: Array, *, temper: bool
+) -> tuple[FilterResult, Array]:
+    """Give a plain filter's result under a policy, and its states as vectors, (T, N, size).
+
+    Tempered weights keep the cloud alive while the policy is still poor, but bias the likelihood.
+    """
+
+    def aim(cloud: Cloud | None, step: Step) -> tuple[Any, Steering]:
+        if cloud is not None and temper:
+            log_weights = tempered(cloud.log_weights)
+            weights = jnp.exp(log_weights)
+            cloud = Cloud(cloud.particles, log_weights, weights, jnp.sum(weights))
+        return cloud, Steering(chain.params, rule_at(rules, step.t), scale, mix)
+
+    prepared = steered(
+        chain, chain.steps, Steering(chain.params, rule_at(rules, 0), scale, mix), "noise"
+    )
+    settings = Settings(pilot_size(chain), False, "systematic", 1.0, None, True, pilot=True)
+    result: Any = scan(
+        pilot_key(number), prepared, Clock(jnp.int32(0), jnp.zeros(3)), None, settings, aim
+    )
+    return result, jax.vmap(jax.vmap(flat))(result.history.particles.x)
+
+
+def fit_by_pilots(chain: Chain) -> tuple[Fit, Array]:
+    """Fit on a pilot run under the last fit's policy, again and again. Give also the scales."""
+
+    def one_pass(number: Array, carry: tuple[Fit, Array]) -> tuple[Fit, Array]:
+        fits, scale = carry
+        result, states = run_pilot(
+            chain, number, rules_for(fits), scale, jnp.zeros(()), temper=True
+        )
+        history: Any = result.history
+        scale = lax.cond(
+            number == 0, lambda: log_scales(chain, states, history.log_weights), lambda: scale
+        )
+
+        def at_step(first: bool, step: Step, before: Array, parents: Array, *rest: Array) -> Fit:
+            return fit_by_regression(
+                chain,
+                scale,
+                first,
+                step,
+                jnp.zeros_like(before) if first else before[parents],
+                *rest,
+            )
+
+        series = (
+            jnp.roll(states, 1, axis=0),
+            history.ancestors,
+            history.particles.kept,
+            states,
+            history.log_weights,
+        )
+        floats = 16 * states.shape[1] * (chain.size + chain.n_steered)
+        new = chain.at_each_step(at_step, *series, floats=floats)
+        share = jnp.where(number < _N_PASSES // 2, 1, 0.5)
+        return jax.vmap(blend, (0, 0, None))(fits, new, share), scale
+
+    start = vary_like((flat_fits(chain), jnp.zeros(chain.size)), (chain.params, chain.steps))
+    return lax.fori_loop(0, _N_PASSES, one_pass, start)

@@ -1,0 +1,146 @@
+"""The Feynman-Kac model that a rule makes of a chain, and running it on the one scan."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqmc_jax._support.numerics import product
+from sqmc_jax._tracing.jumps import continuous
+from sqmc_jax.data.steps import Step
+from sqmc_jax.dist.normal_quantile import normal_quantile
+from sqmc_jax.filtering.preflight import Prepared
+from sqmc_jax.forms.feynman_kac import FeynmanKac
+from sqmc_jax.proposals.chain import Chain, flat, on_scale
+from sqmc_jax.proposals.regulator import N_PLACES, Rule
+from sqmc_jax.results import FilterResult, FilterState, History
+
+
+class Steering(NamedTuple):
+    """The params of a steered model at one step.
+
+    Attributes:
+        params: The model's own.
+        rule: This step's.
+        scale: That of the features; None for the state's own.
+        mix: The share of particles that move by the model's own noise. It bounds the weights.
+    """
+
+    params: Any
+    rule: Rule
+    scale: Array | None
+    mix: Array
+
+
+class Particle(NamedTuple):
+    """A state, with what its move leaves for the weight, the ordering or a pilot's regression."""
+
+    x: Any
+    log_ratio: Array
+    togo: Array
+    kept: Array
+
+
+@continuous
+def steer(
+    rule: Rule, mix: Array, before: Array | None, e: Array, coin: Array
+) -> tuple[Array, Array]:
+    """Give the steered noise, and the log of its own density over the mixture's that drew it."""
+    centre = rule.z0 if before is None else rule.z0 + product(rule.gain, before - rule.before)
+    own = coin < mix
+    z = jnp.where(own, e, centre + product(rule.root, e))
+    white = jnp.where(own, product(rule.inverse, e - centre), e)
+    log_odds = 0.5 * jnp.sum((z - white) * (z + white)) - rule.log_det
+    return z, -jnp.logaddexp(jnp.log1p(-mix) + log_odds, jnp.log(mix))
+
+
+def _n_ordered(chain: Chain) -> int:
+    reduce = chain.model.reduce or (lambda p, x: x)
+    return sum(x.size for x in jax.tree.leaves(jax.eval_shape(reduce, chain.params, chain.state)))
+
+
+def steered(chain: Chain, steps: Step, steering: Steering, keep: str | None = None) -> Prepared:
+    """Give the steered model. Its particles `keep` their "noise", their "view", or nothing."""
+    base, n_steered = chain.model, chain.n_steered
+    if keep == "view" and _n_ordered(chain) <= N_PLACES:
+        keep = None
+
+    def draw(given: Steering, *args: Any) -> Particle:
+        (*before, u, step), rule = args, given.rule
+        x_prev, e = tuple(particle.x for particle in before), normal_quantile(u[:-1])
+        features = on_scale(flat(x_prev), given.scale) if x_prev else None
+        z, log_ratio = steer(rule, given.mix, features, e[:n_steered], u[-1])
+        x = chain.move(given.params, x_prev, jnp.concatenate([z, e[n_steered:]]), step)
+        offset = on_scale(flat(x), given.scale) - rule.after
+        togo = jnp.sum(offset * (rule.pull + 0.5 * product(rule.stiffness, offset)))
+        kept = product(rule.view, offset) if keep == "view" else z if keep else z[:0]
+        return Particle(x, log_ratio, togo, kept)
+
+    def log_potential(given: Steering, *args: Any) -> Array:
+        *before, now, step = args
+        own = chain.log_potential(
+            given.params, tuple(particle.x for particle in before), now.x, step
+        )
+        return own + now.log_ratio + (sum(particle.togo for particle in before) - now.togo)
+
+    def of_states(function: Any) -> Any:
+        """Let one of the model's functions take particles."""
+
+        def inner(given: Steering, *args: Any) -> Any:
+            return function(given.params, *(x.x if isinstance(x, Particle) else x for x in args))
+
+        return function and inner
+
+    form = FeynmanKac(
+        params=steering,
+        initial=draw,
+        transition=draw,
+        initial_log_potential=log_potential,
+        log_potential=log_potential,
+        initial_dim=max(chain.dims[0], n_steered) + 1,
+        transition_dim=max(chain.dims[1], n_steered) + 1,
+        reduce=(lambda _, x: x.kept)
+        if keep == "view"
+        else of_states(base.reduce or (lambda p, x: x)),
+        report=None if keep == "noise" else of_states(base.report or (lambda p, x: x)),
+        # A state that is held fixed has the model's own score, whatever drew it.
+        initial_log_density=of_states(base.initial_log_density),
+        transition_log_density=of_states(base.transition_log_density),
+        gradient=base.gradient,
+        _n_substeps=base._n_substeps,
+    )
+    number = jax.ShapeDtypeStruct((), jnp.result_type(float))
+    kept = jax.ShapeDtypeStruct(
+        ({"view": N_PLACES, "noise": n_steered, None: 0}[keep],), number.dtype
+    )
+    return Prepared(form, steps, Particle(chain.state, number, number, kept))
+
+
+def as_particles(state: FilterState | None) -> FilterState | None:
+    """Give the state of a plain run as a steered one would hold it."""
+    if state is None:
+        return None
+    zeros = jnp.zeros(len(jax.tree.leaves(state.particles)[0]))
+    return dataclasses.replace(
+        state, particles=Particle(state.particles, zeros, zeros, zeros[:, None][:, :0])
+    )
+
+
+def as_states(result: FilterResult) -> FilterResult:
+    """Leave just the model's own states in a result's last state, where no cost is to go."""
+    state = dataclasses.replace(result.state, particles=result.state.particles.x)
+    return dataclasses.replace(result, state=state)
+
+
+def untwisted(chain: Chain, history: History) -> History:
+    """Reweigh a history of whole particles to the filtering laws, and report their states."""
+    log_weights = jnp.where(
+        history.log_weights > -jnp.inf, history.log_weights + history.particles.togo, -jnp.inf
+    )
+    total = jax.nn.logsumexp(log_weights, axis=1, keepdims=True)
+    x, report = history.particles.x, chain.model.report
+    if report is not None:
+        x = jax.vmap(jax.vmap(lambda x: report(chain.model.params, x)))(x)
+    return History(x, log_weights - jnp.where(total > -jnp.inf, total, 0), history.ancestors)
