@@ -9,13 +9,15 @@ objects only arrays, tables and pytrees: the rest count by their identity.
 """
 
 import contextlib
+import dis
 import hashlib
 import sys
 import sysconfig
 import types
 import weakref
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from functools import cache, lru_cache, partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -69,17 +71,25 @@ def _is_users(module_name: str) -> bool:
 
 
 @lru_cache(maxsize=4096)
-def _names_in(code: types.CodeType) -> tuple[str, ...]:
+def _names_in(code: types.CodeType) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Give the globals that some code reads, and all its names, which include attributes."""
+    loads = [
+        op.argval for op in dis.get_instructions(code) if op.opname in ("LOAD_GLOBAL", "LOAD_NAME")
+    ]
     inner = [_names_in(c) for c in code.co_consts if isinstance(c, types.CodeType)]
-    return tuple(dict.fromkeys(sum(inner, code.co_names)))
+    read, named = zip((loads, code.co_names), *inner, strict=True)
+    return tuple(dict.fromkeys(chain(*read))), tuple(dict.fromkeys(chain(*named)))
 
 
-def _read_by(names: tuple[str, ...], namespace: dict[str, Any], depth: int = 3) -> Iterator[Any]:
-    """Give the globals with these names, and such attributes of the user's own modules."""
-    for value in (namespace[name] for name in names if name in namespace):
+def _with_attributes(
+    values: Iterable[Any], names: tuple[str, ...], depth: int = 3
+) -> Iterator[Any]:
+    """Give values, and for any that is a module of the user's its attributes of these names."""
+    for value in values:
         yield value
         if isinstance(value, types.ModuleType) and depth and _is_users(value.__name__):
-            yield from _read_by(names, vars(value), depth - 1)
+            members = [vars(value)[name] for name in names if name in vars(value)]
+            yield from _with_attributes(members, names, depth - 1)
 
 
 def _function_parts(function: types.FunctionType) -> Iterator[Any]:
@@ -91,9 +101,9 @@ def _function_parts(function: types.FunctionType) -> Iterator[Any]:
     if _is_installed(code.co_filename):
         yield from cells
         return
-    yield from (*cells, *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values())
-    yield from _read_by(_names_in(code), function.__globals__)
-    yield from _read_by(_names_in(code), dict(zip(code.co_freevars, cells, strict=False)))
+    (read, names), namespace = _names_in(code), function.__globals__
+    yield from (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values())
+    yield from _with_attributes([*cells, *(namespace[x] for x in read if x in namespace)], names)
 
 
 def _attributes(value: Any) -> list[Any]:

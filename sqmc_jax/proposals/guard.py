@@ -184,8 +184,8 @@ def _check_size(chain: Chain) -> None:
     width = chain.size + chain.n_steered
     if n_steps * width * max(width, 32) > _MAX_ENTRIES:
         raise ValueError(
-            f"twisting {chain.size} state components and {chain.n_steered} uniforms over {n_steps:,} "
-            "steps would take too much memory: use guided(model), or a shorter stretch of data"
+            f"twisting a state of size {chain.size} with {chain.n_steered} uniforms would take too "
+            f"much memory over {n_steps:,} steps: use guided(model), or a shorter stretch of data"
         )
 
 

@@ -74,6 +74,17 @@ def test_a_function_that_counts_its_calls_is_traced_once_for_each_value():
     assert [call(function), call(function), held["calls"]] == [2, 2, 2]
 
 
+def test_a_global_with_the_name_of_an_attribute_causes_no_new_trace(monkeypatch):
+    calls = []
+
+    def function():
+        return len(calls.append(1) or calls) + (0).real
+
+    for value in (1, 2):
+        monkeypatch.setitem(globals(), "real", value)
+        assert call(function) == 1
+
+
 def test_every_algorithm_sees_new_data_in_a_closure():
     seen = {"shift": 0.0}
     model = AR1.replace(initial=lambda p, step: dist.Normal(seen["shift"], 1e-3))
