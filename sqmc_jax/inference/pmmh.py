@@ -3,46 +3,29 @@
 import dataclasses
 import zlib
 from collections.abc import Mapping, Sequence
-from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from sqmc_jax._support import checks
 from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import standard_promotion
-from sqmc_jax._support.devices import check_devices, progress_bar, spread
+from sqmc_jax._support.devices import check_devices, progress_bar
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import Filter, sqmc
-from sqmc_jax.filtering.randomness import as_threefry, step_seeds
+from sqmc_jax.filtering.randomness import step_seeds
 from sqmc_jax.forms.feynman_kac import Model
-from sqmc_jax.inference.adaptation import Adaptation, is_probe
-from sqmc_jax.inference.kernel import PMMHKernel, PMMHState, pmmh_kernel
+from sqmc_jax.inference.chains import Chains, Driver, blank_draws, centre
+from sqmc_jax.inference.kernel import PMMHKernel, pmmh_kernel
 from sqmc_jax.inference.parameters import set_params
+from sqmc_jax.proposals.automatic import Twisted
 
 _WORK_PER_CHUNK = 2**24  # particle moves on a device between two looks at the keyboard
 _MAX_CHUNK = 256
-
-
-class Chains(NamedTuple):
-    """All that a run needs to go on. Each field has the chains on its first axis.
-
-    Attributes:
-        current: Each chain's `PMMHState`.
-        adaptation: What warm-up has learnt.
-        iteration: The steps taken, warm-up included.
-        n_warmup: The length of warm-up.
-        fingerprint: A checksum of what the kept estimates depend on.
-    """
-
-    current: PMMHState
-    adaptation: Adaptation
-    iteration: Any
-    n_warmup: Any
-    fingerprint: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,59 +67,6 @@ class PMMHResult:
             if arviz.__version__.startswith("0.")
             else arviz.from_dict(groups)
         )
-
-
-def _start(kernel: PMMHKernel, batch: tuple[Array, Array]) -> tuple[PMMHState, Adaptation]:
-    def one(seed: Array, position: Array) -> tuple[PMMHState, Adaptation]:
-        adaptation = Adaptation.start(position)
-        key = jax.random.fold_in(as_threefry(seed), 0)
-        return kernel._start(key, position, adaptation.proposal()), adaptation
-
-    return jax.vmap(one)(*batch)
-
-
-def _iterate(kernel: PMMHKernel, seed: Array, chain: Chains) -> tuple[Chains, Any]:
-    state, adaptation, iteration = chain[:3]
-    warming = iteration < chain.n_warmup
-    proposal = jnp.where(warming & is_probe(iteration), 0, state.proposal)
-    key = jax.random.fold_in(as_threefry(seed), iteration + 1)
-    moved, info = kernel.step(key, state._replace(proposal=proposal))
-    learnt = adaptation.update(iteration, moved.position, info.acceptance_probability)
-    factor = learnt.proposal()
-    adaptation, proposal = jax.tree.map(
-        partial(jnp.where, warming & jnp.all(jnp.isfinite(factor))),
-        (learnt, factor),
-        (adaptation, state.proposal),
-    )
-    chain = chain._replace(
-        current=moved._replace(proposal=proposal), adaptation=adaptation, iteration=iteration + 1
-    )
-    return chain, _draw(moved, info.accepted)
-
-
-def _draw(state: PMMHState, accepted: Any) -> tuple[Any, ...]:
-    return state.params, state.log_likelihood, accepted, state.path
-
-
-def _blank_draws(chains: Chains, length: int, xp: Any) -> Any:
-    draw = _draw(chains.current, chains.iteration < 0)
-    return jax.tree.map(lambda x: xp.zeros((len(x), length, *x.shape[1:]), x.dtype), draw)
-
-
-def _advance(size: int, shared: tuple[PMMHKernel, Array], batch: tuple[Array, Chains]) -> Any:
-    """Take up to `size` steps. The count is traced, so every chunk runs the same program."""
-    (kernel, count), (seeds, chains) = shared, batch
-
-    def step(i: Array, carry: tuple[Chains, Any]) -> tuple[Chains, Any]:
-        chains, draw = jax.vmap(partial(_iterate, kernel))(seeds, carry[0])
-        return chains, jax.tree.map(lambda draws, new: draws.at[:, i].set(new), carry[1], draw)
-
-    return lax.fori_loop(0, count, step, (chains, _blank_draws(chains, size, jnp)))
-
-
-@lru_cache(maxsize=16)
-def _programs(devices: tuple[Any, ...], size: int) -> tuple[Any, Any]:
-    return spread(_start, devices), spread(partial(_advance, size), devices)
 
 
 def _fingerprint(kernel: PMMHKernel) -> int:
@@ -185,7 +115,8 @@ def pmmh(
 ) -> PMMHResult:
     """Sample the exact posterior of the parameters by particle marginal Metropolis-Hastings.
 
-    The first arguments are those of `sqmc`. Ctrl-C returns the draws made so far.
+    The first arguments are those of `sqmc`. Ctrl-C returns the draws made so far. For
+    `twisted(model)` the policy is fitted a few times during warm-up, and then frozen.
 
     Args:
         prior: Distributions by parameter name, or a `Joint`; other parameters stay fixed. The
@@ -228,12 +159,13 @@ def pmmh(
     devices = devices[: max(k for k in range(1, len(devices) + 1) if n_chains % k == 0)]
     work = kernel._n_particles * len(kernel._data) * n_chains // len(devices)
     size = min(max(_WORK_PER_CHUNK // work, 1), _MAX_CHUNK)
-    start, advance = _programs(devices, size)
     seeds = step_seeds(checks.as_key(key), jnp.arange(n_chains))
+    driver = Driver(kernel, seeds, devices, size)
     if state is None:
         n_warmup = checks.check_count("n_warmup", 1000 if n_warmup is None else n_warmup, minimum=0)
-        current, adaptation = start(kernel, (seeds, kernel._space.starts(model, starts, n_chains)))
-        kernel._check_start(current)
+        positions = kernel._space.starts(model, starts, n_chains)
+        anchor = centre(positions) if isinstance(model, Twisted) and model.policy is None else None
+        current, adaptation = driver.start(positions, anchor)
         per_chain = partial(np.full, n_chains)
         state = Chains(
             current,
@@ -241,29 +173,24 @@ def pmmh(
             per_chain(0, np.int32),
             per_chain(n_warmup, np.int32),
             per_chain(_fingerprint(kernel), np.uint32),
+            anchor,
         )
     state = jax.tree.map(np.asarray, state)
     checks.check_storage(
-        "the draws", n_samples * sum(x.nbytes for x in jax.tree.leaves(_blank_draws(state, 1, np)))
+        "the draws", n_samples * sum(x.nbytes for x in jax.tree.leaves(blank_draws(state, 1, np)))
     )
-    return _run(
-        lambda count, chains: advance((kernel, count), (seeds, chains)),
-        state,
-        size,
-        n_samples,
-        progress,
-    )
+    return _run(driver, state, n_samples, progress)
 
 
-def _run(advance: Any, state: Any, size: int, n_samples: int, progress: bool) -> PMMHResult:
+def _run(driver: Driver, state: Any, n_samples: int, progress: bool) -> PMMHResult:
     first_kept = int(max(state.iteration[0], state.n_warmup[0]))
     end, interrupted = first_kept + n_samples, False
-    draws = _blank_draws(state, n_samples, np)
+    draws = blank_draws(state, n_samples, np)
     with progress_bar(progress, end - int(state.iteration[0]), "step") as bar:
         try:
             while (done := int(state.iteration[0])) < end:
-                count = min(size, (first_kept if done < first_kept else end) - done)
-                moved, chunk = advance(np.int32(count), state)
+                stop = first_kept if done < first_kept else end
+                moved, chunk, count = driver.advance(state, stop - done)
                 if done >= first_kept:
                     for kept, new in zip(
                         jax.tree.leaves(draws), jax.tree.leaves(chunk), strict=True

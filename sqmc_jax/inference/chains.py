@@ -1,0 +1,148 @@
+"""A batch of PMMH chains on the devices, taken forward a chunk of steps at a time."""
+
+import dataclasses
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sqmc_jax._support.devices import spread
+from sqmc_jax.filtering.randomness import as_threefry
+from sqmc_jax.inference.adaptation import Adaptation, is_probe
+from sqmc_jax.inference.kernel import PMMHKernel, PMMHState
+from sqmc_jax.inference.parameters import set_params
+from sqmc_jax.proposals.automatic import twisted, with_policy
+
+_REFITS = (1 / 8, 1 / 4, 1 / 2, 3 / 4)  # the shares of warm-up after which a policy is fitted anew
+
+
+class Chains(NamedTuple):
+    """All that a run needs to go on. Each field has the chains on its first axis.
+
+    Attributes:
+        current: Each chain's `PMMHState`.
+        adaptation: What warm-up has learnt.
+        iteration: The steps taken, warm-up included.
+        n_warmup: The length of warm-up.
+        fingerprint: A checksum of what the kept estimates depend on.
+        anchor: For a twisted model that came with no policy, the position at which it has one.
+    """
+
+    current: PMMHState
+    adaptation: Adaptation
+    iteration: Any
+    n_warmup: Any
+    fingerprint: Any
+    anchor: Any = None
+
+
+def _start(kernel: PMMHKernel, batch: tuple[Array, Array]) -> tuple[PMMHState, Adaptation]:
+    def one(seed: Array, position: Array) -> tuple[PMMHState, Adaptation]:
+        adaptation = Adaptation.start(position)
+        key = jax.random.fold_in(as_threefry(seed), 0)
+        return kernel._start(key, position, adaptation.proposal()), adaptation
+
+    return jax.vmap(one)(*batch)
+
+
+def _iterate(kernel: PMMHKernel, seed: Array, chain: Chains) -> tuple[Chains, Any]:
+    state, adaptation, iteration = chain[:3]
+    warming = iteration < chain.n_warmup
+    proposal = jnp.where(warming & is_probe(iteration), 0, state.proposal)
+    key = jax.random.fold_in(as_threefry(seed), iteration + 1)
+    moved, info = kernel.step(key, state._replace(proposal=proposal))
+    learnt = adaptation.update(iteration, moved.position, info.acceptance_probability)
+    factor = learnt.proposal()
+    adaptation, proposal = jax.tree.map(
+        partial(jnp.where, warming & jnp.all(jnp.isfinite(factor))),
+        (learnt, factor),
+        (adaptation, state.proposal),
+    )
+    chain = chain._replace(
+        current=moved._replace(proposal=proposal), adaptation=adaptation, iteration=iteration + 1
+    )
+    return chain, _draw(moved, info.accepted)
+
+
+def _draw(state: PMMHState, accepted: Any) -> tuple[Any, ...]:
+    return state.params, state.log_likelihood, accepted, state.path
+
+
+def blank_draws(chains: Chains, length: int, xp: Any) -> Any:
+    """Give room for so many draws of each chain."""
+    draw = _draw(chains.current, chains.iteration < 0)
+    return jax.tree.map(lambda x: xp.zeros((len(x), length, *x.shape[1:]), x.dtype), draw)
+
+
+def _advance(size: int, shared: tuple[PMMHKernel, Array], batch: tuple[Array, Chains]) -> Any:
+    """Take up to `size` steps. The count is traced, so every chunk runs the same program."""
+    (kernel, count), (seeds, chains) = shared, batch
+
+    def step(i: Array, carry: tuple[Chains, Any]) -> tuple[Chains, Any]:
+        chains, draw = jax.vmap(partial(_iterate, kernel))(seeds, carry[0])
+        return chains, jax.tree.map(lambda draws, new: draws.at[:, i].set(new), carry[1], draw)
+
+    return lax.fori_loop(0, count, step, (chains, blank_draws(chains, size, jnp)))
+
+
+@lru_cache(maxsize=16)
+def _programs(devices: tuple[Any, ...], size: int) -> tuple[Any, Any]:
+    return spread(_start, devices), spread(partial(_advance, size), devices)
+
+
+def _anchored(kernel: PMMHKernel, anchor: Any) -> PMMHKernel:
+    """Give the kernel with a policy fitted at a position, which each chain has a copy of."""
+    if anchor is None:
+        return kernel
+    model = set_params(kernel._model, kernel._space.values(jnp.asarray(anchor[0])))
+    policy = twisted(model, kernel._data).policy
+    return dataclasses.replace(kernel, _model=with_policy(kernel._model, policy))
+
+
+def centre(positions: Any) -> np.ndarray:
+    """Give each chain the median of all their positions."""
+    positions = np.asarray(positions)
+    return np.broadcast_to(np.median(positions, axis=0), positions.shape)
+
+
+class Driver:
+    """Takes the chains through a chunk of steps.
+
+    A policy may follow the chains during warm-up. After it, it must not, or they would be inexact.
+    """
+
+    def __init__(
+        self, kernel: PMMHKernel, seeds: Array, devices: tuple[Any, ...], size: int
+    ) -> None:
+        self._given, self._seeds, self._size = kernel, seeds, size
+        self._start, self._advance = _programs(devices, size)
+        self._anchor, self._kernel = None, kernel
+
+    def _kernel_at(self, anchor: Any) -> PMMHKernel:
+        if not np.array_equal(anchor, self._anchor):  # type: ignore[arg-type]
+            self._kernel, self._anchor = _anchored(self._given, anchor), anchor
+        return self._kernel
+
+    def start(self, positions: Any, anchor: Any) -> tuple[PMMHState, Adaptation]:
+        """Make a first estimate at each position."""
+        current, adaptation = self._start(self._kernel_at(anchor), (self._seeds, positions))
+        self._given._check_start(current)
+        return current, adaptation
+
+    def advance(self, chains: Chains, most: int) -> tuple[Chains, Any, int]:
+        """Take at most so many steps; give the chains, their draws and the count."""
+        done, count = int(chains.iteration[0]), min(most, self._size)
+        if chains.anchor is not None:
+            refits = [int(share * chains.n_warmup[0]) for share in _REFITS]
+            if done in refits and done:
+                anchor = centre(chains.adaptation.mean)
+                current = self.start(chains.current.position, anchor)[0]
+                current = current._replace(proposal=chains.current.proposal)
+                chains = chains._replace(current=current, anchor=anchor)
+            count = min([count, *(at - done for at in refits if at > done)])
+        shared = self._kernel_at(chains.anchor), np.int32(count)
+        moved, draws = self._advance(shared, (self._seeds, chains))
+        return moved, draws, count
