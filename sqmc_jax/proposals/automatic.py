@@ -201,7 +201,7 @@ def _joined(twisted: FilterResult, guided: FilterResult) -> FilterResult:
 
 
 @compiled()
-def _fitted(model: Twisted, data: Data) -> Policy:
+def _fitted(model: FeynmanKac, data: Data) -> Policy:
     return find_policy(Chain(prepare(model, steps_of(data, None, model._n_substeps)[0])))
 
 

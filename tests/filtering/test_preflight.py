@@ -63,7 +63,7 @@ MISTAKES = {
     ),
     "transition must be a function": lambda: AR1.replace(transition=dist.Normal()),
     "transition_dim must be an integer": lambda: CHAIN.replace(transition_dim=None),
-    "needs a model with a proposal": lambda: sq.guided(AR1.replace(proposal=None)),
+    "model must be a": lambda: sq.guided(models.local_level),
     "scale must not be negative": lambda: run(with_params(AR1, sigma=-1.0)),
     "Normal: scale must not": lambda: run(with_params(CHAIN, scale=-1.0)),
     "scale must not be": lambda: jax.jit(lambda key: run(with_params(AR1, tau=-1.0), key=key))(KEY),
