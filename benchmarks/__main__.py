@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from benchmarks import accuracy, parts, pmmh, published, quantiles, speed, variance
+from benchmarks import accuracy, parts, pmmh, published, quantiles, speed, twisting, variance
 
 SECTIONS = {
     function.__name__: function
@@ -17,6 +17,7 @@ SECTIONS = {
         variance.variance,
         quantiles.quantiles,
         published.published,
+        twisting.twisting,
         speed.devices,
         accuracy.accuracy,
         pmmh.pmmh,

@@ -9,11 +9,22 @@ noise (Sherlock, Thiery, Roberts and Rosenthal, 2015).
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 _PERIOD = 5
 _SHARE = 0.35
+_TAIL = 5  # the degrees of freedom of a leap
+
+
+class Leap(NamedTuple):
+    """A proposal that ignores the current position, if `taken`, and its Hastings term."""
+
+    taken: Array
+    position: Array
+    log_ratio: Array
 
 
 class Adaptation(NamedTuple):
@@ -42,6 +53,23 @@ class Adaptation(NamedTuple):
         # A step that is far too long is never accepted, but then the covariance shrinks.
         log_size = jnp.clip(self.log_size + 2 * push / (iteration + 10) ** 0.6, -5, 2)
         return Adaptation(self.mean + rate * offset, covariance, log_size)
+
+    def leap(self, key: Array, position: Array, taken: Array) -> Leap:
+        """Propose from a Student law with the learnt centre and shape."""
+        factor, size = jnp.linalg.cholesky(self.covariance), len(position)
+        normals = jax.random.normal(key, (size + _TAIL,))
+        new = normals[:size] / jnp.sqrt(jnp.mean(normals[size:] ** 2))
+        old = solve_triangular(factor, position - self.mean, lower=True)
+        log_ratio = (size + _TAIL) / 2 * jnp.log((_TAIL + new @ new) / (_TAIL + old @ old))
+        return Leap(taken & jnp.isfinite(log_ratio), self.mean + factor @ new, log_ratio)
+
+    def pooled(self) -> "Adaptation":
+        """Give every chain of a batch the centre and the covariance of them all."""
+        mean = self.mean.mean(axis=0)
+        covariance = self.covariance.mean(axis=0) + (self.mean - mean).T @ (self.mean - mean) / len(
+            self.mean
+        )
+        return Adaptation(0 * self.mean + mean, 0 * self.covariance + covariance, self.log_size)
 
 
 def is_probe(iteration: Array) -> Array:

@@ -1,6 +1,7 @@
 """A batch of PMMH chains on the devices, taken forward a chunk of steps at a time."""
 
 import dataclasses
+import math
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -14,9 +15,10 @@ from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.inference.adaptation import Adaptation, is_probe
 from sqmc_jax.inference.kernel import PMMHKernel, PMMHState
 from sqmc_jax.inference.parameters import set_params
-from sqmc_jax.proposals.automatic import twisted, with_policy
+from sqmc_jax.proposals.automatic import Twisted, twisted, with_policy
 
 _REFITS = (1 / 8, 1 / 4, 1 / 2, 3 / 4)  # the shares of warm-up after which a policy is fitted anew
+_WARMUP_TO_LEAP, _MOST_TO_LEAP = 200, 8  # steps; free components
 
 
 class Chains(NamedTuple):
@@ -48,12 +50,22 @@ def _start(kernel: PMMHKernel, batch: tuple[Array, Array]) -> tuple[PMMHState, A
     return jax.vmap(one)(*batch)
 
 
+def _leaps(kernel: PMMHKernel) -> bool:
+    """Tell whether independent proposals pay: they need little noise and few dimensions."""
+    size = sum(map(math.prod, kernel._space._free_shapes.values()))
+    return isinstance(kernel._model, Twisted) and size <= _MOST_TO_LEAP
+
+
 def _iterate(kernel: PMMHKernel, seed: Array, chain: Chains) -> tuple[Chains, Any]:
     state, adaptation, iteration = chain[:3]
     warming = iteration < chain.n_warmup
     proposal = jnp.where(warming & is_probe(iteration), 0, state.proposal)
     key = jax.random.fold_in(as_threefry(seed), iteration + 1)
-    moved, info = kernel.step(key, state._replace(proposal=proposal))
+    leap = None
+    if _leaps(kernel):
+        taken = ~warming & (chain.n_warmup >= _WARMUP_TO_LEAP) & (iteration % 3 > 0)
+        leap = adaptation.leap(jax.random.fold_in(key, 2**20), state.position, taken)
+    moved, info = kernel._step(key, state._replace(proposal=proposal), leap)
     learnt = adaptation.update(iteration, moved.position, info.acceptance_probability)
     factor = learnt.proposal()
     adaptation, proposal = jax.tree.map(
@@ -143,6 +155,8 @@ class Driver:
                 current = current._replace(proposal=chains.current.proposal)
                 chains = chains._replace(current=current, anchor=anchor)
             count = min([count, *(at - done for at in refits if at > done)])
+        if done == chains.n_warmup[0] and _leaps(self._given):
+            chains = chains._replace(adaptation=chains.adaptation.pooled())
         shared = self._kernel_at(chains.anchor), np.int32(count)
         moved, draws = self._advance(shared, (self._seeds, chains))
         return moved, draws, count

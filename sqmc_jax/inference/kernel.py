@@ -32,6 +32,7 @@ from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
 from sqmc_jax.filtering.randomness import StepSeeds, as_threefry
 from sqmc_jax.filtering.screening import check_ranges
 from sqmc_jax.forms.feynman_kac import Model, check_model, lower, plain_params, with_params
+from sqmc_jax.inference.adaptation import Leap
 from sqmc_jax.inference.parameters import Space, check_names, named_params, set_params
 from sqmc_jax.smoothing.paths import trace_one_path
 
@@ -174,16 +175,23 @@ class PMMHKernel:
     @compiled()
     def step(self, key: Array, state: PMMHState) -> tuple[PMMHState, PMMHInfo]:
         """Propose, estimate, and accept or reject. Use a new key for every step."""
+        return self._step(key, state, None)
+
+    def _step(self, key: Array, state: PMMHState, leap: Leap | None) -> tuple[PMMHState, PMMHInfo]:
         move_key, seed_key, path_key, coin_key = jax.random.split(checks.as_key(key), 4)
         position = state.position + matmul(
             state.proposal, jax.random.normal(move_key, state.position.shape)
         )
+        if leap is not None:
+            position = jnp.where(leap.taken, leap.position, position)
         possible = self._space.is_inside(position)
         position = jnp.where(possible, position, state.position)
         proposed = self._estimate(
             path_key, position, refresh_one_block(seed_key, state.seeds), state.proposal
         )
         log_ratio = self._log_target(proposed) - self._log_target(state)
+        if leap is not None:
+            log_ratio += jnp.where(leap.taken, leap.log_ratio, 0)
         possible &= jnp.isfinite(proposed.log_likelihood)
         probability = jnp.where(possible, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
         accepted = jax.random.uniform(coin_key) < probability

@@ -44,10 +44,11 @@ class Chain:
     """
 
     def __init__(self, prepared: Prepared) -> None:
-        self.model: Any = prepared.model
+        model: Any = prepared.model
+        self.model = model
         self.params, self.steps = lax.stop_gradient((self.model.params, prepared.steps))
         self.state = prepared.state
-        self.dims: tuple[int, int] = self.model.initial_dim, self.model.transition_dim
+        self.dims = int(model.initial_dim), int(model.transition_dim)
         self.n_steered = min(max(*self.dims, 1), MAX_STEERED)
         self.size = sum(leaf.size for leaf in jax.tree.leaves(self.state))
         x, step = self.unflat(jnp.zeros(self.size)), step_at(self.steps, 0)

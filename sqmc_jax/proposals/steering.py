@@ -111,8 +111,8 @@ def steered(chain: Chain, steps: Step, steering: Steering, keep: str | None = No
         gradient=base.gradient,
         _n_substeps=base._n_substeps,
     )
-    number = jax.ShapeDtypeStruct((), jnp.result_type(float))
-    kept = jax.ShapeDtypeStruct(
+    number: Any = jax.ShapeDtypeStruct((), jnp.result_type(float))
+    kept: Any = jax.ShapeDtypeStruct(
         ({"view": N_PLACES, "noise": n_steered, None: 0}[keep],), number.dtype
     )
     return Prepared(form, steps, Particle(chain.state, number, number, kept))
