@@ -9,7 +9,8 @@ NEWEST := $(shell sh .ci/newest-python)
 # Some folders or files of tests. Empty means all.
 TESTS ?=
 # What leans on how JAX traces and compiles, or on packages that have moved on with it.
-CAN_DIFFER := $(addprefix tests/,_tracing dist filtering forms qmc released resampling \
+CAN_DIFFER := $(addprefix tests/,_support _tracing dist proposals qmc released resampling \
+	filtering/test_score.py filtering/test_transformations.py forms/test_compartments.py \
 	inference/test_pmmh.py studies/test_replicate.py)
 # Neighbouring tests go to one worker, where they share compiled functions.
 PARALLEL := -n auto --maxprocesses 4 --dist worksteal

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import toeplitz
 
 import sqmc_jax as sq
 from benchmarks.harness import best_seconds, table
@@ -21,7 +22,7 @@ def volatilities(dim):
 
 
 def counts(dim):
-    matrix = sq.models.banded_linear_gaussian(dim).params["transition_matrix"]
+    matrix = 0.4 * toeplitz(0.4 ** np.arange(dim))
     return sq.StateSpaceModel(
         initial=lambda p, step: dist.Normal(jnp.zeros(dim), 0.4),
         transition=lambda p, x, step: dist.Normal(matrix @ x, 0.4),

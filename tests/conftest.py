@@ -25,6 +25,15 @@ def precision(request):
         yield request.param
 
 
+@pytest.fixture
+def quick_compiles(monkeypatch):
+    """For small runs of large programs: machine code that is slow but soon ready."""
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
     """Each program maps some hundred regions of memory, and Linux limits their number."""

@@ -19,12 +19,6 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [module.name for module in pkgutil.walk_packages(sq.__path__, "sqmc_jax.")]
 
 
-@pytest.fixture
-def quick_compiles(monkeypatch):
-    """Examples are small, so machine code that is slow but soon ready suits them best."""
-    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0")
-
-
 def examples(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
 
@@ -39,7 +33,7 @@ def test_a_pages_examples_run(page, quick_compiles):
 
 
 @pytest.mark.slow
-def test_docstring_examples_print_what_they_show():
+def test_docstring_examples_print_what_they_show(quick_compiles):
     results = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
     assert sum(result.attempted for result in results) > 20
     assert not any(result.failed for result in results)

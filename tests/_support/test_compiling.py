@@ -18,6 +18,8 @@ from sqmc_jax import dist
 from sqmc_jax._support.compiling import compiled
 from tests.helpers import AR1, KEY, PLANE, PLANE_DATA, Y
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 GLOBAL = 1.0
 
 

@@ -7,6 +7,8 @@ import sqmc_jax as sq
 from sqmc_jax import dist
 from tests.helpers import KEY, assert_mean, assert_unbiased, runs
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 
 def repeat(prior, log_likelihood, n, schedule=None):
     schedule = sq.temper(KEY, prior, log_likelihood, 16, schedule=schedule).schedule

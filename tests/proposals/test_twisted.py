@@ -23,6 +23,8 @@ from tests.helpers import (
     with_params,
 )
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 slow = pytest.mark.slow
 
 
