@@ -3,12 +3,13 @@
 Each entry takes the first way that is sure of it: an asymptotic expansion, a sum of the first
 probabilities, or a search of the CDF. An approximation is sure if it is further from a whole
 number than its error, or if that error is within what the manual promises of the tail. So the
-search is left with about one draw in 100,000 (Giles, 2016, Algorithm 955).
+search is left with very few draws (Giles, 2016, Algorithm 955).
 
 A level comes as its normal score `z` and its smaller `tail`. Results are floats, and -1 where the
 parameters are impossible.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ from sqmc_jax.dist.normal_quantile import score_and_tail
 
 # What an entry holds until it is sure: that its count is small enough to sum up to, or not.
 _SMALL, _UNKNOWN = -2.0, -3.0
-_N_TERMS = (10, 32, 80)
+_N_TERMS = (12, 36, 80)
 
 
 class _Family(NamedTuple):
@@ -34,7 +35,6 @@ class _Family(NamedTuple):
     skew: Any
     start: Array
     growth: Any
-    log_first: Array
 
 
 def _tolerance(x: Array) -> float:
@@ -60,43 +60,54 @@ def _by_expansion(z: Array, law: _Family, counts: Array) -> Array:
         return _settle(whole, offset + (law.mean - whole + 0.5), error, error * steepness)
 
     return only_if(
-        (counts == _SMALL) & (law.variance >= 16), partial(in_pieces, expand, z, law), counts
+        (counts == _SMALL) & (law.variance >= 16) & (law.mean >= 14),
+        partial(in_pieces, expand, z, law),
+        counts,
     )
 
 
-def _by_sum(z: Array, tail: Array, law: _Family, counts: Array) -> Array:
-    """Count the partial sums below the level, with no more terms than the batch needs."""
+def _add_up(
+    n_terms: int, log_first: Any, z: Array, tail: Array, law: _Family, counts: Array
+) -> Array:
+    """Count the partial sums below the level, or far up those from the other end above its tail."""
+    log_first, level = log_first(law), jnp.where(z < 0, tail, 1 - tail)
+    terms = [jnp.exp(log_first)]
+    for k in range(n_terms):
+        ratio = (law.start - law.growth) * (1 / (k + 1)) + law.growth
+        terms.append(terms[-1] * ratio)
+    beyond = jnp.abs(terms.pop() / (1 - ratio))  # as if the rest were geometric
+    left, above = level, beyond
+    upwards = downwards = jnp.zeros_like(counts, jnp.int32)
+    for first, last in zip(terms, reversed(terms), strict=True):
+        left -= first
+        upwards += (left > 0).astype(jnp.int32)
+        downwards += (above > tail).astype(jnp.int32)
+        above += last
+    allowed = _tolerance(z) * tail
+    far_up = jnp.finfo(z.dtype).eps * (4 - 3 * log_first) * level > allowed
+    sure = jnp.where(far_up, (ratio < 0.9) & (0.1 * beyond < allowed), upwards < n_terms)
+    count = jnp.where(sure & (log_first > -80), jnp.where(far_up, downwards, upwards), _UNKNOWN)
+    return jnp.where(counts == _SMALL, count, counts)
 
-    def add_up(n_terms: int, z: Array, tail: Array, law: _Family, counts: Array) -> Array:
-        log_first, level = law.log_first, jnp.where(z < 0, tail, 1 - tail)
-        error = jnp.finfo(z.dtype).eps * (4 - 3 * log_first) * level
-        error = jnp.where(error < _tolerance(z) * tail, 0, error)
-        term, left, nearest, below = (
-            jnp.exp(log_first),
-            level,
-            level,
-            jnp.zeros_like(counts, jnp.int32),
-        )
-        for k in range(n_terms):
-            left -= term
-            below += (left > 0).astype(jnp.int32)
-            nearest = jnp.where(jnp.abs(left) < nearest, jnp.abs(left), nearest)
-            term *= (law.start - law.growth) * (1 / (k + 1)) + law.growth
-        sure = (below < n_terms) & (nearest >= error) & (log_first > -80)
-        return jnp.where(counts == _SMALL, jnp.where(sure, below, _UNKNOWN), counts)
 
+def _by_sum(
+    z: Array, tail: Array, law: _Family, log_first: Callable[[_Family], Array], counts: Array
+) -> Array:
+    """Sum no more terms than the batch needs."""
     # A generous guess of each count. One that is still too low is left to the search.
-    above = jnp.maximum(z, 0) + 0.5
+    above = jnp.maximum(z, 0) + 1.3
     bound = law.mean + jnp.sqrt(law.variance) * above + jnp.abs(law.skew) * above**2 * (1 / 5) + 1
     needed = jnp.max(jnp.where(counts == _SMALL, bound, 0), initial=0)
     way = jnp.sum(needed > jnp.array([0, *_N_TERMS[:-1]], needed.dtype))
-    return lax.switch(
-        way,
-        [
-            lambda: counts,
-            *(partial(in_pieces, partial(add_up, n), z, tail, law, counts) for n in _N_TERMS),
-        ],
-    )
+    sums = [
+        partial(in_pieces, partial(_add_up, n, log_first), z, tail, law, counts) for n in _N_TERMS
+    ]
+    return lax.switch(way, [lambda: counts, *sums])
+
+
+def _log_zero_of_negative_binomial(law: _Family) -> Array:
+    p, q = law.growth, 2 / (1 + law.skew)
+    return law.mean * q / p * jnp.where(p < 0.5, jnp.log1p(-p), jnp.log(q))
 
 
 def _blank(z: Array, valid: Array, zero: Array) -> Array:
@@ -108,9 +119,9 @@ def _blank(z: Array, valid: Array, zero: Array) -> Array:
 
 @elementwise
 def _poisson(z: Array, tail: Array, rate: Array) -> Array:
-    law = _Family(rate, rate, 1.0, rate, 0.0, -rate)
+    law = _Family(rate, rate, 1.0, rate, 0.0)
     counts = _by_expansion(z, law, _blank(z, (rate >= 0) & (rate < jnp.inf), rate == 0))
-    counts = _by_sum(z, tail, law, counts)
+    counts = _by_sum(z, tail, law, lambda law: -law.mean, counts)
     return where_missing(counts, counts < -1, search_poisson, z, tail, rate)
 
 
@@ -118,9 +129,11 @@ def _poisson(z: Array, tail: Array, rate: Array) -> Array:
 def _binomial(z: Array, tail: Array, n: Array, p: Array) -> Array:
     """Here p is at most a half."""
     odds = p / (1 - p)
-    law = _Family(n * p, n * p * (1 - p), 1 - 2 * p, n * odds, -odds, n * jnp.log1p(-p))
+    law = _Family(n * p, n * p * (1 - p), 1 - 2 * p, n * odds, -odds)
     counts = _by_expansion(z, law, _blank(z, (n >= 0) & (p >= 0), law.mean == 0))
-    counts = _by_sum(z, tail, law, counts)
+    counts = _by_sum(
+        z, tail, law, lambda law: law.start / law.growth * jnp.log1p(-law.growth), counts
+    )
     return jnp.minimum(
         where_missing(counts, counts < -1, search_binomial, z, tail, n, p, 1 - p),
         jnp.abs(jnp.nan_to_num(n)),
@@ -144,13 +157,12 @@ def _by_gamma(z: Array, tail: Array, r: Array, p: Array, q: Array) -> Array:
 
 @elementwise
 def _negative_binomial(z: Array, tail: Array, r: Array, p: Array, q: Array) -> Array:
-    log_first = r * jnp.where(p < 0.5, jnp.log1p(-p), jnp.log(q))
-    law = _Family(r * p / q, r * p / (q * q), (1 + p) / q, r * p, p, log_first)
+    law = _Family(r * p / q, r * p / (q * q), (1 + p) / q, r * p, p)
     counts = _blank(z, (r >= 0) & (p >= 0) & (q > 0), law.mean == 0)
     wide = (counts == _SMALL) & (p > 0.6) & (law.mean + law.skew > 24)
     counts = _by_expansion(z, law, jnp.where(wide, _UNKNOWN, counts))
     counts = only_if(wide, lambda: _by_gamma(z, tail, r, p, q), counts)
-    counts = _by_sum(z, tail, law, counts)
+    counts = _by_sum(z, tail, law, _log_zero_of_negative_binomial, counts)
     return where_missing(counts, counts < -1, search_negative_binomial, z, tail, r, p, q)
 
 
