@@ -74,16 +74,26 @@ def _descending(n: int, ndim: int) -> Array:
     return jnp.arange(n - 1, -1, -1, dtype=jnp.uint32).reshape(-1, *(1,) * (ndim - 1))
 
 
-def index_words(axes: Array, n_bits: int, *, unroll: bool = False) -> Array:
-    """Give the whole index of cells of shape (dim, ...), as words of shape (words, ...)."""
+def _interleaved(axes: Array, n_bits: int) -> Array:
+    """Give the axes' first bits, then their second and so on, as words that end together."""
     dim, *batch = axes.shape
-    axes = _turn_all(axes, n_bits, undo=False, unroll=unroll)
-    bits = (axes >> _descending(n_bits, axes.ndim + 1)) & 1
     n_words = _n_words(dim, n_bits)
+    if n_words <= 3:  # written out it is vectorised, and ten times as fast
+        words = [jnp.zeros_like(axes[0])] * n_words
+        for place in range(dim * n_bits):
+            bit = (axes[dim - 1 - place % dim] >> (place // dim)) & 1
+            words[place // 32] |= bit << (place % 32)
+        return jnp.stack(words[::-1])
+    bits = (axes >> _descending(n_bits, axes.ndim + 1)) & 1
     padding = jnp.zeros((32 * n_words - dim * n_bits, *batch), jnp.uint32)
     bits = jnp.concatenate([padding, bits.reshape(dim * n_bits, *batch)])
     bits = bits.reshape(n_words, 32, *batch) << _descending(32, axes.ndim)
-    words = _from_gray(jnp.sum(bits, axis=1, dtype=jnp.uint32))
+    return jnp.sum(bits, axis=1, dtype=jnp.uint32)
+
+
+def index_words(axes: Array, n_bits: int, *, unroll: bool = False) -> Array:
+    """Give the whole index of cells of shape (dim, ...), as words of shape (words, ...)."""
+    words = _from_gray(_interleaved(_turn_all(axes, n_bits, undo=False, unroll=unroll), n_bits))
     parity_before = (lax.associative_scan(jnp.bitwise_xor, words) ^ words) & 1
     return words ^ (np.uint32(0) - parity_before)
 
