@@ -60,10 +60,16 @@ def _by_expansion(z: Array, law: _Family, counts: Array) -> Array:
         return _settle(whole, offset + (law.mean - whole + 0.5), error, error * steepness)
 
     return only_if(
-        (counts == _SMALL) & (law.variance >= 16) & (law.mean >= 14),
+        (counts == _SMALL) & (law.variance >= 8) & (law.mean >= 12),
         partial(in_pieces, expand, z, law),
         counts,
     )
+
+
+def _log1p(x: Array) -> Array:
+    """Give log(1 + x) for x ≥ 0, by Kahan's correction, at half the cost of `jnp.log1p`."""
+    rounded = jnp.where(x < jnp.inf, 1 + x, x)  # `where`, or XLA would cancel the ones
+    return jnp.where(rounded == 1, x, jnp.log(rounded) * x / (rounded - 1))
 
 
 def _add_up(
@@ -76,17 +82,16 @@ def _add_up(
         ratio = (law.start - law.growth) * (1 / (k + 1)) + law.growth
         terms.append(terms[-1] * ratio)
     beyond = jnp.abs(terms.pop() / (1 - ratio))  # as if the rest were geometric
-    left, above = level, beyond
-    upwards = downwards = jnp.zeros_like(counts, jnp.int32)
-    for first, last in zip(terms, reversed(terms), strict=True):
-        left -= first
-        upwards += (left > 0).astype(jnp.int32)
-        downwards += (above > tail).astype(jnp.int32)
-        above += last
     allowed = _tolerance(z) * tail
     far_up = jnp.finfo(z.dtype).eps * (4 - 3 * log_first) * level > allowed
-    sure = jnp.where(far_up, (ratio < 0.9) & (0.1 * beyond < allowed), upwards < n_terms)
-    count = jnp.where(sure & (log_first > -80), jnp.where(far_up, downwards, upwards), _UNKNOWN)
+    left, passed = jnp.where(far_up, tail - beyond, level), jnp.zeros_like(counts, jnp.int32)
+    for first, last in zip(terms, reversed(terms), strict=True):
+        left -= jnp.where(far_up, last, first)
+        passed += (left > 0).astype(jnp.int32)
+    sure = jnp.where(far_up, (ratio < 0.9) & (0.1 * beyond < allowed), passed < n_terms)
+    count = jnp.where(
+        sure & (log_first > -80), jnp.where(far_up, n_terms - 1 - passed, passed), _UNKNOWN
+    )
     return jnp.where(counts == _SMALL, count, counts)
 
 
@@ -106,8 +111,7 @@ def _by_sum(
 
 
 def _log_zero_of_negative_binomial(law: _Family) -> Array:
-    p, q = law.growth, 2 / (1 + law.skew)
-    return law.mean * q / p * jnp.where(p < 0.5, jnp.log1p(-p), jnp.log(q))
+    return -law.start / law.growth * _log1p(law.growth * (1 + law.skew) / 2)
 
 
 def _blank(z: Array, valid: Array, zero: Array) -> Array:
@@ -131,9 +135,7 @@ def _binomial(z: Array, tail: Array, n: Array, p: Array) -> Array:
     odds = p / (1 - p)
     law = _Family(n * p, n * p * (1 - p), 1 - 2 * p, n * odds, -odds)
     counts = _by_expansion(z, law, _blank(z, (n >= 0) & (p >= 0), law.mean == 0))
-    counts = _by_sum(
-        z, tail, law, lambda law: law.start / law.growth * jnp.log1p(-law.growth), counts
-    )
+    counts = _by_sum(z, tail, law, lambda law: law.start / law.growth * _log1p(-law.growth), counts)
     return jnp.minimum(
         where_missing(counts, counts < -1, search_binomial, z, tail, n, p, 1 - p),
         jnp.abs(jnp.nan_to_num(n)),
