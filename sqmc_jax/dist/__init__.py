@@ -2,7 +2,8 @@
 
 Each has `log_prob(x)`, one scalar summed over components; `dim`, the number of uniforms
 that a draw takes; `from_uniform(u)`, a monotone map from them to a draw; and `sample(key)`.
-Array arguments broadcast into independent components.
+Array arguments broadcast into independent components. The scalar laws also have `cdf(x)`, which
+is given by component.
 """
 
 from sqmc_jax.dist.composite import FromUniforms, Joint, Shifted

@@ -26,6 +26,15 @@ def draw_uniforms(key: Array, shape: tuple[int, ...]) -> Array:
     return to_uniform(jax.random.bits(key, shape, jnp.uint32))
 
 
+def tails_within(below: Array, above: Array, tails: Any) -> tuple[Array, Array]:
+    """Give both tails, which are 0 and 1 at points below the support or above it."""
+    lower, upper = tails
+    return (
+        jnp.where(above, 1, jnp.where(below, 0, lower)),
+        jnp.where(above, 0, jnp.where(below, 1, upper)),
+    )
+
+
 class Distribution:
     """A law with an inverse CDF. A class of your own needs only the same members.
 
@@ -36,7 +45,7 @@ class Distribution:
     dim: int
 
     def __init_subclass__(cls) -> None:
-        for name in {"__init__", "from_uniform", "log_prob"} & set(vars(cls)):
+        for name in {"__init__", "from_uniform", "log_prob", "cdf"} & set(vars(cls)):
             setattr(cls, name, standard_promotion(vars(cls)[name]))
 
     def from_uniform(self, u: ArrayLike) -> Any:
@@ -91,6 +100,16 @@ class Componentwise(Distribution):
 
     def _quantile(self, u: Array) -> Array:
         raise NotImplementedError
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        """Give P(X <= x) and P(X > x), each with its own digits."""
+        raise NotImplementedError
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """Give P(X <= x) for each component."""
+        x = jnp.asarray(x, float)
+        x = jnp.broadcast_to(x, np.broadcast_shapes(x.shape, self.shape))
+        return jnp.where(jnp.isnan(x), jnp.nan, self._tails(x)[0])
 
     def log_prob(self, x: ArrayLike) -> Array:
         """Give the log-density of `x`, summed over its components."""

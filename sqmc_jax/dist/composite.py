@@ -146,3 +146,9 @@ class Shifted(Distribution):
     def log_prob(self, x: ArrayLike) -> Array:
         """Give the log-density of `x`."""
         return log_density(self.base, x - self.offset)
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """Give P(X <= x) for each component, if `base` has a `cdf`."""
+        if not hasattr(self.base, "cdf"):
+            raise TypeError(f"Shifted: its base, a {type(self.base).__name__}, has no cdf")
+        return self.base.cdf(jnp.asarray(x) - self.offset)

@@ -4,7 +4,7 @@ import math
 
 import jax.numpy as jnp
 from jax import Array
-from jax.lax import erf_inv
+from jax.lax import erf, erf_inv, erfc
 from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import forbid
@@ -12,7 +12,7 @@ from sqmc_jax._support.numerics import (
     graft,
 )
 from sqmc_jax._tracing.jumps import continuous
-from sqmc_jax.dist.base import Componentwise
+from sqmc_jax.dist.base import Componentwise, tails_within
 from sqmc_jax.dist.normal_quantile import (
     log_normal_density,
     log_normal_mass,
@@ -35,6 +35,15 @@ class LocationScale(Componentwise):
     def _standard_quantile(self, u: Array) -> Array:
         raise NotImplementedError
 
+    def _standard_tail(self, z: Array) -> Array:
+        """Give P(Z > z) for z >= 0, where the law is symmetric."""
+        raise NotImplementedError
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        z = jnp.where((self.scale == 0) & (x == self.loc), jnp.inf, (x - self.loc) / self.scale)
+        tail = self._standard_tail(jnp.where(z < 0, -z, z))
+        return jnp.where(z < 0, tail, 1 - tail), jnp.where(z < 0, 1 - tail, tail)
+
     def _log_density(self, x: Array) -> Array:
         return self._standard_log_density((x - self.loc) / self.scale) - jnp.log(self.scale)
 
@@ -51,6 +60,9 @@ class Normal(LocationScale):
     def _standard_quantile(self, u: Array) -> Array:
         return normal_quantile(u)
 
+    def _standard_tail(self, z: Array) -> Array:
+        return erfc(z / math.sqrt(2)) / 2
+
 
 class Laplace(LocationScale):
     """The double exponential law."""
@@ -60,6 +72,9 @@ class Laplace(LocationScale):
 
     def _standard_quantile(self, u: Array) -> Array:
         return jnp.where(u < 0.5, 1, -1) * jnp.log(2 * jnp.minimum(u, 1 - u))
+
+    def _standard_tail(self, z: Array) -> Array:
+        return jnp.exp(-z) / 2
 
 
 class Cauchy(LocationScale):
@@ -71,6 +86,9 @@ class Cauchy(LocationScale):
 
     def _standard_quantile(self, u: Array) -> Array:
         return jnp.sin(jnp.pi * (u - 0.5)) / jnp.sin(jnp.pi * jnp.minimum(u, 1 - u))
+
+    def _standard_tail(self, z: Array) -> Array:
+        return jnp.arctan2(1, z) / jnp.pi
 
 
 class HalfNormal(LocationScale):
@@ -90,6 +108,10 @@ class HalfNormal(LocationScale):
     def _standard_quantile(self, u: Array) -> Array:
         return math.sqrt(2) * erf_inv(u)
 
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        z = x / (math.sqrt(2) * self.scale)
+        return tails_within(x < 0, (x >= 0) & (self.scale == 0), (erf(z), erfc(z)))
+
 
 class LogNormal(Normal):
     """The exponential of `Normal(loc, scale)`."""
@@ -102,6 +124,9 @@ class LogNormal(Normal):
 
     def _quantile(self, u: Array) -> Array:
         return jnp.exp(super()._quantile(u))
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return tails_within(x <= 0, x == jnp.inf, super()._tails(jnp.log(jnp.where(x > 0, x, 1))))
 
 
 class Exponential(Componentwise):
@@ -119,6 +144,10 @@ class Exponential(Componentwise):
     def _quantile(self, u: Array) -> Array:
         return -jnp.log1p(-u) / self.rate
 
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        log_upper = -self.rate * jnp.maximum(x, 0)
+        return jnp.abs(jnp.expm1(log_upper)), jnp.exp(log_upper)
+
 
 class Uniform(Componentwise):
     """The uniform law between `low` and `high`."""
@@ -134,6 +163,11 @@ class Uniform(Componentwise):
 
     def _quantile(self, u: Array) -> Array:
         return u * (self.high - self.low) + self.low
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        width = self.high - self.low
+        shares = (x - self.low) / width, (self.high - x) / width
+        return tails_within(x < self.low, x >= self.high, shares)
 
 
 class TruncatedNormal(Componentwise):
@@ -167,3 +201,9 @@ class TruncatedNormal(Componentwise):
     def _quantile(self, u: Array) -> Array:
         x = truncated_quantile(u, *self._bounds()) * self.scale + self.loc
         return graft(jnp.clip(x, self.low, self.high), x)  # rounding must not leave the support
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        a, b, z = jnp.broadcast_arrays(*self._bounds(), (x - self.loc) / self.scale)
+        lower, upper, whole = log_normal_mass(jnp.stack([a, z, a]), jnp.stack([z, b, b]))
+        shares = (jnp.exp(jnp.minimum(part - whole, 0)) for part in (lower, upper))
+        return tails_within(x <= self.low, x >= self.high, shares)

@@ -12,17 +12,22 @@ from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import forbid
 from sqmc_jax._tracing.jumps import continuous
-from sqmc_jax.dist.base import Componentwise, as_real
+from sqmc_jax.dist.base import Componentwise, as_real, tails_within
 from sqmc_jax.dist.count_quantiles import (
     binomial_quantile,
     negative_binomial_quantile,
     poisson_quantile,
 )
-from sqmc_jax.dist.tails import beta_front, gamma_front
+from sqmc_jax.dist.tails import beta_front, beta_probabilities, gamma_front, gamma_probabilities
 
 
 def _is_count(x: Array) -> Array:
     return (x >= 0) & (x == jnp.floor(x))
+
+
+def _count_at(x: Array) -> Array:
+    """Give the count that x rounds down to, or zero if there is none."""
+    return jnp.where((x >= 0) & (x < jnp.inf), jnp.floor(x), 0)
 
 
 def _masked(log_mass: Array, possible: Array, valid: Array, x: Array) -> Array:
@@ -102,6 +107,11 @@ class _Trials(Componentwise):
     def _parameters(self) -> list[Array]:
         return [jnp.asarray(x, float) for x in (self.total_count, self.probs, self._complement)]
 
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        n, p, q = self._parameters()
+        k = jnp.clip(jnp.floor(x), 0, n)
+        return tails_within(x < 0, x >= n, beta_probabilities(jnp.maximum(n - k, 1), k + 1, q, p))
+
 
 class Binomial(_Trials):
     """The number of successes in `total_count` trials, given `probs` or `logits`."""
@@ -150,6 +160,11 @@ class NegativeBinomial(_Trials):
     def _quantile(self, u: Array) -> Array:
         return negative_binomial_quantile(u, *self._parameters()).astype(jnp.int32)
 
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        r, p, q = self._parameters()
+        tails = beta_probabilities(jnp.where(r > 0, r, 1), _count_at(x) + 1, q, p)
+        return tails_within(x < 0, (x == jnp.inf) | ((r == 0) & (x >= 0)), tails)
+
 
 class NegativeBinomial2(NegativeBinomial):
     """The negative binomial with variance `mean + mean**2 / concentration`."""
@@ -176,6 +191,10 @@ class Poisson(Componentwise):
 
     def _quantile(self, u: Array) -> Array:
         return poisson_quantile(u, self.rate).astype(jnp.int32)
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        tails = gamma_probabilities(_count_at(x) + 1, jnp.asarray(self.rate, float))
+        return tails_within(x < 0, x == jnp.inf, tails[::-1])
 
 
 class Categorical(Componentwise):
@@ -208,3 +227,8 @@ class Categorical(Componentwise):
         last = self.probs.shape[-1] - 1 - jnp.argmax(self.probs[..., ::-1] > 0, axis=-1)
         index = jnp.where(jnp.any(reached, axis=-1), jnp.argmax(reached, axis=-1), last)
         return jnp.where(jnp.all(self.probs >= 0, axis=-1), index, -1).astype(jnp.int32)
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        reached = jnp.arange(self.probs.shape[-1]) <= x[..., None]
+        shares = (jnp.sum(jnp.where(side, self.probs, 0), axis=-1) for side in (reached, ~reached))
+        return tails_within(x < 0, reached[..., -1], shares)

@@ -13,7 +13,7 @@ from sqmc_jax.dist.base import Componentwise
 from sqmc_jax.dist.continuous import LocationScale
 from sqmc_jax.dist.gamma_quantiles import beta_logit, gamma_log_ratio
 from sqmc_jax.dist.normal_quantile import score_and_tail
-from sqmc_jax.dist.tails import beta_front, gamma_front
+from sqmc_jax.dist.tails import beta_front, beta_probabilities, gamma_front, gamma_probabilities
 
 
 def _positive_number(x: Array) -> Array:
@@ -46,6 +46,9 @@ class Gamma(_GammaLike):
         log_ratio = gamma_log_ratio(*score_and_tail(u), self.concentration)
         return _positive_number(jnp.exp(log_ratio) * (self.concentration / self.rate))
 
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return gamma_probabilities(self.concentration, x * self.rate)
+
 
 class InverseGamma(_GammaLike):
     """The reciprocal of `Gamma(concentration, rate)`."""
@@ -58,6 +61,9 @@ class InverseGamma(_GammaLike):
         z, tail = score_and_tail(u)
         log_ratio = gamma_log_ratio(-z, tail, self.concentration)
         return jnp.exp(-log_ratio) * (self.rate / self.concentration)
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return gamma_probabilities(self.concentration, self.rate / jnp.where(x <= 0, 0, x))[::-1]
 
 
 class Beta(Componentwise):
@@ -83,6 +89,9 @@ class Beta(Componentwise):
         x = jax.nn.sigmoid(beta_logit(*score_and_tail(u), self.concentration1, self.concentration0))
         return jnp.minimum(_positive_number(x), 1 - jnp.finfo(x.dtype).epsneg)
 
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return beta_probabilities(self.concentration1, self.concentration0, x, 1 - x)
+
 
 class StudentT(LocationScale):
     """Student's t law with `df` degrees of freedom, stretched and shifted."""
@@ -104,3 +113,7 @@ class StudentT(LocationScale):
         beyond = 2 * jnp.minimum(u, 1 - u)
         logit = beta_logit(*score_and_tail(beyond), self.df / 2, 0.5)
         return jnp.sign(u - 0.5) * jnp.sqrt(self.df) * jnp.exp(-logit / 2)
+
+    def _standard_tail(self, z: Array) -> Array:
+        odds = z * z / self.df
+        return beta_probabilities(self.df / 2, 0.5, 1 / (1 + odds), 1 / (1 + 1 / odds))[0] / 2

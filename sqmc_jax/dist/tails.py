@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sqmc_jax._tracing.jumps import continuous
+from sqmc_jax.dist.base import tails_within
 from sqmc_jax.dist.normal_quantile import HALF_LOG_2PI, horner
 
 _MAX_TERMS = 20_000
@@ -124,3 +125,21 @@ def beta_tails(a: Array, b: Array, x: Array, y: Array, log_x: Array, log_y: Arra
         gap=jnp.where(is_lower, gap, -gap),
     )
     return _both_tails(beta_front(a, b, x, y, log_x, log_y), fraction, is_lower)
+
+
+def gamma_probabilities(a: Any, z: Array) -> tuple[Array, Array]:
+    """Give P(Z <= z) and P(Z > z) for Gamma(a, 1), at any z."""
+    a, z = jnp.broadcast_arrays(jnp.asarray(a, float), z)
+    below, above = z <= 0, z == jnp.inf
+    z = jnp.where(below | above, a, z)
+    lower, upper, _ = gamma_tails(a, z, z - a, jnp.log(z) - jnp.log(a))
+    return tails_within(below, above, (jnp.exp(lower), jnp.exp(upper)))
+
+
+def beta_probabilities(a: Any, b: Any, x: Array, y: Array) -> tuple[Array, Array]:
+    """Give P(X <= x) and P(X > x) for Beta(a, b), at any x = 1 - y."""
+    a, b, x, y = jnp.broadcast_arrays(*(jnp.asarray(v, float) for v in (a, b, x, y)))
+    below, above = x <= 0, y <= 0
+    x, y = (jnp.where(below | above, 0.5, v) for v in (x, y))
+    lower, upper, _ = beta_tails(a, b, x, y, jnp.log(x), jnp.log(y))
+    return tails_within(below, above, (jnp.exp(lower), jnp.exp(upper)))
