@@ -96,6 +96,8 @@ class FilterResult:
             filtering law: increments are -inf, moments are NaN and `ess` is 0.
         state: The last state.
         history: The particles of every step, or None.
+        quantiles: The filtering quantiles of each component, as (T, levels, ...), or None.
+        levels: Their levels.
     """
 
     log_likelihood: Array
@@ -108,3 +110,5 @@ class FilterResult:
     failed_at: Array
     state: FilterState
     history: History | None
+    quantiles: Any = None
+    levels: tuple[float, ...] | None = dataclasses.field(default=None, metadata={"static": True})

@@ -63,6 +63,18 @@ def check_flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def check_levels(quantiles: Any) -> tuple[float, ...] | None:
+    """Return the levels of some quantiles as Python numbers, or None if none are asked for."""
+    if quantiles is None:
+        return None
+    levels = np.atleast_1d(quantiles) if is_concrete(quantiles) else np.array([])
+    if levels.ndim != 1 or not levels.size or levels.dtype.kind not in "fiu":
+        raise TypeError(f"quantiles must be known levels such as (0.05, 0.95), got {quantiles!r}")
+    if not np.all((levels >= 0) & (levels <= 1)):
+        raise ValueError(f"quantiles must lie between 0 and 1, got {quantiles}")
+    return tuple(map(float, levels))
+
+
 def check_storage(name: str, n_bytes: int) -> None:
     """Refuse an output that is too large to be meant, before it is allocated."""
     if n_bytes > MAX_STORED_BYTES:

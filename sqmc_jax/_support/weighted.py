@@ -38,6 +38,22 @@ def weighted_moments(particles: Any, log_weights: Array) -> tuple[Any, Any]:
     return jax.vmap(at_step)(particles, log_weights)
 
 
+def quantiles(x: Any, weights: Array, levels: Array) -> Any:
+    """Invert the weighted CDF over the last axis of each leaf. The levels' axes come first."""
+
+    def of_component(x: Array) -> Array:
+        x, masses = lax.sort((jnp.where(weights > 0, x, jnp.nan), weights), num_keys=1)
+        ends = jnp.cumsum(masses)
+        last = jnp.maximum(jnp.sum(weights > 0) - 1, 0)
+        return x[jnp.minimum(jnp.searchsorted(ends, levels * ends[-1]), last)]
+
+    def of_leaf(x: Array) -> Array:
+        rows = jax.vmap(of_component, 0, -1)(x.reshape(-1, len(weights)))
+        return rows.reshape((*levels.shape, *x.shape[:-1]))
+
+    return jax.tree.map(of_leaf, x)
+
+
 @standard_promotion
 def weighted_quantiles(particles: Any, log_weights: Array, probs: ArrayLike) -> Any:
     """Invert the weighted CDF of each component of particles of shape (T, N, ...)."""
@@ -46,16 +62,9 @@ def weighted_quantiles(particles: Any, log_weights: Array, probs: ArrayLike) -> 
     if log_weights.ndim != 2:
         raise ValueError("quantiles needs the result of one run: use jax.vmap for a batch")
 
-    def of_component(x: Array, log_weights: Array) -> Array:
-        weights = jnp.exp(log_weights)
-        x, weights = lax.sort((jnp.where(weights > 0, x, jnp.nan), weights), num_keys=1)
-        ends = jnp.cumsum(weights)
-        last = jnp.maximum(jnp.sum(weights > 0) - 1, 0)
-        return x[jnp.minimum(jnp.searchsorted(ends, levels * ends[-1]), last)]
+    def at_step(at: tuple[Any, Array]) -> Any:
+        return quantiles(
+            jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), at[0]), jnp.exp(at[1]), levels
+        )
 
-    def of_leaf(x: Array) -> Array:
-        by_component = jax.vmap(of_component, (1, None), -1)
-        flat = lax.map(lambda a: by_component(*a), (x.reshape(*x.shape[:2], -1), log_weights))
-        return flat.reshape(len(x), *levels.shape, *x.shape[2:])
-
-    return jax.tree.map(of_leaf, particles)
+    return lax.map(at_step, (particles, log_weights))

@@ -1,7 +1,7 @@
 """The public filters: each checks its arguments and calls the one scan."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,9 @@ def check_state(state: Any) -> None:
         )
 
 
-def _filter(key: Any, model: Model, data: Any, state: Any, settings: Settings) -> FilterResult:
+def _filter(
+    key: Any, model: Model, data: Any, state: Any, settings: Settings, quantiles: Any
+) -> FilterResult:
     key, form, data = check_key(key), lower(model), as_data(data)
     n = checks.check_count("n_particles", settings.n_particles, maximum=checks.MAX_PARTICLES)
     history = checks.check_flag("history", settings.history)
@@ -40,7 +42,10 @@ def _filter(key: Any, model: Model, data: Any, state: Any, settings: Settings) -
     else:
         model._check_data(data)
     check_ranges(form, data, None if state is None else state._clock)
-    result = run(key, form, data, state, settings._replace(n_particles=n, history=history))
+    settings = settings._replace(
+        n_particles=n, history=history, quantiles=checks.check_levels(quantiles)
+    )
+    result = run(key, form, data, state, settings)
     if checks.is_concrete(result.n_invalid) and (counts := np.asarray(result.n_invalid)).any():
         warn(
             f"{counts.sum():,} particles had a NaN or infinite potential and got weight zero, "
@@ -67,6 +72,7 @@ def sqmc(
     *,
     ess_threshold: float = 1.0,
     summary: Function | None = None,
+    quantiles: Sequence[float] | None = None,
     history: bool = False,
     state: FilterState | None = None,
 ) -> FilterResult:
@@ -80,6 +86,8 @@ def sqmc(
         ess_threshold: Resample when the effective sample size is below this fraction of
             `n_particles`: 1 for every step, 0 for never. Try 0.5 if the model is chaotic.
         summary: A function of one particle, whose weighted mean is reported at each step.
+        quantiles: Levels such as `(0.05, 0.95)`, whose quantiles are reported at each step. They
+            take a sort of each component, but no history.
         history: Whether to keep every step's particles, which takes memory of order N T.
         state: The `state` of an earlier result, to go on from there. With the same key the
             two stretches give what one long run gives.
@@ -97,7 +105,7 @@ def sqmc(
     settings = Settings(
         n_particles, True, "hilbert", _check_threshold(ess_threshold), summary, history
     )
-    return _filter(key, model, data, state, settings)
+    return _filter(key, model, data, state, settings, quantiles)
 
 
 def smc(
@@ -109,6 +117,7 @@ def smc(
     resampling: str = "systematic",
     ess_threshold: float = 0.5,
     summary: Function | None = None,
+    quantiles: Sequence[float] | None = None,
     history: bool = False,
     state: FilterState | None = None,
 ) -> FilterResult:
@@ -126,7 +135,7 @@ def smc(
     if ess_threshold == 0 and resampling != "systematic":
         raise ValueError("resampling has no effect with ess_threshold=0, which never resamples")
     settings = Settings(n_particles, False, resampling, ess_threshold, summary, history)
-    return _filter(key, model, data, state, settings)
+    return _filter(key, model, data, state, settings, quantiles)
 
 
 def check_filter(filter: Any) -> None:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sqmc_jax._support.weighted import quantiles
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.filtering.cloud import (
     Cloud,
@@ -34,17 +35,19 @@ def record(
 ) -> Row:
     """Keep what the settings ask for of a step's cloud, growth in mass and invalid count."""
     cloud, log_increment, n_invalid = weighed
-    x, summary, history = reported(model, cloud.particles), None, None
+    x, summary, points, history = reported(model, cloud.particles), None, None, None
     if settings.summary is not None:
         summary = jax.tree.map(cloud.average, each(settings.summary, x))
+    if settings.quantiles is not None:
+        points = quantiles(x, cloud.weights, jnp.array(settings.quantiles))
     if settings.history:
         log_weights = cloud.log_weights - jnp.log(cloud.total)
         history = History(move_particle_axis(x, -1, 0), log_weights, ancestors)
-    return Row(log_increment, n_invalid, (*cloud.moments(x), summary), cloud.ess, history)
+    return Row(log_increment, n_invalid, (*cloud.moments(x), summary, points), cloud.ess, history)
 
 
 def to_result(
-    rows: Row, t: Array, cloud: Cloud, clock: Clock, before: FilterState | None
+    rows: Row, t: Array, cloud: Cloud, clock: Clock, before: FilterState | None, settings: Settings
 ) -> FilterResult:
     """Give the result of the steps `t`, which end with `cloud` and may follow an earlier state."""
     empty = Ledger(jnp.zeros(()), jnp.zeros(()), jnp.asarray(-1, jnp.int32))
@@ -57,7 +60,7 @@ def to_result(
     def until_failure(series: Array, afterwards: float = math.nan) -> Array:
         return jnp.where(running.reshape(-1, *(1,) * (series.ndim - 1)), series, afterwards)
 
-    mean, variance, summary = jax.tree.map(until_failure, rows.estimates)
+    mean, variance, summary, points = jax.tree.map(until_failure, rows.estimates)
     history = rows.history
     if history is not None:
         log_weights = until_failure(history.log_weights, -math.inf)
@@ -73,6 +76,8 @@ def to_result(
         failed_at=failed_at,
         state=state,
         history=history,
+        quantiles=points,
+        levels=settings.quantiles,
     )
 
 

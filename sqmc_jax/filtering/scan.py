@@ -96,7 +96,7 @@ def scan(
     else:
         cloud = vary_like(resume(state, state_type, n), seeds)
         cloud, rows = lax.scan(advance, cloud, (seeds, steps))
-    return to_result(rows, steps.t, cloud, clock, state)
+    return to_result(rows, steps.t, cloud, clock, state, settings)
 
 
 @compiled(4)

@@ -15,3 +15,4 @@ class Settings(NamedTuple):
     summary: Function | None
     history: bool
     pilot: bool = False  # whether independent uniforms may come from a quicker hash
+    quantiles: tuple[float, ...] | None = None

@@ -148,7 +148,9 @@ class Twisted(Guided):
 
         inner = steered(chain, prepared.steps, steering_at(0), "view")
         inner = inner._replace(model=inner.model.replace(report=None))
-        lean = settings._replace(summary=None, history=settings.history and not self._moments)
+        lean = settings._replace(
+            summary=None, quantiles=None, history=settings.history and not self._moments
+        )
         result = as_states(scan(key, inner, clock, None, lean, aim))
         if not self._moments:
             history = result.history and untwisted(chain, result.history)

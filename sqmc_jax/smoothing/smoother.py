@@ -1,6 +1,7 @@
 """Smoothing: the law of each state given all the data, from a filter's history."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import is_float
-from sqmc_jax._support.weighted import weighted_moments
+from sqmc_jax._support.weighted import weighted_moments, weighted_quantiles
 from sqmc_jax.data.series import Data, as_data
 from sqmc_jax.data.steps import step_at, steps_of
 from sqmc_jax.dist.composite import NoDensityError
@@ -44,6 +45,8 @@ class SmoothingResult:
         log_likelihood: The filter's.
         failed_at: The filter's.
         method: The method that was used.
+        quantiles: Those of each component, as (T, levels, ...), or None.
+        levels: Their levels.
     """
 
     mean: Any
@@ -53,6 +56,8 @@ class SmoothingResult:
     log_likelihood: Array
     failed_at: Array
     method: str = dataclasses.field(metadata={"static": True})
+    quantiles: Any = None
+    levels: tuple[float, ...] | None = dataclasses.field(default=None, metadata={"static": True})
 
 
 def _choose_method(prepared: Prepared, method: str | None) -> str:
@@ -78,33 +83,46 @@ def _must_trace_ancestors(model: FeynmanKac, data: Data, history: Any) -> Array:
     return has_no_choice(model, history, steps)
 
 
-@compiled(4, 5)
+@compiled(4, 5, 6)
 def _smooth(
-    key: Array, model: FeynmanKac, data: Data, run: Any, method: str | None, n_paths: int | None
+    key: Array,
+    model: FeynmanKac,
+    data: Data,
+    run: Any,
+    method: str | None,
+    n_paths: int | None,
+    levels: tuple[float, ...] | None,
 ) -> SmoothingResult:
     model, steps, _ = prepared = prepare(model, steps_of(data, None, model._n_substeps)[0])
     method, history = _choose_method(prepared, method), run.history
     particles, n = shown(model, history.particles, 2), history.log_weights.shape[1]
     if method == "marginal":
         log_weights, lag = marginal_weights(model, history, steps)
-        moments = (*weighted_moments(particles, log_weights), lag)
+        sample, moments = particles, (*weighted_moments(particles, log_weights), lag)
         index = backward_sample(key, model, history, steps, n_paths) if n_paths else None
     elif method == "mcmc":
         index = metropolis_sample(key, model, history, steps, max(n, n_paths or 0))
-        moments = path_moments(along(particles, index), jnp.zeros(index.shape[1]))
+        sample, log_weights = along(particles, index), jnp.zeros(index.shape[1])
+        moments = path_moments(sample, log_weights)
     else:
         everyone = lineages(history, jnp.arange(n, dtype=jnp.int32))
-        moments = path_moments(along(particles, everyone), history.log_weights[-1])
+        sample, log_weights = along(particles, everyone), history.log_weights[-1]
+        moments = path_moments(sample, log_weights)
         index = everyone[:, last_draws(key, history, n_paths or 1)]
-    paths = None
+    paths = points = None
+    if levels is not None:
+        log_weights = jnp.broadcast_to(log_weights, (len(data), log_weights.shape[-1]))
+        points = weighted_quantiles(sample, log_weights, jnp.array(levels))
     if n_paths and index is not None:
         paths = move_particle_axis(along(particles, index[:, :n_paths]), 1, 0)
 
     def unless_failed(x: Array) -> Array:
         return jnp.where(run.failed_at < 0, x, jnp.nan if is_float(x) else -1).astype(x.dtype)
 
-    mean, variance, lag, paths = jax.tree.map(unless_failed, (*moments, paths))
-    return SmoothingResult(mean, variance, lag, paths, run.log_likelihood, run.failed_at, method)
+    mean, variance, lag, paths, points = jax.tree.map(unless_failed, (*moments, paths, points))
+    return SmoothingResult(
+        mean, variance, lag, paths, run.log_likelihood, run.failed_at, method, points, levels
+    )
 
 
 def smooth(
@@ -115,6 +133,7 @@ def smooth(
     *,
     method: str | None = None,
     n_paths: int | None = None,
+    quantiles: Sequence[float] | None = None,
     filter: Filter = sqmc,
 ) -> SmoothingResult:
     """Estimate the states given all the data. The first arguments are those of `sqmc`.
@@ -127,6 +146,7 @@ def smooth(
             particle to its parent.
         n_paths: How many whole paths to sample. With "marginal" they come from exact backward
             sampling, driven by Sobol points.
+        quantiles: Levels such as `(0.05, 0.95)`, whose quantiles are reported at each step.
         filter: `sqmc`, `smc`, or a `functools.partial` of one.
 
     Returns:
@@ -146,8 +166,9 @@ def smooth(
     if n_paths is not None:
         n_paths = checks.check_count("n_paths", n_paths, maximum=checks.MAX_PARTICLES)
         checks.check_storage("paths", 12 * n_paths * len(data))
+    levels = checks.check_levels(quantiles)
     model._check_data(data)
     run = filter(key, form.replace(report=None)._for_likelihood(), data, n_particles, history=True)
     if method is None and checks.is_concrete(run) and run.failed_at < 0:
         method = "genealogy" if _must_trace_ancestors(form, data, run.history) else None
-    return _smooth(side_key(key, Purpose.SMOOTHING), form, data, run, method, n_paths)
+    return _smooth(side_key(key, Purpose.SMOOTHING), form, data, run, method, n_paths, levels)
