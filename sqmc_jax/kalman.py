@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import compensated_sum, matmul, prepend, vary_like
 from sqmc_jax._tracing.derivatives import with_safe_derivatives
+from sqmc_jax.data.frames import moment_columns, to_frame
 from sqmc_jax.data.series import Data, as_data
 from sqmc_jax.data.steps import Step, step_at, steps_of
 from sqmc_jax.filtering.preflight import prepare
@@ -42,6 +43,10 @@ class KalmanResult(NamedTuple):
     variance: Any
     covariance: Array
     lag_covariance: Any
+
+    def to_frame(self, data: Any = None) -> Any:
+        """Give a DataFrame with a row for each step, as `FilterResult.to_frame` does."""
+        return to_frame(moment_columns(self.mean, self.variance), data, self.log_likelihood)
 
 
 def _filter_step(

@@ -12,6 +12,7 @@ from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.numerics import compensated_sum
 from sqmc_jax._support.weighted import weighted_quantiles
 from sqmc_jax.data.clock import Clock
+from sqmc_jax.data.frames import components, moment_columns, to_frame
 
 
 class Ledger(NamedTuple):
@@ -112,3 +113,14 @@ class FilterResult:
     history: History | None
     quantiles: Any = None
     levels: tuple[float, ...] | None = dataclasses.field(default=None, metadata={"static": True})
+
+    def to_frame(self, data: Any = None) -> Any:
+        """Give a DataFrame with a row for each step, on the index or the dates of `data`.
+
+        A component "S" has its mean under "S", and then "S_variance" and such as "S_q0.05". For a
+        scalar state they are "mean", "variance" and "q0.05".
+        """
+        columns = moment_columns(self.mean, self.variance, self.quantiles, self.levels)
+        others = {"summary": self.summary, "log_increment": self.log_increments, "ess": self.ess}
+        columns |= {name: x for name, x in components(others, 1).items() if name not in columns}
+        return to_frame(columns, data, self.log_likelihood)

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,11 +12,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sqmc_jax._support.checks import as_key, is_concrete, warn
+from sqmc_jax._support.checks import as_key, check_levels, is_concrete, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import prepend, vary_like
 from sqmc_jax._support.weighted import weighted_moments, weighted_quantiles
 from sqmc_jax.data.clock import Clock, Origin
+from sqmc_jax.data.frames import moment_columns, observation_names, to_frame
 from sqmc_jax.data.series import Data, as_data, without_observations
 from sqmc_jax.data.steps import Step, step_at, steps_of
 from sqmc_jax.dist.base import draw_uniforms
@@ -126,6 +128,18 @@ class Forecast:
     def quantiles(self, probs: ArrayLike) -> tuple[Any, Any]:
         """Give the quantiles of the states and of the observations, as (steps, len(probs), ...)."""
         return weighted_quantiles((self.states, self.observations), self.log_weights, probs)
+
+    def to_frame(self, data: Any = None, *, quantiles: Sequence[float] | None = None) -> Any:
+        """Give a DataFrame with a row for each step ahead, on the times of the future `data`.
+
+        It has the state as `FilterResult.to_frame` does, and then "observation" likewise.
+        """
+        levels, seen = check_levels(quantiles), (self.observation_mean, self.observation_variance)
+        points = (None, None) if levels is None else self.quantiles(np.array(levels))
+        columns = moment_columns(self.mean, self.variance, points[0], levels)
+        names = observation_names(None, seen[0], "observation")
+        columns |= moment_columns(*seen, points[1], levels, names=names)
+        return to_frame(columns, data, self.log_weights[..., 0, 0])
 
 
 @compiled()

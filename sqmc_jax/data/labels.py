@@ -58,6 +58,17 @@ class Aligner:
         """The times, in the order of the observations."""
         return self._times
 
+    @property
+    def index(self) -> Any:
+        """What labels the rows of a table: the observations' labels, or else their dates."""
+        own = self._labels
+        if own is not None and (self._times is None or not _is_default(own)):
+            return own
+        if self._times is None or (dates := read_dates("times", self._times)) is None:
+            return None
+        labels = self._time_labels() if "pandas" in sys.modules else None
+        return dates.values.ravel() if labels is None or not _is_dated(labels) else labels
+
     def _time_labels(self) -> Any:
         if self._times is None or not is_concrete(self._times) or np.ndim(self._times) != 1:
             return None

@@ -71,6 +71,9 @@ class Data:
     _days: Any = None  # see `Reading`
     _scale: Scale | None = None
     _coarse: tuple[str, ...] = ()  # the fields of a step that float32 would blur
+    # The labels of the steps and of the columns of y. They are for tables, and do not pass `jit`.
+    _index: Any = None
+    _columns: tuple[Any, ...] | None = None
 
     @standard_promotion
     def __init__(
@@ -114,6 +117,7 @@ class Data:
             "time": times is not None and is_coarse_clock(self.times),
         }
         self._coarse = tuple(name for name, blurred in coarse.items() if blurred)
+        self._index, self._columns = align.index, tuple(getattr(y, "columns", ())) or None
 
     def __len__(self) -> int:
         return int(self.dt.shape[-1])

@@ -12,6 +12,7 @@ from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax._support.weighted import weighted_moments, weighted_quantiles
+from sqmc_jax.data.frames import moment_columns, to_frame
 from sqmc_jax.data.series import Data, as_data
 from sqmc_jax.data.steps import step_at, steps_of
 from sqmc_jax.dist.composite import NoDensityError
@@ -58,6 +59,11 @@ class SmoothingResult:
     method: str = dataclasses.field(metadata={"static": True})
     quantiles: Any = None
     levels: tuple[float, ...] | None = dataclasses.field(default=None, metadata={"static": True})
+
+    def to_frame(self, data: Any = None) -> Any:
+        """Give a DataFrame with a row for each step, as `FilterResult.to_frame` does."""
+        columns = moment_columns(self.mean, self.variance, self.quantiles, self.levels)
+        return to_frame(columns, data, self.log_likelihood)
 
 
 def _choose_method(prepared: Prepared, method: str | None) -> str:

@@ -1,0 +1,75 @@
+"""Results by step as pandas tables, on the labels that the data came with."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from sqmc_jax._support.checks import import_extra
+from sqmc_jax.data.series import Data, as_data
+
+Columns = dict[str, np.ndarray]
+
+
+def components(tree: Any, n_axes: int = 0) -> Columns:
+    """Give each number of a pytree under a name like "rates.birth[2]". The first axes are kept."""
+    found = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name, leaf = jax.tree_util.keystr(path, simple=True, separator="."), np.asarray(leaf)
+        for index in np.ndindex(leaf.shape[n_axes:]):
+            found[name + (str(list(index)) if index else "")] = leaf[(..., *index)]
+    return found
+
+
+def moment_columns(
+    mean: Any,
+    variance: Any,
+    quantiles: Any = None,
+    levels: Sequence[float] | None = None,
+    *,
+    names: Sequence[Any] | None = None,
+) -> Columns:
+    """Give each component's mean under its own name, and the rest under that with an ending."""
+    parts = {"mean": mean, "variance": variance}
+    for k, level in enumerate(levels or ()):
+        parts[f"q{level:g}"] = jax.tree.map(lambda x, k=k: x[:, k], quantiles)
+    return side_by_side(parts, names, bare="mean")
+
+
+def side_by_side(parts: Mapping[str, Any], names: Sequence[Any] | None, bare: str = "") -> Columns:
+    """Give the columns of like pytrees, component by component. `names` replaces their own."""
+    tables = {kind: components(tree, 1) for kind, tree in parts.items() if tree is not None}
+    own, columns = list(next(iter(tables.values()), {})), {}
+    for key, name in zip(own, names or own, strict=True):
+        name = f"x{name}" if str(name).startswith("[") else str(name)
+        for kind, table in tables.items():
+            columns[(name if kind == bare else f"{name}_{kind}") if name else kind] = table[key]
+    return columns
+
+
+def observation_names(data: Any, tree: Any, prefix: str = "") -> list[Any]:
+    """Name an observation's components, by the data's columns if it has as many."""
+    own, given = list(components(tree, 1)), None if data is None else as_data(data)._columns
+    if given is not None and len(given) == len(own):
+        return list(given)
+    return [(prefix or "y" * bool(name)) + name for name in own]
+
+
+def _index_of(data: Data) -> Any:
+    if data._index is not None:
+        return data._index
+    return None if data._ends is None else np.asarray(data.times)
+
+
+def to_frame(columns: Columns, data: Any, per_run: Any) -> Any:
+    """Give a table on the data's own index or times. `per_run` has one number for each run."""
+    pandas = import_extra("pandas", "plots")
+    if np.ndim(per_run):
+        raise ValueError("to_frame needs the result of one run, not a batch of them")
+    n_steps = len(next(iter(columns.values())))
+    data = as_data(n_steps if data is None else data)
+    if len(data) != n_steps:
+        raise ValueError(f"the result has {n_steps} steps, but the data has {len(data)}")
+    frame = pandas.DataFrame(columns, index=range(len(data)))
+    return frame if (index := _index_of(data)) is None else frame.set_axis(index)
