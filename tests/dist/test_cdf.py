@@ -33,8 +33,12 @@ def test_both_tails_match_scipy(name, precision, quick_compiles):
     law = getattr(dist, name)(*args)
     lower, upper = jax.jit(lambda x: (law.cdf(x), law._tails(x)[1]))(x)
     tolerance = 1e-3 if precision == "float32" else 1e-8
-    np.testing.assert_allclose(lower, exact.cdf(x), rtol=tolerance, atol=1e-30)
-    np.testing.assert_allclose(upper, exact.sf(x), rtol=tolerance, atol=1e-30)
+    # Beside a bound other than zero, the last digit of x moves a tail by more than that.
+    near = 1 + 4 * np.finfo(precision).eps * np.array([-1, 0, 1]) * (name == "TruncatedNormal")
+    for found, tail in ((lower, exact.cdf), (upper, exact.sf)):
+        values = np.array([tail(x * factor) for factor in near])
+        assert np.all(found >= values.min(axis=0) * (1 - tolerance) - 1e-30)
+        assert np.all(found <= values.max(axis=0) * (1 + tolerance) + 1e-30)
 
 
 def test_point_masses_gaps_and_shifts(quick_compiles):

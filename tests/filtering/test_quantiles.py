@@ -26,7 +26,8 @@ def test_filtering_quantiles_match_kalman_with_no_history(filter):
 def test_smoothing_quantiles_match_kalman(method):
     options = {"method": method, "quantiles": LEVELS}
     found = runs(lambda key: sq.smooth(key, AR1, Y, 512, **options).quantiles, 16)
-    assert_mean(found, exact_quantiles(sq.kalman_smoother(AR1, Y)), 5)
+    # A quantile is one of the particles, so it is biased by up to their spacing.
+    assert_mean(found, exact_quantiles(sq.kalman_smoother(AR1, Y)), 5, floor=2 / 512)
 
 
 def test_quantiles_of_named_counts_are_the_historys_until_a_failure():
