@@ -5,6 +5,7 @@ from sqmc_jax._support import released as _released
 from sqmc_jax.data.covariates import Covariates
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step
+from sqmc_jax.diagnostics import residuals
 from sqmc_jax.filtering.filters import log_likelihood, smc, sqmc
 from sqmc_jax.forms.compartments import CompartmentModel
 from sqmc_jax.forms.diffusion import DiffusionModel
@@ -61,6 +62,7 @@ __all__ = [
     "pmmh_kernel",
     "qmc",
     "replicate",
+    "residuals",
     "simulate",
     "smc",
     "smooth",

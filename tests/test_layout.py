@@ -13,7 +13,7 @@ LAYERS = [
     "studies",
     "models datasets",
     "inference",
-    "smoothing simulation kalman",
+    "smoothing simulation kalman diagnostics",
     "proposals",
     "filtering",
     "results",

@@ -49,6 +49,7 @@ class Purpose(enum.IntEnum):
     FORECAST = 1
     SMOOTHING = 2
     PILOT = 3
+    RESIDUALS = 4
 
 
 def side_key(key: Array, purpose: Purpose) -> Array:

@@ -242,5 +242,6 @@ def _template(static: Any) -> FeynmanKac:
         gradient=euler.model.gradient,
         _inspect=euler.inspect,
         _observe=euler.observe,
+        _observed_law=euler.law,
         _n_substeps=euler.model.n_substeps,
     )

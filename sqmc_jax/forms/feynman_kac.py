@@ -135,6 +135,8 @@ class FeynmanKac(Model):
     _inspect: Callable[[Any, Step], Layout] | None = dataclasses.field(default=None, repr=False)
     # Set by a lowering: `(p, x, key, step)` draws an observation.
     _observe: Function | None = dataclasses.field(default=None, repr=False)
+    # Set by a lowering: `(p, x, step)` gives the law of an observation.
+    _observed_law: Function | None = dataclasses.field(default=None, repr=False)
     # Set by a lowering: the substeps in each interval, of which the first starts at `start_time`.
     _n_substeps: int = dataclasses.field(default=0, repr=False)
 

@@ -187,6 +187,7 @@ class Process:
             gradient=self.model.gradient,
             _inspect=self.inspect,
             _observe=self.observe,
+            _observed_law=self.observed_law,
             _n_substeps=self.model.n_substeps,
         )
 

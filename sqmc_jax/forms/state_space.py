@@ -176,6 +176,7 @@ def _template(static: Any, guide: bool) -> FeynmanKac:
         gradient=model.gradient,
         _inspect=partial(_inspect, first, later),
         _observe=later.observe,
+        _observed_law=model.observation,
     )
 
 

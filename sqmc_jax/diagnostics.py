@@ -1,0 +1,205 @@
+"""Checking a model against its data, by where each observation fell in its prediction.
+
+Under the true model the probability integral transforms (PIT) of a scalar series are independent
+and uniform. A count takes a random place within its own step of the CDF.
+
+References:
+    Rosenblatt (1952); Smith (1985), Diagnostic checks of non-standard time series models; Dunn and
+    Smyth (1996), Randomized quantile residuals.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sqmc_jax._support import checks
+from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.numerics import is_float
+from sqmc_jax._support.weighted import average
+from sqmc_jax.data.frames import observation_names, side_by_side, to_frame
+from sqmc_jax.data.series import Data, as_data
+from sqmc_jax.data.steps import Step, steps_of
+from sqmc_jax.dist.base import Componentwise, draw_uniforms
+from sqmc_jax.dist.composite import Shifted, log_density
+from sqmc_jax.dist.continuous import Normal
+from sqmc_jax.dist.multivariate import MultivariateNormal
+from sqmc_jax.dist.normal_quantile import normal_quantile
+from sqmc_jax.filtering.cloud import Cloud, move_particle_axis, weigh
+from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
+from sqmc_jax.filtering.preflight import Prepared, prepare
+from sqmc_jax.filtering.randomness import Purpose, side_key
+from sqmc_jax.filtering.scan import scan
+from sqmc_jax.filtering.settings import Settings
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, lower
+from sqmc_jax.forms.observation import sample
+from sqmc_jax.qmc.sobol import sobol
+from sqmc_jax.results import History
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Residuals:
+    """By step, shaped like the observations. Each component is judged by its own prediction.
+
+    Attributes:
+        predicted: The mean of the observation given the earlier ones. It is None for a law that has
+            no `mean` and cannot be drawn from.
+        pit: The predictive CDF at the observation, randomised for counts; NaN at a gap.
+        standardized: Its normal score. It keeps its digits where `pit` rounds to 1.
+    """
+
+    predicted: Any
+    pit: Array
+    standardized: Array
+
+    def to_frame(self, data: Any = None) -> Any:
+        """Give a DataFrame with a row for each step, on the index or the dates of `data`."""
+        columns = side_by_side(vars(self), observation_names(data, self.pit))
+        return to_frame(columns, data, None)
+
+
+def _by_component(law: Any) -> Any:
+    """Give a law whose components have the same marginals, and a CDF each."""
+    if isinstance(law, MultivariateNormal):
+        return Normal(law.loc, jnp.linalg.norm(law.scale_tril, axis=1))
+    if hasattr(law, "reinterpreted_batch_ndims"):  # NumPyro's or Distrax's Independent
+        return _by_component(getattr(law, "base_dist", None) or law.distribution)
+    return law
+
+
+def _tails(law: Any, y: Array) -> tuple[Array, Array]:
+    if isinstance(law, Shifted):
+        return _tails(_by_component(law.base), y - law.offset)
+    try:
+        if isinstance(law, Componentwise):
+            return law._tails(y)
+        lower = getattr(law, "cdf", _no_cdf)(y)
+    except NotImplementedError:
+        raise TypeError(
+            f"residuals need the observation's CDF, but {type(law).__name__} has only a density: "
+            "add a method `cdf(x)` that gives P(Y <= x) by component, or use a law from "
+            "sqmc_jax.dist"
+        ) from None
+    if jnp.size(lower) != y.size:
+        raise ValueError(f"{type(law).__name__}.cdf must give one number for each component of y")
+    return jnp.reshape(lower, y.shape), 1 - jnp.reshape(lower, y.shape)
+
+
+def _no_cdf(y: Array) -> Array:
+    raise NotImplementedError
+
+
+def _is_count(law: Any, y: Array) -> Any:
+    """Tell a law of counts by its support or its draws, or else by a density that is a mass."""
+    if isinstance(law, Shifted):
+        return _is_count(law.base, y - law.offset)
+    if hasattr(law, "support"):
+        return law.support is None or getattr(law.support, "is_discrete", False)
+    draw = jax.eval_shape(lambda: sample(law, jax.random.key(0)))
+    if draw is not None and not is_float(draw):
+        return True
+    rise, mass = jnp.prod(_tails(law, y)[0] - _tails(law, y - 1)[0]), jnp.exp(log_density(law, y))
+    return (y == jnp.floor(y)) & (jnp.abs(rise - mass) <= 1e-3 * mass + 1e-6)
+
+
+def _mean(law: Any, u: Array, key: Array) -> Array | None:
+    """Estimate the law's mean by an antithetic pair, which is exact if it is symmetric."""
+    if hasattr(law, "from_uniform"):
+        u = u[: law.dim] if law.dim <= len(u) else draw_uniforms(key, (law.dim,))
+        return jnp.mean(jax.vmap(law.from_uniform)(jnp.stack([u, 1 - u])).astype(float), axis=0)
+    try:
+        return jnp.asarray(law.mean() if callable(law.mean) else law.mean, float)
+    except (AttributeError, NotImplementedError):
+        return sample(law, key)
+
+
+def _predictions(key: Array, prepared: Prepared, clock: Any, filtered: History) -> Any:
+    """Move each step's filtering law on through a gap, by the one scan."""
+    steps, n = prepared.steps, filtered.log_weights.shape[1]
+
+    def aim(cloud: Cloud | None, step: Step) -> tuple[Any, Any]:
+        if cloud is not None:
+            before = jax.tree.map(lambda x: x[step.t - 1], filtered)
+            particles = move_particle_axis(before.particles, 0, -1)
+            cloud = weigh(particles, before.log_weights, jnp.ones(()))[0]
+        return cloud, prepared.model.params
+
+    gaps = prepared._replace(steps=steps._replace(y=jnp.full_like(steps.y, jnp.nan)))
+    return scan(key, gaps, clock, None, Settings(n, True, "hilbert", 1.0, None, True), aim).history
+
+
+def _judge(key: Array, model: Any, cloud: History, step: Step) -> Residuals:
+    """Set one observation against the cloud that predicts it."""
+    (n,), y, weights = cloud.log_weights.shape, step.y, jnp.exp(cloud.log_weights)
+    coin_key, points_key, order_key, draw_key = jax.random.split(key, 4)
+    coin, seen = draw_uniforms(coin_key, y.shape), jnp.nan_to_num(y)
+    points = sobol(points_key, n, y.size)[jax.random.permutation(order_key, n)]
+
+    def of_particle(x: Any, u: Array, key: Array) -> Any:
+        law = _by_component(model._observed_law(model.params, x, step))
+        tails, is_count = jnp.stack(_tails(law, seen)), _is_count(law, seen)
+        if is_count is not False:
+            before = jnp.stack(_tails(law, seen - 1))
+            tails = jnp.where(is_count, coin * tails + (1 - coin) * before, tails)
+        mean = _mean(law, u, key)
+        return None if mean is None else jnp.broadcast_to(mean, y.shape), *tails
+
+    found = jax.vmap(of_particle, out_axes=-1)(
+        cloud.particles, points, jax.random.split(draw_key, n)
+    )
+    predicted, lower, upper = jax.tree.map(lambda x: average(x, weights, jnp.sum(weights)), found)
+    score = jnp.where(lower < upper, normal_quantile(lower), -normal_quantile(upper))
+    return Residuals(predicted, *(jnp.where(jnp.isnan(y), jnp.nan, x) for x in (lower, score)))
+
+
+@compiled()
+def _residuals(key: Array, model: FeynmanKac, data: Data, run: Any) -> Residuals:
+    steps, clock = steps_of(data, None, model._n_substeps)
+    prepared, (move_key, key) = prepare(model, steps), jax.random.split(key)
+    clouds = _predictions(move_key, prepared, clock, run.history)
+
+    def at_step(at: tuple[Array, History, Step]) -> Residuals:
+        found = _judge(at[0], prepared.model, *at[1:])
+        known = (run.failed_at < 0) | (at[2].t <= run.failed_at)
+        return jax.tree.map(lambda x: jnp.where(known, x, jnp.nan), found)
+
+    return lax.map(at_step, (jax.random.split(key, len(data)), clouds, prepared.steps))
+
+
+def residuals(
+    key: Array, model: Model, data: Any, n_particles: int, *, filter: Filter = sqmc
+) -> Residuals:
+    """Set each observation against its prediction from the earlier ones.
+
+    The arguments are those of `log_likelihood`. The observation's law needs a `cdf`. It takes
+    memory of order N T.
+
+    Returns:
+        A `Residuals`.
+
+    Example:
+        >>> from sqmc_jax import datasets, models
+        >>> found = residuals(jax.random.key(0), models.local_level(), datasets.nile(), 1024)
+        >>> 1871 + int(found.standardized.argmin())
+        1913
+    """
+    check_filter(filter)
+    key, form, data = checks.as_key(key), lower(model).replace(report=None), as_data(data)
+    if data.y is None:
+        raise ValueError("residuals need observations, but the data has none")
+    if form._observed_law is None:
+        raise TypeError(
+            "residuals need the observation's law, which a hand-written FeynmanKac does not state: "
+            "write the model as a StateSpaceModel"
+        )
+    model._check_data(data)
+    run = filter(key, form, data, n_particles, history=True)
+    plain = lower(form._for_forecast()).replace(log_lookahead=None)
+    found = _residuals(side_key(key, Purpose.RESIDUALS), plain, data, run)
+    if checks.is_concrete(run.failed_at) and np.any(run.failed_at >= 0):
+        checks.warn(f"all weights vanished at step {run.failed_at}, so later residuals are NaN")
+    return found
