@@ -24,6 +24,15 @@ def check_devices(devices: Sequence[Any] | None) -> tuple[Any, ...]:
     return chosen
 
 
+def sharing(devices: tuple[Any, ...], count: int) -> tuple[Any, ...]:
+    """Give as many of the devices as can share a batch evenly."""
+    return devices[: max(k for k in range(1, len(devices) + 1) if count % k == 0)]
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def spread(
     function: Callable[[Any, Any], Any], devices: tuple[Any, ...]
 ) -> Callable[[Any, Any], Any]:
@@ -41,6 +50,8 @@ def spread(
 
     def place(tree: Any, spec: PartitionSpec) -> Any:
         def place_leaf(leaf: Any) -> jax.Array:
+            if _is_key(leaf):
+                return jax.device_put(leaf, NamedSharding(mesh, spec))
             array = np.asarray(leaf)
             array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
             return jax.make_array_from_callback(
@@ -49,7 +60,9 @@ def spread(
 
         return jax.tree.map(place_leaf, tree)
 
-    def fetch(leaf: jax.Array) -> np.ndarray:
+    def fetch(leaf: jax.Array) -> Any:
+        if _is_key(leaf):
+            return leaf
         if leaf.is_fully_addressable:
             return np.asarray(leaf)
         return multihost_utils.process_allgather(leaf, tiled=True)
@@ -59,7 +72,7 @@ def spread(
     )
 
 
-def progress_bar(show: bool, total: int, unit: str) -> Any:
-    """Give a progress bar, which only the first process shows."""
+def progress_bar(show: bool, total: int | None, unit: str, delay: float = 0) -> Any:
+    """Give a progress bar, which only the first process shows, after `delay` seconds."""
     hidden = not check_flag("progress", show) or jax.process_index() > 0
-    return tqdm(total=total, unit=unit, disable=hidden)
+    return tqdm(total=total, unit=unit, disable=hidden, delay=delay)

@@ -14,7 +14,7 @@ from jax import Array
 from sqmc_jax._support import checks
 from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import standard_promotion
-from sqmc_jax._support.devices import check_devices, progress_bar
+from sqmc_jax._support.devices import check_devices, progress_bar, sharing
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import Filter, sqmc
 from sqmc_jax.filtering.randomness import step_seeds
@@ -155,8 +155,7 @@ def pmmh(
         _check_continues(state, kernel, n_warmup, n_chains, starts)
         n_chains = len(state.iteration)
     n_chains = checks.check_count("n_chains", 4 if n_chains is None else n_chains)
-    devices = check_devices(devices)
-    devices = devices[: max(k for k in range(1, len(devices) + 1) if n_chains % k == 0)]
+    devices = sharing(check_devices(devices), n_chains)
     work = kernel._n_particles * len(kernel._data) * n_chains // len(devices)
     size = min(max(_WORK_PER_CHUNK // work, 1), _MAX_CHUNK)
     seeds = step_seeds(checks.as_key(key), jnp.arange(n_chains))
