@@ -14,7 +14,7 @@ from sqmc_jax.forms.flows import Flow
 from sqmc_jax.forms.observed_diffusion import ObservedDiffusion
 from sqmc_jax.forms.process import ProcessModel
 from sqmc_jax.forms.state_space import StateSpaceModel, auxiliary, bootstrap
-from sqmc_jax.inference.fitting import fit
+from sqmc_jax.inference.fitting.estimate import fit
 from sqmc_jax.inference.kernel import pmmh_kernel
 from sqmc_jax.inference.pmmh import pmmh
 from sqmc_jax.inference.tempering import temper

@@ -21,6 +21,7 @@ MOVED = {
     "diffusion": ["forms.diffusion"],
     "feynman_kac": ["forms.feynman_kac"],
     "filtering": ["filtering.filters", "filtering.record"],
+    "inference.fitting": ["inference.fitting.estimate", "inference.fitting.result"],
     "inference.parameters": ["inference.supports"],
     "jumps": ["_tracing.jumps", "_tracing.dependence"],
     "numerics": ["_support.numerics"],

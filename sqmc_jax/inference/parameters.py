@@ -162,6 +162,13 @@ class Space:
         """Give the parameters at an unconstrained position."""
         return self._at(position)[0]
 
+    def by_coordinate(self, flags: Mapping[str, Any]) -> np.ndarray:
+        """Spread one value for each array of parameters over that array's coordinates."""
+        found = jax.tree.leaves_with_path(flags)
+        named = {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in found}
+        sizes = [math.prod(shape) for shape in self._free_shapes.values()]
+        return np.repeat([named[name] for name in self._free_shapes], sizes)
+
     def position(self, values: Mapping[str, Any]) -> Array:
         """Give the unconstrained position of parameters, refusing any outside its support."""
         entries = self._walk(values)[1]

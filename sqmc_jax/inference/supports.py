@@ -171,6 +171,11 @@ def rebuilt(transform: Any, name: str, prior: Any) -> Any:
     return _Fenced(prior) if isinstance(transform, _Fenced) else transform
 
 
+def onto(low: Any, high: Any, z: Array) -> Array:
+    """Map the line onto the range between two ends, which may be infinite or traced."""
+    return _Interval(low, high)(z)
+
+
 def interval_of(name: str, bounds: Any) -> _Interval:
     """Give a map onto the range between two bounds."""
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:

@@ -203,7 +203,8 @@ def _joined(twisted: FilterResult, guided: FilterResult) -> FilterResult:
 
 
 @compiled()
-def _fitted(model: FeynmanKac, data: Data) -> Policy:
+def fit_policy(model: FeynmanKac, data: Data) -> Policy:
+    """Fit a lowered model's policy, with no checks."""
     return find_policy(Chain(prepare(model, steps_of(data, None, model._n_substeps)[0])))
 
 
@@ -231,7 +232,7 @@ def twisted(model: Model, data: Any = None) -> Twisted:
     data = as_data(data)
     form._check_data(data)
     check_ranges(lower(form), data)
-    return with_policy(form, _fitted(lower(form), data))
+    return with_policy(form, fit_policy(lower(form), data))
 
 
 def guided(model: Model) -> FeynmanKac:

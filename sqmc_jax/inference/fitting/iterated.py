@@ -1,0 +1,151 @@
+"""Iterated filtering (IF2), which needs neither a gradient nor a transition density.
+
+Each particle carries parameters of its own, which take a random walk while the data select among
+them. A pass starts from the last one's swarm, and the walk cools from pass to pass. Parameters that
+only set the start are perturbed only then.
+
+Nobody is asked for the walk's sizes: one grows while its parameter keeps moving the same way from
+pass to pass, and shrinks when it turns (Kesten, 1958).
+
+References:
+    Ionides, Nguyen, Atchadé, Stoev and King (2015), Inference for dynamic and latent variable
+    models via iterated, perturbed Bayes maps.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sqmc_jax._tracing.dependence import depends_on
+from sqmc_jax.data.steps import Step, step_at, steps_of
+from sqmc_jax.dist.normal_quantile import normal_quantile
+from sqmc_jax.filtering.preflight import Prepared, prepare
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Layout, lower, with_params
+from sqmc_jax.inference.fitting.problem import Problem
+from sqmc_jax.inference.fitting.walks import Course, first_sizes
+from sqmc_jax.inference.parameters import set_params
+from sqmc_jax.smoothing.backward import invert
+
+_FIRST, _WIDEST = 0.3, 1.0  # standard deviations of a whole pass's walk, on a log scale
+_GROWTH, _SHRINKAGE = 1.3, 0.8
+_COOLING = 0.2  # what is left of the walk at the last pass
+
+
+class _Swarm(NamedTuple):
+    points: Array
+    centre: Array
+    sizes: Array
+    move: Array
+
+
+class _Member(NamedTuple):
+    x: Any
+    point: Array
+
+
+class _Pass(NamedTuple):
+    """The params of a pass: the problem, the swarm, and the walk's steps at the start and later."""
+
+    problem: Problem
+    points: Array
+    first: Array
+    later: Array
+
+
+def _only_set_the_start(problem: Problem, prepared: Prepared, point: Array) -> np.ndarray:
+    """Tell which coordinates no step after the first depends on."""
+    model: Any = prepared.model
+    step, values = step_at(prepared.steps, 0), problem.values(point)
+    x = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), prepared.state)
+    leaves, structure = jax.tree.flatten(values)
+
+    def is_read(place: int) -> bool:
+        def later(leaf: Array) -> Any:
+            changed = jax.tree.unflatten(structure, [*leaves[:place], leaf, *leaves[place + 1 :]])
+            p = set_params(model, changed).params
+            moved = model.transition(p, x, jnp.zeros(model.transition_dim), step)
+            return moved, model.log_potential(p, x, x, step)
+
+        return depends_on(later, leaves[place])
+
+    return ~problem.space.by_coordinate(
+        jax.tree.unflatten(structure, map(is_read, range(len(leaves))))
+    )
+
+
+def _perturbed(prepared: Prepared, given: _Pass) -> FeynmanKac:
+    """Give the model of a state and its parameters. The state takes the first uniforms."""
+    base: Any = with_params(prepared.model, None)
+    size, n_steps = len(given.first), len(prepared.steps.t)
+
+    def params(given: _Pass, point: Array) -> Any:
+        return given.problem.model_at(point).params
+
+    def initial(given: _Pass, u: Array, step: Step) -> _Member:
+        n = len(given.points)
+        point = given.points[jnp.minimum((u[0] * n).astype(jnp.int32), n - 1)]
+        point += given.first * normal_quantile(u[-size:])
+        return _Member(base.initial(params(given, point), u[1:-size], step), point)
+
+    def transition(given: _Pass, member: _Member, u: Array, step: Step) -> _Member:
+        point = member.point + given.later * normal_quantile(u[-size:])
+        return _Member(base.transition(params(given, point), member.x, u[:-size], step), point)
+
+    def log_potential(given: _Pass, *args: Any) -> Array:
+        (*members, step), point = args, args[-2].point
+        weigh = base.log_potential if len(members) == 2 else base.initial_log_potential
+        own = weigh(params(given, point), *(member.x for member in members), step)
+        return own + given.problem.log_prior(point) / n_steps
+
+    def of_state(function: Any) -> Any:
+        return lambda given, member, *rest: function(params(given, member.point), member.x, *rest)
+
+    y_shape = None if prepared.steps.y is None else prepared.steps.y.shape[1:]
+    layout = Layout(1 + base.initial_dim + size, base.transition_dim + size, y_shape)
+    return FeynmanKac(
+        params=given,
+        initial=initial,
+        transition=transition,
+        initial_log_potential=log_potential,
+        log_potential=log_potential,
+        reduce=of_state(base.reduce or (lambda p, x: x)),
+        report=lambda given, member: member.point,
+        log_lookahead=base.log_lookahead and of_state(base.log_lookahead),
+        _inspect=lambda given, steps: layout,
+        _n_substeps=base._n_substeps,
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Iterated:
+    """One pass of the filter for each step of a walk."""
+
+    bounded: tuple[bool, ...]
+
+    def init(self, problem: Problem, point: Array) -> _Swarm:
+        points = jnp.broadcast_to(point, (problem.n_particles, len(point)))
+        return _Swarm(points, point, _FIRST * first_sizes(self.bounded, point), 0 * point)
+
+    def step(self, problem: Problem, swarm: Any, key: Array, done: Array) -> tuple[_Swarm, Course]:
+        form, data, n = lower(problem.model), problem.data, problem.n_particles
+        prepared = prepare(form, steps_of(data, None, form._n_substeps)[0])
+        at_start = _only_set_the_start(problem, prepared, swarm.centre)
+        sizes = swarm.sizes * _COOLING ** (done**2)
+        later = jnp.where(at_start, 0, sizes / np.sqrt(len(data)))
+        given = _Pass(problem, swarm.points, jnp.where(at_start, sizes, later), later)
+        run = problem.filter(key, _perturbed(prepared, given), data, n)
+        points = run.state.particles.point[invert(run.state.log_weights, (jnp.arange(n) + 0.5) / n)]
+        # The swarm follows each stretch of the data in turn, so its mean is taken over them all.
+        centre = jnp.where(run.failed_at < 0, jnp.mean(run.mean, axis=0), jnp.mean(points, axis=0))
+        move = centre - swarm.centre
+        sizes = swarm.sizes * jnp.where(move * swarm.move < 0, _SHRINKAGE, _GROWTH)
+        sizes = jnp.where(np.array(self.bounded), jnp.minimum(sizes, _WIDEST), sizes)
+        good = problem.is_inside(centre)
+        moved = jax.tree.map(
+            lambda a, b: jnp.where(good, a, b), _Swarm(points, centre, sizes, move), swarm
+        )
+        return moved, Course(moved.centre, run.log_likelihood, good & (run.failed_at < 0))

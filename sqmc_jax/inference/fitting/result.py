@@ -1,0 +1,124 @@
+"""What `fit` returns, and its table."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from sqmc_jax._support.checks import import_extra, is_concrete
+from sqmc_jax.data.frames import components
+from sqmc_jax.inference.parameters import named_params
+
+
+def _static(default: Any) -> Any:
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class FitResult:
+    """The best start's estimate, and the course of every start. It prints as a table.
+
+    Attributes:
+        model: The model at the estimate.
+        params: Its parameters, the fixed ones included.
+        log_likelihood: From new runs there.
+        log_likelihood_error: Its Monte Carlo standard error.
+        converged: Whether the gain that is left is below the Monte Carlo error of a run. None if
+            that was not judged.
+        standard_errors: By name, shaped like the fitted parameters. NaN where `on_bound` or `flat`
+            names one, and if the estimate is far from a maximum.
+        covariance: Their matrix, on their own scale and in the order of `names`.
+        names: Of each fitted number, such as "beta[0]".
+        on_bound: Those whose estimate is at an end of their range. The others' errors take them
+            as known.
+        flat: Those that the data do not determine, alone or together.
+        aic: Akaike's criterion.
+        method: "gradient" or "iterated".
+        interrupted: Whether Ctrl-C ended the fit early.
+        trace: The fitted parameters by name, of shape (starts, steps, ...). A start that ended
+            early repeats its last values.
+        objective: The estimated log-likelihood plus log-prior, of shape (starts, steps).
+        best_start: Which start ended highest.
+        n_skipped: By start, the steps that were of no use as something was not finite.
+    """
+
+    model: Any
+    log_likelihood: Array
+    trace: dict[str, Array]
+    objective: Array
+    best_start: Array
+    n_skipped: Array
+    # Pickles of format 1 have none of these.
+    log_likelihood_error: Any = None
+    covariance: Any = None
+    converged: bool | None = _static(None)
+    on_bound: tuple[str, ...] = _static(())
+    flat: tuple[str, ...] = _static(())
+    method: str = _static("gradient")
+    interrupted: bool = _static(False)
+    _n_free: int | None = _static(None)
+
+    @property
+    def params(self) -> Any:
+        return self.model.params
+
+    @property
+    def _fitted(self) -> dict[str, Any]:
+        return {name: named_params(self.model)[name] for name in self.trace}
+
+    @property
+    def names(self) -> list[str]:
+        return list(components(self.trace, self.objective.ndim))
+
+    @property
+    def aic(self) -> Array:
+        return 2 * (self._n_free or len(self.names)) - 2 * self.log_likelihood
+
+    def _errors(self) -> np.ndarray:
+        if self.covariance is None:
+            return np.full(len(self.names), np.nan)
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def standard_errors(self) -> dict[str, Any]:
+        leaves, structure = jax.tree.flatten(self.trace)
+        shapes = [leaf.shape[self.objective.ndim :] for leaf in leaves]
+        parts = np.split(self._errors(), np.cumsum([np.prod(s, dtype=int) for s in shapes])[:-1])
+        return jax.tree.unflatten(
+            structure, [x.reshape(s)[()] for x, s in zip(parts, shapes, strict=True)]
+        )
+
+    def _columns(self) -> dict[str, Any]:
+        notes = dict.fromkeys(self.flat, "not identified") | dict.fromkeys(
+            self.on_bound, "on a bound"
+        )
+        return {
+            "estimate": [float(value) for value in components(self._fitted).values()],
+            "standard_error": self._errors(),
+            "note": [notes.get(name, "") for name in self.names],
+        }
+
+    def to_frame(self) -> Any:
+        """Give a DataFrame with the estimate, its standard error and a note for each of `names`."""
+        if self.objective.ndim != 2:
+            raise ValueError("to_frame needs the result of one fit, not a batch of them")
+        return import_extra("pandas", "plots").DataFrame(self._columns(), self.names)
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or np.ndim(self.objective) != 2:
+            return "FitResult(...)"
+        width = max(map(len, self.names))
+        lines = [f"{'':{width}}{'estimate':>14}{'std. error':>16}"]
+        for name, value, error, note in zip(self.names, *self._columns().values(), strict=True):
+            shown = note or ("unknown" if np.isnan(error) else f"{error:.4g}")
+            lines.append(f"{name:{width}}{value:14.6g}{shown:>16}")
+        error = "" if self.log_likelihood_error is None else f" ± {self.log_likelihood_error:.2g}"
+        state = {True: "converged", False: "NOT converged", None: "convergence not judged"}
+        lines.append(
+            f"log-likelihood {self.log_likelihood:.3f}{error}, AIC {self.aic:.2f}; "
+            + state[self.converged]
+        )
+        return "\n".join(lines)

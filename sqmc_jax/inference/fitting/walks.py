@@ -1,0 +1,168 @@
+"""Getting near the maximum in many cheap steps, with all starts as one batch."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.devices import sharing, spread
+from sqmc_jax.inference.fitting.problem import Problem, static
+
+_WORK_PER_CHUNK, _MAX_CHUNK = 2**22, 50  # uniforms, and steps, between two looks at the keyboard
+
+
+class Course(NamedTuple):
+    """Where each step stood, its objective, and whether it could be used."""
+
+    points: Any
+    objective: Any
+    good: Any
+
+
+class Walker(Protocol):
+    """A way to step. `done` is the share of the steps that have been taken."""
+
+    def init(self, problem: Problem, point: Array) -> Any: ...
+
+    def step(self, problem: Problem, state: Any, key: Array, done: Array) -> tuple[Any, Course]: ...
+
+
+def _loss(problem: Problem, key: Array, point: Array) -> Array:
+    return -problem.run(key, problem.model_at(point)).log_likelihood - problem.log_prior(point)
+
+
+@lru_cache(maxsize=8)
+def adam(n_steps: int) -> Any:
+    """Give the optimiser of a call that sets only the number of steps."""
+    return optax.adam(optax.cosine_decay_schedule(0.1, n_steps, alpha=0.05), b2=0.95)
+
+
+@dataclasses.dataclass(frozen=True)
+class Optimizer:
+    """Gradient steps by an Optax optimiser."""
+
+    optimizer: Any
+
+    def init(self, problem: Problem, point: Array) -> Any:
+        return point, self.optimizer.init(point)
+
+    def step(self, problem: Problem, state: Any, key: Array, done: Array) -> tuple[Any, Course]:
+        (point, inner), loss = state, partial(_loss, problem, key)
+        value, grad = jax.value_and_grad(loss)(point)
+        updates, inner = optax.with_extra_args_support(self.optimizer).update(
+            grad, inner, point, value=value, grad=grad, value_fn=loss
+        )
+        moved = optax.apply_updates(point, updates), inner
+        good = jnp.isfinite(value) & jnp.all(jnp.isfinite(grad)) & problem.is_inside(moved[0])
+        return jax.tree.map(partial(jnp.where, good), moved, state), Course(point, -value, good)
+
+
+def first_sizes(bounded: tuple[bool, ...], point: Array) -> Array:
+    """Guess how far each coordinate may move: by its own size, unless it is on a log scale."""
+    return jnp.where(np.array(bounded) | (point == 0), 1, jnp.abs(point))
+
+
+@dataclasses.dataclass(frozen=True)
+class Signs:
+    """Steps by the gradient's signs, each growing while its sign holds, so units do not matter.
+
+    This is Rprop (Riedmiller and Braun, 1993). A step that fails is taken back.
+    """
+
+    bounded: tuple[bool, ...]
+
+    def init(self, problem: Problem, point: Array) -> Any:
+        return point, point, 0.1 * first_sizes(self.bounded, point), 0 * point
+
+    def step(self, problem: Problem, state: Any, key: Array, done: Array) -> tuple[Any, Course]:
+        point, last, sizes, signs = state
+        value, grad = jax.value_and_grad(partial(_loss, problem, key))(point)
+        good = jnp.isfinite(value) & ~jnp.any(jnp.isnan(grad)) & problem.is_inside(point)
+        agreement = jnp.where(good, signs * jnp.sign(-grad), -1)
+        sizes *= jnp.select([agreement > 0, agreement < 0], [1.5, 0.5], 1)
+        sizes = jnp.where(np.array(self.bounded), jnp.minimum(sizes, 0.7), sizes)
+        signs, point = jnp.where(agreement < 0, 0, jnp.sign(-grad)), jnp.where(good, point, last)
+        return (point + signs * sizes, point, sizes, signs), Course(point, -value, good)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Walk:
+    problem: Problem
+    walker: Walker = static()
+    impl: Any = static()
+
+    def step(self, states: Any, seeds: Array, done: Array) -> tuple[Any, Course]:
+        keys = jax.random.wrap_key_data(seeds, impl=self.impl)
+        return jax.vmap(partial(self.walker.step, self.problem), (0, 0, None))(states, keys, done)
+
+
+@compiled()
+def _init(walk: _Walk, starts: Any) -> Any:
+    return jax.vmap(partial(walk.walker.init, walk.problem))(starts)
+
+
+def _advance(shared: tuple[_Walk, Array, Array], batch: tuple[Any, Array, Course]) -> Any:
+    """Take some steps of a chunk. The count is traced, so every chunk runs the same program."""
+    (walk, done, count), (states, seeds, blank) = shared, batch
+
+    def step(i: Array, carry: tuple[Any, Course]) -> tuple[Any, Course]:
+        states, row = walk.step(carry[0], seeds[:, i], done[i])
+        return states, jax.tree.map(lambda rows, new: rows.at[:, i].set(new), carry[1], row)
+
+    return lax.fori_loop(0, count, step, (states, blank))
+
+
+@lru_cache(maxsize=16)
+def _program(devices: tuple[Any, ...]) -> Any:
+    return spread(_advance, devices)
+
+
+def _seeds(key: Array, n_starts: int, n_steps: int) -> Array:
+    keys = jax.vmap(lambda key: jax.random.split(key, n_steps))(jax.random.split(key, n_starts))
+    return jax.random.key_data(keys)
+
+
+def walk_traced(key: Array, problem: Problem, walker: Walker, starts: Any, n_steps: int) -> Course:
+    """Take all the steps in one program, as `jit` needs."""
+    walk = _Walk(problem, walker, jax.random.key_impl(key))
+    series = _seeds(key, len(starts), n_steps).swapaxes(0, 1), jnp.arange(n_steps) / n_steps
+    course = lax.scan(lambda states, at: walk.step(states, *at), _init(walk, starts), series)[1]
+    return jax.tree.map(lambda x: x.swapaxes(0, 1), course)
+
+
+def walk(
+    key: Array,
+    problem: Problem,
+    walker: Walker,
+    starts: np.ndarray,
+    n_steps: int,
+    *,
+    work: int,
+    devices: tuple[Any, ...],
+    report: Callable[[Course], None],
+) -> None:
+    """Take the steps in chunks on the devices, and report each. One run takes `work` uniforms."""
+    walk, devices = _Walk(problem, walker, jax.random.key_impl(key)), sharing(devices, len(starts))
+    states, seeds = _init(walk, starts), np.asarray(_seeds(key, len(starts), n_steps))
+    size = min(max(_WORK_PER_CHUNK * len(devices) // (work * len(starts)), 1), _MAX_CHUNK)
+    blank = np.zeros((len(starts), size, starts.shape[1]))
+    for begin in range(0, n_steps, size):
+        index, count = np.minimum(begin + np.arange(size), n_steps - 1), min(size, n_steps - begin)
+        states, course = _program(devices)(
+            (walk, index / n_steps, np.int32(count)),
+            (states, seeds[:, index], Course(blank, blank[..., 0], blank[..., 0] > 0)),
+        )
+        report(Course(*(series[:, :count] for series in course)))
+
+
+def ends_of(course: Course) -> Any:
+    """Give each start's estimate: the mean of the last fifth of its steps."""
+    return course.points[:, -max(course.points.shape[1] // 5, 1) :].mean(axis=1)

@@ -1,0 +1,139 @@
+"""The climb and its verdict, on functions whose maxima and curvatures are known."""
+
+import numpy as np
+import pytest
+
+from sqmc_jax.inference.fitting.newton import FINE, ROUGH, Climber
+from sqmc_jax.inference.fitting.verdict import judge, judge_unclimbed
+
+NOISES = pytest.mark.parametrize("noise", [0.0, 0.2])
+SEEDS = pytest.mark.parametrize("seed", range(4))
+
+
+class Hill:
+    """A function of parameters, of which the bounded ones are positive, with Monte Carlo noise."""
+
+    def __init__(self, function, start, bounded, noise, seed):
+        self.function, self.noise, self.random = function, noise, np.random.default_rng(seed)
+        point = np.array(
+            [np.log(x) if b else x for x, b in zip(start, bounded, strict=True)], float
+        )
+        self.climber = Climber(point, np.array(bounded, bool), lambda n: np.zeros((n, 2)))
+
+    def values(self, points):
+        return np.where(self.climber.bounded, np.exp(np.minimum(points, 80)), points)
+
+    def follow(self, search):
+        answer = None
+        while True:
+            try:
+                points, seeds, _ = search.send(answer)
+            except StopIteration as stop:
+                return stop.value
+            with np.errstate(all="ignore"):
+                exact = np.nan_to_num(self.function(*self.values(points).T), nan=-np.inf)
+            errors = self.noise * self.random.normal(size=(len(points), len(seeds)))
+            answer = exact[:, None] + errors - self.noise**2 / 2
+
+    def verdict(self, way=judge):
+        slopes = np.diag(np.where(self.climber.bounded, self.values(self.climber.point), 1))
+        return self.follow(way(self.climber, slopes))
+
+    def climbed(self):
+        self.follow(self.climber.climb(ROUGH))
+        self.follow(self.climber.climb(FINE))
+        if self.follow(self.climber.try_inside(FINE)):
+            self.follow(self.climber.climb(FINE))
+        return self.function(*self.values(self.climber.point)), self.verdict()
+
+
+def variance_of(v, best, count=50):
+    """The log-likelihood of a variance, which is zero at its maximum."""
+    return count / 2 * (1 - best / v - np.log(v / best))
+
+
+@NOISES
+@SEEDS
+def test_scales_many_orders_apart_and_a_narrow_ridge(noise, seed):
+    errors, rho = np.array([1e5, 1e-6]), 0.999
+
+    def function(a, b, v):
+        s, t = (a - 3e6) / errors[0], (b - 2e-4) / errors[1]
+        return -(s * s - 2 * rho * s * t + t * t) / (2 * (1 - rho**2)) + variance_of(v, 1e9)
+
+    top, verdict = Hill(function, [0, 1, 1], [0, 0, 1], noise, seed).climbed()
+    assert top > -0.02 and verdict.fault is None
+    found = np.sqrt(np.diag(verdict.covariance))
+    np.testing.assert_allclose(found, [*errors, 2e8], rtol=0.15)
+    assert verdict.covariance[0, 1] / found[0] / found[1] == pytest.approx(rho, abs=1e-3)
+
+
+@NOISES
+@SEEDS
+def test_a_start_on_a_plateau_leaves_it_and_an_estimate_on_a_bound_stays(noise, seed):
+    def function(a, b):
+        return variance_of(1 + a, 4.0) + variance_of(2 + b, 1.5)
+
+    top, verdict = Hill(function, [1e-9, 5.0], [1, 1], noise, seed).climbed()
+    assert top > function(3, 0) - 0.02 and verdict.fault is None
+    assert verdict.on_bound.tolist() == [False, True] and not verdict.flat.any()
+    assert verdict.covariance[0, 0] ** 0.5 == pytest.approx(0.8, rel=0.15)
+    assert np.isnan(verdict.covariance[1]).all()
+
+
+@SEEDS
+def test_a_ridge_that_leads_off_a_bound_is_followed(seed):
+    def function(a, b):
+        return variance_of(a + b, 10.0, 20_000) - (b - 2) ** 2 / 4
+
+    top, verdict = Hill(function, [10.0, 1e-7], [1, 1], 0.0, seed).climbed()
+    assert top > -0.02 and not verdict.on_bound.any()
+
+
+RIDGES = {
+    "unused": (lambda a, b: variance_of(a, 6.0), [1, 0], [False, True]),
+    "sum": (lambda a, b: -((a + b - 6) ** 2), [0, 0], [True, True]),
+    "product": (lambda a, b: variance_of(a * b, 6.0), [1, 1], [True, True]),
+    "curved": (lambda a, b: -50 * (a * b - 6) ** 2, [0, 0], [True, True]),
+    "sum of variances": (lambda a, b: variance_of(a + b, 6.0, 400), [1, 1], [True, True]),
+}
+
+
+@NOISES
+@SEEDS
+@pytest.mark.parametrize("name", RIDGES)
+def test_a_flat_direction_has_no_error_but_the_rest_do(name, noise, seed):
+    ridge, bounded, flat = RIDGES[name]
+    hill = Hill(
+        lambda a, b, c: ridge(a, b) - (c - 1) ** 2 / 8, [1, 2, 0], [*bounded, 0], noise, seed
+    )
+    top, verdict = hill.climbed()
+    assert top > -0.05 and verdict.fault is None
+    assert verdict.flat.tolist() == [*flat, False]
+    assert np.isnan(np.diag(verdict.covariance)).tolist() == [*flat, False]
+    assert verdict.covariance[2, 2] ** 0.5 == pytest.approx(2, rel=0.15)
+
+
+@NOISES
+def test_a_saddle_and_a_curved_valley_are_left(noise):
+    def function(a, b):
+        return -10 * (b - a * a) ** 2 - 4 * (a * a - 1) ** 2
+
+    top, verdict = Hill(function, [0, 0], [0, 0], noise, 0).climbed()
+    assert top > -0.05 and verdict.fault is None
+
+
+@pytest.mark.parametrize(
+    ("start", "noise", "fault"),
+    [
+        (3.01, 0.1, None),
+        (5.0, 0.1, "could still rise"),
+        (1e-9, 0.1, "some way off"),
+        (3.0, 4.0, "particles"),
+    ],
+)
+def test_a_point_that_was_only_walked_to_is_judged(start, noise, fault):
+    hill = Hill(lambda a: variance_of(1 + a, 4.0), [start], [1], noise, 0)
+    verdict = hill.verdict(judge_unclimbed)
+    assert verdict.fault is None if fault is None else fault in verdict.fault
+    assert hill.values(hill.climber.point) == pytest.approx(start)
