@@ -15,6 +15,7 @@ from sqmc_jax.forms.observed_diffusion import ObservedDiffusion
 from sqmc_jax.forms.process import ProcessModel
 from sqmc_jax.forms.state_space import StateSpaceModel, auxiliary, bootstrap
 from sqmc_jax.inference.fitting.estimate import fit
+from sqmc_jax.inference.fitting.profiles import profile
 from sqmc_jax.inference.kernel import pmmh_kernel
 from sqmc_jax.inference.pmmh import pmmh
 from sqmc_jax.inference.tempering import temper
@@ -60,6 +61,7 @@ __all__ = [
     "plots",
     "pmmh",
     "pmmh_kernel",
+    "profile",
     "qmc",
     "replicate",
     "residuals",
