@@ -4,17 +4,22 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
-from sqmc_jax._support.checks import check_count, import_extra
+from sqmc_jax._support.checks import check_count, check_option, import_extra
+from sqmc_jax.data.frames import components
 from sqmc_jax.qmc import hilbert_decode
 from sqmc_jax.studies.compare import Comparison
 
 __all__ = [
     "ess",
+    "fit_trace",
     "gain_over_time",
     "gain_violins",
     "hilbert_curve",
     "mean_band",
+    "profile",
+    "residuals",
     "variance_against_n",
 ]
 
@@ -77,6 +82,74 @@ def ess(result: Any, *, times: Any = None, label: str | None = None, ax: Any = N
     ax = _axes(ax)
     _against_time(ax, times, _series("ess", result.ess), label=label, linewidth=1)
     ax.set(ylabel="effective sample size", ylim=(0, 1.05 * len(result.state.weights)))
+    return ax
+
+
+def fit_trace(result: Any, name: str | None = None, *, ax: Any = None) -> Any:
+    """Plot each start's course in a fit: that of the objective, or of one of the result's `names`.
+
+    The objective is shown as its distance from the final one, on a scale that is a log beyond 1.
+    """
+    courses, ax = components(result.trace, 2), _axes(ax)
+    if name is not None and name not in courses:
+        raise ValueError(f"name must be one of {list(courses)}, got {name!r}")
+    objective, best = np.asarray(result.objective), int(result.best_start)
+    for k, line in enumerate(objective - objective[best, -1] if name is None else courses[name]):
+        ax.plot(line, color="C0" if k == best else "grey", linewidth=1.5 if k == best else 0.8)
+    if name is None:
+        ax.set_yscale("symlog", linthresh=1)
+    ax.set(xlabel="step", ylabel=name or "objective, less the last")
+    return ax
+
+
+def profile(result: Any, *, ax: Any = None) -> Any:
+    """Plot a profile with two Monte Carlo errors either way, its cutoff and its interval."""
+    ax, values = _axes(ax), result.values
+    ax.errorbar(values, result.log_likelihood, 2 * result.log_likelihood_error, marker="o")
+    ax.axhline(result.cutoff, color="grey", linewidth=0.8, label=f"{result.level:.0%} interval")
+    for end in result.interval:
+        if values.min() <= end <= values.max():
+            ax.axvline(end, color="grey", linewidth=0.8, linestyle="--")
+    if 0 < 10 * values.min() < values.max():
+        ax.set_xscale("log")
+    ax.set(xlabel=result.name, ylabel="profile log-likelihood")
+    ax.legend()
+    return ax
+
+
+def residuals(
+    result: Any, *, kind: str = "series", component: Any = None, times: Any = None, ax: Any = None
+) -> Any:
+    """Plot residuals, with grey lines for what a true model would keep within 95% of the time.
+
+    Args:
+        result: What `sqmc_jax.residuals` gives.
+        kind: "series" for the standardized residuals by step, "pit" for a histogram of the PIT
+            values, or "acf" for the standardized residuals' autocorrelations.
+        component: For vector observations, an index.
+        times: The horizontal coordinates of a series; the steps by default.
+        ax: Where to draw.
+    """
+    check_option("kind", kind, ("series", "pit", "acf"))
+    scores = result.standardized if component is None else result.standardized[:, component]
+    scores, ax = _series("the residuals of the chosen `component`", scores), _axes(ax)
+    seen, limits = np.isfinite(scores), stats.norm.interval(0.95)
+    if kind == "series":
+        _against_time(ax, times, scores, marker=".", linewidth=0)
+        ax.set_ylabel("standardized residual")
+    elif kind == "pit":
+        pit = stats.norm.cdf(scores[~np.isnan(scores)])
+        ax.hist(pit, np.linspace(0, 1, 11), edgecolor="white")
+        limits = stats.binom.interval(0.95, len(pit), 0.1)
+        ax.set(xlabel="PIT", ylabel="steps")
+    else:
+        centred = np.where(seen, scores - scores[seen].mean(), 0)
+        lags = np.arange(1, min(20, len(scores) // 2) + 1)
+        ax.bar(lags, [centred[k:] @ centred[:-k] / (centred @ centred) for k in lags], 0.4)
+        limits = np.array(limits) / np.sqrt(seen.sum())
+        ax.set(xlabel="lag", ylabel="autocorrelation")
+    for limit in limits:
+        ax.axhline(limit, color="grey", linewidth=0.8)
     return ax
 
 
