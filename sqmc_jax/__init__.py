@@ -24,6 +24,7 @@ from sqmc_jax.kalman import kalman_filter, kalman_smoother
 from sqmc_jax.proposals.automatic import guided, twisted
 from sqmc_jax.results import FilterResult
 from sqmc_jax.simulation import forecast, simulate
+from sqmc_jax.smoothing.conditional import conditional_smc
 from sqmc_jax.smoothing.smoother import smooth
 from sqmc_jax.studies import plots
 from sqmc_jax.studies.compare import compare
@@ -49,6 +50,7 @@ __all__ = [
     "bootstrap",
     "choose_n_particles",
     "compare",
+    "conditional_smc",
     "datasets",
     "dist",
     "fit",

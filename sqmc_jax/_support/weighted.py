@@ -38,6 +38,14 @@ def weighted_moments(particles: Any, log_weights: Array) -> tuple[Any, Any]:
     return jax.vmap(at_step)(particles, log_weights)
 
 
+def invert(log_weights: Array, u: Array) -> Array:
+    """Give the particles at the quantiles `u`, never one of weight zero."""
+    weights = jnp.exp(log_weights - jnp.max(log_weights))
+    # A parallel sum need not be flat across a zero weight, so make it so.
+    ends = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+    return jnp.searchsorted(ends, u * ends[-1]).astype(jnp.int32)
+
+
 def quantiles(x: Any, weights: Array, levels: Array) -> Any:
     """Invert the weighted CDF over the last axis of each leaf. The levels' axes come first."""
 

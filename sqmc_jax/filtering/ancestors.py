@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from sqmc_jax._support.numerics import derivative_only, vary_like
+from sqmc_jax._support.weighted import invert
 from sqmc_jax.data.steps import Step
+from sqmc_jax.dist.base import draw_uniforms
 from sqmc_jax.filtering.cloud import (
     Cloud,
     coordinates,
@@ -15,6 +18,7 @@ from sqmc_jax.filtering.cloud import (
     weigh,
 )
 from sqmc_jax.filtering.preflight import explaining
+from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.filtering.settings import Settings
 from sqmc_jax.forms.feynman_kac import FeynmanKac
 from sqmc_jax.resampling.schemes import pick_ancestors
@@ -35,6 +39,9 @@ def _resample(
     def keep() -> tuple[Array, Array, Array]:
         return vary_like(jnp.arange(n, dtype=jnp.int32), cloud), cloud.log_weights, cloud.total
 
+    if settings.conditional:  # the others' parents are independent, so they stay unsorted
+        levels = draw_uniforms(jax.random.fold_in(as_threefry(seed), 1), (n,))
+        return invert(cloud.log_weights, levels).at[0].set(0), jnp.zeros(n), jnp.asarray(n, float)
     if settings.ess_threshold == 1:
         return resample()
     if settings.quasi:  # a step that keeps its weights still hands out the points in order

@@ -29,7 +29,7 @@ from sqmc_jax.filtering.cloud import (
 )
 from sqmc_jax.filtering.move import move_all
 from sqmc_jax.filtering.preflight import Prepared, check_sizes, explaining, prepare
-from sqmc_jax.filtering.randomness import hashed_points, random_points, sobol_points, step_seeds
+from sqmc_jax.filtering.randomness import points_for, step_seeds
 from sqmc_jax.filtering.record import Row, record, resume, to_result
 from sqmc_jax.filtering.score import Sources, plan
 from sqmc_jax.filtering.settings import Settings
@@ -57,9 +57,7 @@ def scan(
     with explaining(steps):
         sources, first, later = plan(prepared, state and state.particles, seeds)
     steps = vary_like(steps, seeds)
-    make_points = (
-        sobol_points if settings.quasi else hashed_points if settings.pilot else random_points
-    )
+    make_points = points_for(settings)
     # Points that will be cut into rows for the substeps must not be fused with that.
     draw_points = make_points(n, later.dim, stored=later.dim > model._n_substeps > 0)
 

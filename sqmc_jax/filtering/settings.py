@@ -15,4 +15,5 @@ class Settings(NamedTuple):
     summary: Function | None
     history: bool
     pilot: bool = False  # whether independent uniforms may come from a quicker hash
+    conditional: bool = False  # whether particle 0 is told apart, and is its own parent
     quantiles: tuple[float, ...] | None = None

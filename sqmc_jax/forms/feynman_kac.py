@@ -64,6 +64,10 @@ class Model:
         """Give a form that moves by the model's own law."""
         return self
 
+    def _for_paths(self) -> "Model":
+        """Give a form whose particles hold draws of the whole state."""
+        return self
+
     def _check_result(self, result: Any) -> None:
         """Warn of whatever this form can tell is wrong with a result whose values are known."""
 

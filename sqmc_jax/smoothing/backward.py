@@ -19,6 +19,8 @@ from jax import Array, lax
 
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax.data.steps import Step, step_at
+from sqmc_jax.dist.composite import NoDensityError
+from sqmc_jax.filtering.preflight import Prepared
 from sqmc_jax.forms.feynman_kac import FeynmanKac
 from sqmc_jax.results import History
 
@@ -30,12 +32,17 @@ def pick(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda x: x[index], tree)
 
 
-def invert(log_weights: Array, u: Array) -> Array:
-    """Give the particles at the quantiles `u`, never one of weight zero."""
-    weights = jnp.exp(log_weights - jnp.max(log_weights))
-    # A parallel sum need not be flat across a zero weight, so make it so.
-    ends = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
-    return jnp.searchsorted(ends, u * ends[-1]).astype(jnp.int32)
+def has_density(prepared: Prepared, *, first: bool = False) -> bool:
+    """Tell whether the later moves have a density, or the first one."""
+    model, steps, x = prepared
+    density = model.initial_log_density if first else model.transition_log_density
+    if density is None:
+        return False
+    try:
+        jax.eval_shape(density, model.params, *[x] * (2 - first), step_at(steps, 0))
+    except NoDensityError:
+        return False
+    return True
 
 
 def log_link(model: Any, x_prev: Any, x: Any, step: Step) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sqmc_jax._support import checks
-from sqmc_jax._support.weighted import weighted_moments
+from sqmc_jax._support.weighted import invert, weighted_moments
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.base import draw_uniforms
 from sqmc_jax.filtering.cloud import coordinates, move_particle_axis
@@ -16,7 +16,7 @@ from sqmc_jax.forms.feynman_kac import FeynmanKac
 from sqmc_jax.qmc.sobol import sobol
 from sqmc_jax.resampling.ordering import exact_order
 from sqmc_jax.results import History
-from sqmc_jax.smoothing.backward import BLOCK_ENTRIES, invert, links, log_backward, log_link, pick
+from sqmc_jax.smoothing.backward import BLOCK_ENTRIES, links, log_backward, log_link, pick
 
 _MCMC_STEPS = 3
 
@@ -57,6 +57,19 @@ def backward_sample(
     order = order_of(pick(history.particles, -1))
     last = order[invert(history.log_weights[-1][order], uniforms[-1])]
     return _follow(choose_parents, last, (links(history, steps), uniforms[:-1]))
+
+
+def backward_path(key: Array, model: FeynmanKac, history: History, steps: Step) -> Any:
+    """Sample one path from the backward kernel, by independent uniforms."""
+    u = draw_uniforms(key, history.log_weights.shape[:1])
+
+    def choose_parent(index: Array, at: Any) -> Array:
+        (parents, log_weights, later, step), u = at
+        logits = log_backward(model, parents, log_weights, step, pick(later.particles, index))
+        return jnp.where(jnp.max(logits) > -jnp.inf, invert(logits, u), later.ancestors[index])
+
+    last = invert(history.log_weights[-1], u[-1])
+    return along(history.particles, _follow(choose_parent, last, (links(history, steps), u[:-1])))
 
 
 def last_draws(key: Array, history: History, n_paths: int) -> Array:

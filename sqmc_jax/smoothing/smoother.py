@@ -14,14 +14,13 @@ from sqmc_jax._support.numerics import is_float
 from sqmc_jax._support.weighted import weighted_moments, weighted_quantiles
 from sqmc_jax.data.frames import moment_columns, to_frame
 from sqmc_jax.data.series import Data, as_data
-from sqmc_jax.data.steps import step_at, steps_of
-from sqmc_jax.dist.composite import NoDensityError
+from sqmc_jax.data.steps import steps_of
 from sqmc_jax.filtering.cloud import move_particle_axis
 from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
 from sqmc_jax.filtering.preflight import Prepared, prepare
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, lower
-from sqmc_jax.smoothing.backward import has_no_choice, shown
+from sqmc_jax.smoothing.backward import has_density, has_no_choice, shown
 from sqmc_jax.smoothing.marginal import marginal_weights
 from sqmc_jax.smoothing.paths import (
     along,
@@ -67,18 +66,11 @@ class SmoothingResult:
 
 
 def _choose_method(prepared: Prepared, method: str | None) -> str:
-    model, steps, x = prepared
-    try:
-        if model.transition_log_density is None:
-            raise NoDensityError("the model has no transition density")
-        jax.eval_shape(model.transition_log_density, model.params, x, x, step_at(steps, 0))
-    except NoDensityError as error:
-        if method in ("marginal", "mcmc"):
-            raise ValueError(
-                f"method={method!r} needs a transition density; use method='genealogy'"
-            ) from error
-        return "genealogy"
-    return method or "marginal"
+    if has_density(prepared):
+        return method or "marginal"
+    if method in ("marginal", "mcmc"):
+        raise ValueError(f"method={method!r} needs a transition density; use method='genealogy'")
+    return "genealogy"
 
 
 @compiled()

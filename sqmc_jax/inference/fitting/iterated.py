@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sqmc_jax._support.weighted import invert
 from sqmc_jax._tracing.dependence import depends_on
 from sqmc_jax.data.steps import Step, step_at, steps_of
 from sqmc_jax.dist.normal_quantile import normal_quantile
@@ -28,7 +29,6 @@ from sqmc_jax.forms.feynman_kac import FeynmanKac, Layout, lower, with_params
 from sqmc_jax.inference.fitting.problem import Problem
 from sqmc_jax.inference.fitting.walks import Course, first_sizes
 from sqmc_jax.inference.parameters import set_params
-from sqmc_jax.smoothing.backward import invert
 
 _FIRST, _WIDEST = 0.3, 1.0  # standard deviations of a whole pass's walk, on a log scale
 _GROWTH, _SHRINKAGE = 1.3, 0.8

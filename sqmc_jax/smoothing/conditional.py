@@ -1,0 +1,159 @@
+"""Conditional SMC: a Markov kernel on paths that leaves the smoothing law invariant.
+
+Particle 0 is held to the given path while the others are filtered around it, and a new path is drawn
+from them all. Their uniforms are independent: a scrambled point set is not, so holding one of its
+points would change the law of the rest.
+
+References:
+    Andrieu, Doucet and Holenstein (2010); Whiteley (2010), in the discussion of that paper, for
+    backward sampling.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sqmc_jax._support import checks
+from sqmc_jax._support.compiling import compiled, standard_promotion
+from sqmc_jax._support.numerics import is_float, prepend
+from sqmc_jax.data.conversion import to_series
+from sqmc_jax.data.series import Data, as_data
+from sqmc_jax.data.steps import steps_of
+from sqmc_jax.filtering.preflight import Prepared, explaining, prepare
+from sqmc_jax.filtering.randomness import Purpose, side_key
+from sqmc_jax.filtering.scan import scan
+from sqmc_jax.filtering.screening import check_ranges
+from sqmc_jax.filtering.settings import Settings
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, check_model, lower
+from sqmc_jax.smoothing.backward import has_density, pick
+from sqmc_jax.smoothing.paths import backward_path, trace_one_path
+
+
+def _layout_of_paths(prepared: Prepared) -> Any:
+    """Give the structure of a path: that which results show, if that is all of the state."""
+    model, structures = prepared.model, [jax.tree.structure(prepared.state)]
+
+    def look(p: Any, x: Any) -> None:
+        leaves, structure = jax.tree.flatten(x if model.report is None else model.report(p, x))
+        if list(map(id, leaves)) == list(map(id, jax.tree.leaves(x))):
+            structures.append(structure)
+        elif model._observe is not None:
+            raise TypeError(
+                "conditional_smc cannot hold a path of this model, whose weights or results rest on "
+                "its substeps (ObservedDiffusion or keep_path): use pmmh with keep_states=True"
+            )
+
+    jax.eval_shape(look, model.params, prepared.state)
+    return structures[-1]
+
+
+def _as_states(prepared: Prepared, layout: Any, path: Any) -> tuple[Any, Array]:
+    """Give a path in the state's own form, and by step whether that changed a value."""
+    likes, structure = jax.tree.flatten(prepared.state)
+    shapes = [(len(prepared.steps.t), *like.shape) for like in likes]
+    leaves, given = jax.tree.flatten(path)
+    if given != layout or [leaf.shape for leaf in leaves] != shapes:
+        raise ValueError(
+            f"path must have shape {jax.tree.unflatten(layout, shapes)}, a state for each step; got "
+            f"{jax.tree.map(jnp.shape, path)}"
+        )
+    cast = [leaf.astype(like.dtype) for leaf, like in zip(leaves, likes, strict=True)]
+    changed = [(a != b).reshape(len(a), -1) for a, b in zip(leaves, cast, strict=True)]
+    return jax.tree.unflatten(structure, cast), jnp.any(jnp.hstack(changed), axis=1)
+
+
+def _log_terms(prepared: Prepared, path: Any) -> Array:
+    """Give each step's log-potential along a path, and its log-density where that is known."""
+    model: Any = prepared.model
+    firsts = [model.initial_log_potential]
+    firsts += [model.initial_log_density] * has_density(prepared, first=True)
+    laters = [model.log_potential] + [model.transition_log_density] * has_density(prepared)
+    first = sum(term(model.params, *pick((path, prepared.steps), 0)) for term in firsts)
+    series = pick(path, slice(None, -1)), *pick((path, prepared.steps), slice(1, None))
+    return prepend(first, jax.vmap(lambda *at: sum(f(model.params, *at) for f in laters))(*series))
+
+
+def _held(prepared: Prepared, path: Any) -> Prepared:
+    """Give the model in which a particle whose last uniform is zero follows the path."""
+    model: Any = prepared.model
+
+    def holding(draw: Any) -> Any:
+        def move(p: Any, *args: Any) -> Any:
+            *x_prev, u, step = args
+            free = draw(p, *x_prev, u[:-1], step)
+            return jax.tree.map(lambda xs, x: jnp.where(u[-1] == 0, xs[step.t], x), path, free)
+
+        return move
+
+    held = model.replace(
+        initial=holding(model.initial),
+        transition=holding(model.transition),
+        initial_dim=model.initial_dim + 1,
+        transition_dim=model.transition_dim + 1,
+    )
+    return prepared._replace(model=held)
+
+
+@compiled(4)
+def _step(key: Array, model: FeynmanKac, data: Data, path: Any, n: int) -> tuple[Any, Array]:
+    """Give the new path, and by step whether the old one was impossible or the filter failed."""
+    steps, clock = steps_of(data, None, model._n_substeps)
+    layout = _layout_of_paths(prepared := prepare(model, steps))
+    prepared = prepared._replace(model=prepared.model.replace(report=None, log_lookahead=None))
+    settings = Settings(n, False, "multinomial", 1.0, None, True, conditional=path is not None)
+    if path is None:
+        run: Any = scan(key, prepared, clock, None, settings)
+        wrong = steps.t == run.failed_at
+    else:
+        path, wrong = _as_states(prepared, layout, path)
+        with explaining(steps):
+            wrong |= ~jnp.isfinite(_log_terms(prepared, path))
+        run = scan(key, _held(prepared, path), clock, None, settings)
+    key = side_key(key, Purpose.SMOOTHING)
+    if has_density(prepared):
+        new = backward_path(key, prepared.model, run.history, prepared.steps)
+    else:
+        new = trace_one_path(key, run.history)
+    leaves = [
+        jnp.where(jnp.any(wrong), jnp.nan if is_float(x) else -1, x).astype(x.dtype)
+        for x in jax.tree.leaves(new)
+    ]
+    return jax.tree.unflatten(layout, leaves), wrong
+
+
+@standard_promotion
+def conditional_smc(key: Array, model: Model, data: Any, n_particles: int, path: Any) -> Any:
+    """Give a new path of the states. If `path` follows the smoothing law, so does the new one.
+
+    This is the kernel of particle Gibbs, exact from two particles on. It samples backwards where
+    the transition has a density, and otherwise traces ancestors. It is pure, so it works under
+    `jit`, `scan` and `vmap`. An automatic proposal is not used.
+
+    Args:
+        path: The states with time on the first axis, as `simulate` gives them; for a hand-written
+            `FeynmanKac`, before any `report`. None gives a first path, from a plain filter. A path
+            of probability zero is an error, or if it is traced gives NaN, and -1 for counts.
+
+    Example:
+        >>> from sqmc_jax import datasets, models
+        >>> flow = datasets.nile()
+        >>> conditional_smc(jax.random.key(0), models.local_level(), flow, 16, path=flow).shape
+        (100,)
+    """
+    check_model(model)
+    form, data = lower(model._for_paths()._for_forecast()), as_data(data)
+    n = checks.check_count("n_particles", n_particles, minimum=2, maximum=checks.MAX_PARTICLES)
+    model._check_data(data)
+    check_ranges(form, data)
+    new, wrong = _step(checks.as_key(key), form, data, to_series("path", path, len(data)), n)
+    if checks.is_concrete(wrong) and np.any(wrong):
+        if path is None:
+            raise ValueError(f"all weights vanished at step {np.argmax(wrong)}: use more particles")
+        raise ValueError(
+            f"path has probability zero at step {np.argmax(wrong)}, given the model and the data; "
+            "path=None gives one that is possible"
+        )
+    return new
