@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import nbclient
 import nbformat
 import pytest
@@ -34,7 +35,9 @@ def test_a_pages_examples_run(page, quick_compiles):
 
 @pytest.mark.slow
 def test_docstring_examples_print_what_they_show(quick_compiles):
-    results = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
+    results = [
+        doctest.testmod(importlib.import_module(name), extraglobs={"jax": jax}) for name in MODULES
+    ]
     assert sum(result.attempted for result in results) > 20
     assert not any(result.failed for result in results)
 
