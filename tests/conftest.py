@@ -1,9 +1,11 @@
 import os
+from functools import cache
 from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
+from jax._src import compiler
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Most of the suite's time is compilation. Workers, subprocesses and later runs share one cache.
@@ -25,10 +27,46 @@ def precision(request):
         yield request.param
 
 
+QUICKER = "xla_cpu_use_fusion_emitters"
+# Where the machine code itself is under test, it is made as it is for users.
+AS_FOR_USERS = (
+    "dist",
+    "qmc",
+    "released",
+    "resampling",
+    "test_filters.py",
+    "test_transformations.py",
+)
+
+
+@cache
+def has_older_code_generator():
+    try:
+        jax.jit(lambda: 0, compiler_options={QUICKER: False})()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@pytest.fixture(autouse=True, scope="module")
+def older_code_generator(request):
+    """XLA's older code generator takes a third less time, in the versions that still have it."""
+
+    def options(*args, usual=compiler.get_compile_options, env_options_overrides=None, **rest):
+        overrides = {QUICKER: False, **(env_options_overrides or {})}
+        return usual(*args, env_options_overrides=overrides, **rest)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if has_older_code_generator() and not set(request.path.parts[-2:]) & set(AS_FOR_USERS):
+            patch.setattr(compiler, "get_compile_options", options)
+        yield
+
+
 @pytest.fixture
 def quick_compiles(monkeypatch):
     """For small runs of large programs: machine code that is slow but soon ready."""
-    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    older = f" --{QUICKER}=false" * has_older_code_generator()
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0" + older)
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
