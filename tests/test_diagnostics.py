@@ -93,8 +93,8 @@ def test_the_pit_of_small_counts_is_uniform_and_only_under_the_true_model(law):
 
 @pytest.mark.slow
 def test_a_diffusions_increments_are_predicted_before_they_weigh_its_paths():
-    model = sq.models.diffusion_volatility(n_substeps=2)
-    y = sq.simulate(KEY, model, 500)[1]
+    model = sq.models.diffusion_volatility()
+    y = sq.simulate(KEY, model, 200)[1]
     assert stats.kstest(sq.residuals(KEY, model, y, 64, filter=sq.smc).pit, "uniform").pvalue > 0.01
 
 

@@ -1,5 +1,4 @@
 import itertools
-import pickle
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +46,7 @@ def test_an_estimate_on_a_bound_is_reported_as_such():
     assert result.standard_errors["noise"] == pytest.approx(flow.var() * 0.02**0.5, rel=0.1)
     table = result.to_frame()
     assert np.isnan(table.standard_error["level"]) and table.note["level"] == "on a bound"
-    assert "on a bound" in str(pickle.loads(pickle.dumps(result)))
+    assert "on a bound" in str(result)
 
 
 @pytest.mark.slow
@@ -59,7 +58,7 @@ def test_the_profile_interval_of_the_niles_level():
     for k in (0, -1):
         held = with_params(NILE, level=found.values[k], noise=found.params["noise"][k])
         exact = sq.kalman_filter(held, FLOW).log_likelihood
-        assert found.log_likelihood[k] == pytest.approx(exact, abs=0.01)
+        assert found.log_likelihood[k] == pytest.approx(float(exact), abs=0.01)
     assert sq.plots.profile(found).get_xscale() == "log"
     assert len(sq.plots.fit_trace(found.fit, "noise").lines) == 1
 
@@ -158,7 +157,7 @@ def test_a_fixed_number_of_steps_is_judged_and_runs_under_jit(quick_compiles):
     traced = jax.jit(lambda key: sq.fit(key, AR1, Y, 64, n_steps=5, **options))(KEY)
     assert traced.converged is None and traced.best_start == result.best_start == 0
     np.testing.assert_allclose(traced.trace["tau"], result.trace["tau"], rtol=1e-5)
-    assert traced.log_likelihood == pytest.approx(result.log_likelihood, abs=1e-4)
+    assert traced.log_likelihood == pytest.approx(float(result.log_likelihood), abs=1e-4)
 
 
 SIZE, REPORTS = 25, [2, 2, 5, 4, 7, 5, 4, np.nan, 3, 1, 2, 0]

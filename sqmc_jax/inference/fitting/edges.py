@@ -12,8 +12,8 @@ from sqmc_jax.inference.fitting.quadratic import level_of, noise_of, spread_of
 from sqmc_jax.inference.fitting.surface import Request, Search
 
 # Distances on a log or logit scale, and on any other in standard errors.
-_LOGS = np.array([0.5, 1, 2, 3, 4.5, 6, 8, 10, 12, 14, 17, 20, 24, 28])
-_ERRORS = np.array([0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.5, 2, 3, 4, 8, 32, 256])
+_LOGS = np.array([0.5, 1, 2, 3, 4.5, 6, 8, 10, 12, 14, 17, 20, 24, 28, 34, 42])
+_ERRORS = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.25, 1.5, 2, 3, 4, 8, 32, 256])
 _MAX_NOISE = 0.1  # with more, a plateau cannot be told from a slope
 
 
@@ -78,7 +78,7 @@ def look_along_axes(
     best = int(np.argmin(np.nan_to_num(losses, nan=np.inf)))
     if losses[best] < -tolerance - 0.02:
         # Of all that are nearly as good, the nearest is the least likely to be on a plateau.
-        good = np.flatnonzero(losses < 0.95 * losses[best])
+        good = np.flatnonzero(losses < min(0.95 * losses[best] + 4 * noise, 0))
         best = good[np.argmin(good % len(_LOGS))]
         edges.pop(int(weak[best // (2 * len(_LOGS))]), None)
         return points[best], edges

@@ -48,7 +48,6 @@ class Quadratic(NamedTuple):
         spread: The standard deviation of one run at the centre.
         noise: The error of each average that went into it.
         drop: What a step of the basis was meant to lose.
-        uneven: Which steps lose much more than four times as much when doubled.
     """
 
     centre: np.ndarray
@@ -59,7 +58,6 @@ class Quadratic(NamedTuple):
     spread: float
     noise: float
     drop: float
-    uneven: np.ndarray
 
     @property
     def floor(self) -> float:
@@ -88,7 +86,6 @@ class Quadratic(NamedTuple):
             basis=self.basis[:, kept],
             slope=self.slope[kept],
             bend=self.bend[np.ix_(kept, kept)],
-            uneven=self.uneven[kept],
         )
 
 
@@ -156,14 +153,14 @@ def measure(
     most = 1.1 * np.sqrt(
         np.maximum(np.abs(own[first]), drop) * np.maximum(np.abs(own[second]), drop)
     )
-    bend, uneven = np.zeros((len(own), len(own))), np.zeros(len(own), bool)
+    bend = np.zeros((len(own), len(own)))
     bend[first, second] = bend[second, first] = np.clip(
         np.where(np.isfinite(both), both - own[first] - own[second], 0) / 2, -most, most
     )
     if fine:
         far_slope, far_bend = yield from either_way(centre, 2 * basis.T, seeds, level)
         excess = (far_bend / 4 - own) / 3
-        uneven = np.abs(excess) > 0.4 * np.abs(own) + 2 * noise
+        uneven = np.abs(excess) > 0.4 * np.abs(own) + 2 * noise  # too far out for a series
         slope = slope - np.where(uneven, 0, (far_slope / 2 - slope) / 3)
         own = own - np.where(uneven, 0, excess)
-    return Quadratic(centre, basis, level, slope, bend + np.diag(own), spread, noise, drop, uneven)
+    return Quadratic(centre, basis, level, slope, bend + np.diag(own), spread, noise, drop)

@@ -184,7 +184,7 @@ class Surface:
         self._tried_at, self.policies = now, "shared"
         try:
             values = self.answer(request)[0]
-        except ValueError:  # the model is too large to twist
+        except (TypeError, ValueError):  # the model is too large, or of a kind that is not twisted
             self._tried_at, self.policies = np.inf, before
             return False
         shared, own = _variance(values), _variance(values[:1])

@@ -39,21 +39,37 @@ def _is_level(local: Quadratic) -> np.ndarray:
     return np.abs(np.diag(local.bend)) < 4 * local.floor
 
 
+def _crest(
+    local: Quadratic, point: np.ndarray, across: np.ndarray, seeds: np.ndarray
+) -> Search[float]:
+    """Give the highest level that some steps of the basis lead to from a point."""
+    steps, bends = local.basis.T[across], np.abs(np.diag(local.bend))[across]
+    for _ in range(2):
+        slopes = (yield from either_way(point, steps, seeds, local.level))[0]
+        point = point + np.clip(slopes / bends, -2, 2) @ steps
+    return float(level_of((yield Request(point[None], seeds, local.centre))[0]))
+
+
 def _flat_steps(climber: Climber, local: Quadratic) -> Search[np.ndarray]:
     """Tell which steps lead along a ridge.
 
-    A straight one loses nothing. A step leaves a curved one, but loses only by its fourth power.
+    A step may lose much only because the ridge curves away from it, so the crest is looked for at
+    both of its ends.
     """
-    flat = _is_level(local)
-    if (suspect := local.uneven & ~flat).any():
-        seeds = climber.seeds(8 * climber.n_runs(local.spread, FINE))
-        level = float(level_of((yield Request(local.centre[None], seeds))[0]))
-        steps = local.basis.T[suspect]
-        bends = yield from either_way(
-            local.centre, np.concatenate([steps, steps / 2]), seeds, level
-        )
-        whole, half = bends[1].reshape(2, -1)
-        flat[suspect] = (16 * half - whole) / 3 < 0.25 * whole
+    flat, bends = _is_level(local), np.diag(local.bend)
+    lengths = np.linalg.norm(local.basis / climber.scales[:, None], axis=0) / np.sqrt(
+        np.abs(bends) + local.floor
+    )
+    seeds = climber.seeds(climber.n_runs(local.spread, FINE))
+    for k in np.argsort(-lengths):
+        if flat[k] or lengths[k] < 2:
+            continue
+        across, loss = ~flat & (np.arange(len(flat)) != k), 2 * local.level
+        for side in (-1, 1):
+            loss -= yield from _crest(local, local.centre + side * local.basis[:, k], across, seeds)
+        if loss > 0.2 * bends[k] + 7 * local.noise:
+            break
+        flat[k] = True
     return flat
 
 
