@@ -26,25 +26,32 @@ def _is_refused(surface: Surface, point: np.ndarray) -> bool:
     return False
 
 
+def _is_undefined(surface: Surface, points: np.ndarray) -> np.ndarray:
+    return surface.is_undefined(points) | [_is_refused(surface, point) for point in points]
+
+
 def find_limits(surface: Surface, starts: np.ndarray) -> np.ndarray | None:
     """Give the lows and the highs, or None if there are none. The surface has no limits yet."""
-    start, trials, pairs = starts[0], [], []
-    for k in np.flatnonzero(~bounded_coordinates(surface.problem, len(start))):
-        for wall in _WALLS:
-            margin = _MARGIN * (abs(start[k]) if wall == 0 and start[k] else 1)
-            trials.append((k, wall))
-            pairs.append(start + np.outer([-margin, margin], np.arange(len(start)) == k))
-            pairs[-1][:, k] += wall - start[k]
-    if not trials:
-        return None
-    points = np.concatenate(pairs)
-    undefined = surface.is_undefined(points) | [_is_refused(surface, point) for point in points]
-    low, high = limits = np.outer([-np.inf, np.inf], np.ones(len(start)))
-    for (k, wall), (below, above) in zip(trials, undefined.reshape(-1, 2), strict=True):
-        if below and not above and np.all(starts[:, k] >= wall):
-            low[k] = max(low[k], wall)
-        if above and not below and np.all(starts[:, k] <= wall):
-            high[k] = min(high[k], wall)
+    start, size = starts[0], starts.shape[1]
+    unbounded, limits = (
+        ~bounded_coordinates(surface.problem, size),
+        np.outer([-np.inf, np.inf], np.ones(size)),
+    )
+    for side, ends in zip((-1, 1), limits, strict=True):
+        for wall in _WALLS[::side]:  # the nearest first
+            tried = unbounded & np.isinf(ends) & np.all(side * starts <= side * wall, axis=0)
+            margin = side * _MARGIN * np.where((wall == 0) & (start != 0), np.abs(start), 1)
+            # One run with all of them beyond the wall usually clears them all.
+            if (
+                tried.any()
+                and _is_undefined(surface, np.where(tried, wall + margin, start)[None])[0]
+            ):
+                alone = np.eye(size, dtype=bool)[tried]
+                beyond, within = (
+                    _is_undefined(surface, np.where(alone, wall + x, start))
+                    for x in (margin, -margin)
+                )
+                ends[np.flatnonzero(tried)[beyond & ~within]] = wall
     return limits if np.isfinite(limits).any() else None
 
 
