@@ -30,8 +30,8 @@ from sqmc_jax.inference.fitting.problem import Problem
 from sqmc_jax.inference.fitting.walks import Course, first_sizes
 from sqmc_jax.inference.parameters import set_params
 
-_FIRST, _WIDEST = 0.3, 1.0  # standard deviations of a whole pass's walk, on a log scale
-_GROWTH, _SHRINKAGE = 1.3, 0.8
+_FIRST, _WIDEST = 0.6, 1.0  # standard deviations of a whole pass's walk, on a log scale
+_GROWTH, _SHRINKAGE = 1.3, 0.75
 _COOLING = 0.2  # what is left of the walk at the last pass
 
 
@@ -39,7 +39,7 @@ class _Swarm(NamedTuple):
     points: Array
     centre: Array
     sizes: Array
-    move: Array
+    moves: Array  # of the centre, in the last two passes
 
 
 class _Member(NamedTuple):
@@ -128,7 +128,9 @@ class Iterated:
 
     def init(self, problem: Problem, point: Array) -> _Swarm:
         points = jnp.broadcast_to(point, (problem.n_particles, len(point)))
-        return _Swarm(points, point, _FIRST * first_sizes(self.bounded, point), 0 * point)
+        return _Swarm(
+            points, point, _FIRST * first_sizes(self.bounded, point), jnp.zeros((2, len(point)))
+        )
 
     def step(self, problem: Problem, swarm: Any, key: Array, done: Array) -> tuple[_Swarm, Course]:
         form, data, n = lower(problem.model), problem.data, problem.n_particles
@@ -141,11 +143,13 @@ class Iterated:
         points = run.state.particles.point[invert(run.state.log_weights, (jnp.arange(n) + 0.5) / n)]
         # The swarm follows each stretch of the data in turn, so its mean is taken over them all.
         centre = jnp.where(run.failed_at < 0, jnp.mean(run.mean, axis=0), jnp.mean(points, axis=0))
-        move = centre - swarm.centre
-        sizes = swarm.sizes * jnp.where(move * swarm.move < 0, _SHRINKAGE, _GROWTH)
+        moves = jnp.stack([centre - swarm.centre, swarm.moves[0]])
+        # Growth takes three moves the same way, or a parameter with no effect would run off.
+        turned = jnp.sign(moves) * jnp.sign(swarm.moves) < 0
+        sizes = swarm.sizes * jnp.select(list(turned), [_SHRINKAGE, 1], _GROWTH)
         sizes = jnp.where(np.array(self.bounded), jnp.minimum(sizes, _WIDEST), sizes)
         good = problem.is_inside(centre)
         moved = jax.tree.map(
-            lambda a, b: jnp.where(good, a, b), _Swarm(points, centre, sizes, move), swarm
+            lambda a, b: jnp.where(good, a, b), _Swarm(points, centre, sizes, moves), swarm
         )
         return moved, Course(moved.centre, run.log_likelihood, good & (run.failed_at < 0))

@@ -65,8 +65,9 @@ class Optimizer:
 
 
 def first_sizes(bounded: tuple[bool, ...], point: Array) -> Array:
-    """Guess how far each coordinate may move: by its own size, unless it is on a log scale."""
-    return jnp.where(np.array(bounded) | (point == 0), 1, jnp.abs(point))
+    """Guess how far each coordinate may move: by its own size, unless it may be a log."""
+    size = jnp.minimum(jnp.abs(point), jnp.maximum(1, jnp.abs(point) / 10))
+    return jnp.where(np.array(bounded) | (point == 0), 1, size)
 
 
 @dataclasses.dataclass(frozen=True)
