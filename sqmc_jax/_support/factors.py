@@ -31,9 +31,9 @@ def triangularise(rows: Array, floors: Array) -> tuple[Array, Array]:
 
     def project(rows: Array, at: tuple[Array, Array]) -> tuple[Array, Array]:
         pivot, floor = at
-        square = jnp.sum(rows[pivot] ** 2)
+        square = matmul(rows[pivot], rows[pivot])
         null = square <= jnp.maximum(floor**2, 1e3 * jnp.finfo(rows.dtype).tiny)
-        direction = jnp.where(null, 0, rows[pivot] * lax.rsqrt(jnp.where(null, 1, square)))
+        direction = rows[pivot] * (~null / jnp.sqrt(jnp.where(null, 1, square)))
         first = matmul(rows, direction)
         rows -= jnp.outer(first, direction)
         second = matmul(rows, direction)

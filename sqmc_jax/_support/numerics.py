@@ -1,5 +1,6 @@
-"""Small numerical tools: compensated sums, and values whose derivative is given apart."""
+"""Small numerical tools: compensated sums, control of fusion, and derivatives given apart."""
 
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -20,6 +21,22 @@ def product(matrix: Array, vector: Array) -> Array:
     if not 0 < len(vector) <= 8:
         return matmul(matrix, vector)
     return sum((matrix[:, k] * vector[k] for k in range(1, len(vector))), matrix[:, 0] * vector[0])
+
+
+def stored(compute: Callable[[], Any]) -> Any:
+    """Compute a value into memory, so that XLA does not fuse it into what reads it.
+
+    One gather or concatenation in a fused loop keeps all of that loop from being vectorised.
+    JAX 0.10 drops `optimization_barrier` before it fuses, but it does keep a conditional.
+    """
+    always = lax.optimization_barrier(np.True_)
+    compute = jax.jit(compute)  # so that it is traced once
+    return lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, compute()))
+
+
+def unfused(compute: Callable[[], Any]) -> Any:
+    """Keep a computation out of the loop that reads it, where that pays: on a CPU."""
+    return lax.platform_dependent(cpu=lambda: stored(compute), default=compute)
 
 
 def is_float(x: Any) -> bool:

@@ -14,7 +14,7 @@ from typing import Any
 MOVED = {
     "batching": ["_tracing.batching"],
     "checks": ["_support.checks"],
-    "cloud": ["filtering.cloud"],
+    "cloud": ["filtering.cloud", "_support.numerics"],
     "conversion": ["data.conversion", "data.dates"],
     "data": ["data.series", "data.steps", "data.clock"],
     "devices": ["_support.devices"],

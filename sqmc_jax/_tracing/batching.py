@@ -3,7 +3,7 @@
 `jax.vmap` moves its axis to the front whenever a batched vector meets a shared one, as in
 `x - y`. XLA then loops over a particle's few components and not over the particles, and
 nothing is vectorised. So the function's jaxpr is replayed here with one `vmap` for each
-operation. Only the layout differs: every operation is still batched by JAX's own rule.
+operation. Short sums and products are written out, and the rest is batched by JAX's own rules.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from sqmc_jax._support.numerics import unfused
 from sqmc_jax._tracing.dependence import Label, through_scan
 from sqmc_jax._tracing.elementwise import marked_function
 from sqmc_jax._tracing.interpreter import bind, carries_of, interpret
@@ -24,6 +25,7 @@ _ELEMENTWISE = _ARITHMETIC | {"select_n", "eq", "ne", "lt", "le", "gt", "ge", "a
 # XLA reduces a short leading axis slowly, and apart from the arithmetic that feeds it.
 _REDUCTIONS = {"reduce_sum": lax.add, "reduce_or": lax.bitwise_or}
 _MAX_UNROLLED = 32
+_MAX_FUSED, _MAX_TERMS = 4, 48  # of a product
 
 
 class _Value(NamedTuple):
@@ -65,6 +67,31 @@ def _scan(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
     return [*map(_Value, last, carried), *map(_Value, stacked, batched[len(last) :])]
 
 
+def _is_short_product(eqn: Any, inputs: list[_Value]) -> bool:
+    """Tell whether both factors of a small product belong to the particle."""
+    (summed, _), (paired, _) = eqn.params["dimension_numbers"]
+    short = len(summed) == 1 and 0 < eqn.invars[0].aval.shape[summed[0]] <= _MAX_TERMS
+    floats = all(var.aval.dtype == jnp.result_type(float) for var in (*eqn.invars, *eqn.outvars))
+    return short and not paired and floats and all(value.batched for value in inputs)
+
+
+def _product(eqn: Any, left: Any, right: Any) -> Any:
+    """Write a product out as a sum. XLA would make a call for each particle."""
+    (i,), (j,) = eqn.params["dimension_numbers"][0]
+    shape = (*eqn.outvars[0].aval.shape, left.shape[-1])
+    own = (*range(left.ndim - 2), len(shape) - 1), tuple(range(left.ndim - 2, len(shape)))
+
+    def term(k: int) -> Any:
+        a, b = lax.index_in_dim(left, k, i, False), lax.index_in_dim(right, k, j, False)
+        return lax.broadcast_in_dim(a, shape, own[0]) * lax.broadcast_in_dim(b, shape, own[1])
+
+    def total() -> Any:
+        return reduce(lax.add, map(term, range(left.shape[i])))
+
+    # Fused, a long sum would be repeated for each entry that reads it.
+    return total() if left.shape[i] <= _MAX_FUSED else unfused(total)
+
+
 def _apply(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
     name = eqn.primitive.name
     if not any(value.batched for value in inputs):
@@ -84,7 +111,7 @@ def _apply(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
         return [
             _Value(function(*(x if own else jnp.asarray(x)[..., None] for x, own in inputs)), True)
         ]
-    if name in ("concatenate", "stack"):
+    if name in ("concatenate", "stack", "squeeze"):
         return [_Value(x, True) for x in bind(eqn, *(value.spread(n) for value in inputs))]
     if name in _ELEMENTWISE:
         shape = (*eqn.outvars[0].aval.shape, n)
@@ -93,6 +120,14 @@ def _apply(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
     if name in _REDUCTIONS and _is_short_vector(eqn.invars[0]) and eqn.params["axes"]:
         rows = [inputs[0].array[k] for k in range(eqn.invars[0].aval.size)]
         return [_Value(reduce(_REDUCTIONS[name], rows), True)]
+    if name == "dynamic_slice" and inputs[1:] and not any(index.batched for index in inputs[1:]):
+        # JAX's rule would make it a gather, which turns the layout round.
+        whole, *starts = (value.array for value in inputs)
+        starts, sizes = [*starts, jnp.zeros_like(starts[0])], (*eqn.params["slice_sizes"], n)
+        part = partial(lax.dynamic_slice, whole, starts, sizes, allow_negative_indices=False)
+        return [_Value(unfused(part), True)]
+    if name == "dot_general" and _is_short_product(eqn, inputs):
+        return [_Value(_product(eqn, *(value.array for value in inputs)), True)]
     axes = tuple(-1 if value.batched else None for value in inputs)
     results = jax.vmap(partial(bind, eqn), axes, -1)(*(value.array for value in inputs))
     return [_Value(x, True) for x in results]

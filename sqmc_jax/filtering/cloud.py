@@ -1,6 +1,5 @@
 """A cloud of weighted particles. They lie on the last axis, so arithmetic runs along them."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
@@ -12,7 +11,7 @@ from sqmc_jax._support.numerics import graft
 from sqmc_jax._support.weighted import average, moments
 from sqmc_jax._tracing.batching import for_each_particle
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
-from sqmc_jax.resampling.cpu import stored, take_rows
+from sqmc_jax.resampling.cpu import take_rows
 
 
 class Cloud(NamedTuple):
@@ -74,11 +73,6 @@ def take(particles: Any, index: Array) -> Any:
         return x.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     return jax.tree.map(gather, particles)
-
-
-def unfused(compute: Callable[[], Any]) -> Any:
-    """Keep a computation out of the loop that reads it, where that pays: on a CPU."""
-    return lax.platform_dependent(cpu=lambda: stored(compute), default=compute)
 
 
 def each(function: Function, particles: Any) -> Any:

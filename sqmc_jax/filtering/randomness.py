@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqmc_jax._support.checks import as_key
+from sqmc_jax._support.numerics import unfused
 from sqmc_jax.dist.base import draw_uniforms
-from sqmc_jax.filtering.cloud import unfused
 from sqmc_jax.filtering.settings import Settings
 from sqmc_jax.qmc.scrambling import hashed_bits, scramble, to_uniform
 from sqmc_jax.qmc.sobol import sobol_digits
@@ -19,9 +19,14 @@ Points = Callable[[Array], Array]
 
 
 class StepSeeds(NamedTuple):
-    """A filter's key, spelled out as seeds of shape (T, 2) so that some can be drawn anew."""
+    """A filter's key, spelled out as seeds of shape (T, 2) so that some can be drawn anew.
+
+    With a `span` of two traced indices, only the steps between them are run, and the rest add
+    nothing. So one program serves stretches of any length.
+    """
 
     seeds: Array
+    span: tuple[Any, Any] | None = None
 
 
 def check_key(key: Any) -> Array | StepSeeds:

@@ -12,11 +12,12 @@ References:
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from sqmc_jax._support.compiling import compiled
-from sqmc_jax._support.numerics import prepend, vary_like
+from sqmc_jax._support.numerics import prepend, unfused, vary_like
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step, step_at, steps_of
@@ -24,7 +25,6 @@ from sqmc_jax.filtering.ancestors import choose_ancestors
 from sqmc_jax.filtering.cloud import (
     Cloud,
     take,
-    unfused,
     weigh,
 )
 from sqmc_jax.filtering.move import move_all
@@ -36,6 +36,21 @@ from sqmc_jax.filtering.settings import Settings
 from sqmc_jax.results import FilterResult, FilterState
 
 Aim = Callable[[Cloud | None, Step], tuple[Any, Any]]
+
+
+def _repeat(advance: Any, cloud: Cloud, series: Any, first: int, key: Any) -> tuple[Cloud, Row]:
+    """Advance through the steps from `first` on, or through those that are in the key's span."""
+    series = jax.tree.map(lambda x: x[first:], series)
+    if (span := getattr(key, "span", None)) is None:
+        return lax.scan(advance, cloud, series)
+
+    def turn(t: Array, carry: tuple[Cloud, Row]) -> tuple[Cloud, Row]:
+        cloud, row = advance(carry[0], jax.tree.map(lambda x: x[t], series))
+        return cloud, jax.tree.map(lambda rows, new: rows.at[t].set(new), carry[1], row)
+
+    shapes = jax.eval_shape(lambda: lax.scan(advance, cloud, series)[1])
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    return lax.fori_loop(jnp.maximum(span[0] - first, 0), span[1] - first, turn, (cloud, blank))
 
 
 def scan(
@@ -89,11 +104,11 @@ def scan(
 
     if state is None:
         cloud, row = begin(seeds[0], step_at(steps, 0))
-        cloud, rows = lax.scan(advance, cloud, (seeds[1:], step_at(steps, slice(1, None))))
+        cloud, rows = _repeat(advance, cloud, (seeds, steps), 1, key)
         rows = prepend(row, rows)
     else:
         cloud = vary_like(resume(state, state_type, n), seeds)
-        cloud, rows = lax.scan(advance, cloud, (seeds, steps))
+        cloud, rows = _repeat(advance, cloud, (seeds, steps), 0, key)
     return to_result(rows, steps.t, cloud, clock, state, settings)
 
 

@@ -22,6 +22,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sqmc_jax._support.numerics import stored
+
 Carry = TypeVar("Carry")
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 Pair = tuple[Array, Array]
@@ -46,17 +48,6 @@ def _loop(size: int, body: Callable[[Array, Carry], Carry], init: Carry) -> Carr
         lambda state: (state[0] + 1, body(*state)),
         (jnp.zeros((), jnp.uint32), init),
     )[1]
-
-
-def stored(compute: Callable[[], Carry]) -> Carry:
-    """Compute a value into memory, so that XLA does not fuse it into what reads it.
-
-    One gather or concatenation in a fused loop keeps all of that loop from being vectorised.
-    JAX 0.10 drops `optimization_barrier` before it fuses, but it does keep a conditional.
-    """
-    always = lax.optimization_barrier(np.True_)
-    compute = jax.jit(compute)  # so that it is traced once
-    return lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, compute()))
 
 
 def _read(array: Array, index: Array) -> Array:
