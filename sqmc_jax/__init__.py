@@ -8,6 +8,7 @@ from sqmc_jax.data.steps import Step
 from sqmc_jax.diagnostics import residuals
 from sqmc_jax.filtering.filters import log_likelihood, smc, sqmc
 from sqmc_jax.forms.compartments import CompartmentModel
+from sqmc_jax.forms.conditionally_linear import ConditionallyLinearModel
 from sqmc_jax.forms.diffusion import DiffusionModel
 from sqmc_jax.forms.feynman_kac import FeynmanKac
 from sqmc_jax.forms.flows import Flow
@@ -36,6 +37,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CompartmentModel",
+    "ConditionallyLinearModel",
     "Covariates",
     "Data",
     "DiffusionModel",

@@ -21,7 +21,7 @@ from sqmc_jax.data.steps import Step, step_at, steps_of
 from sqmc_jax.filtering.preflight import prepare
 from sqmc_jax.filtering.screening import check_ranges
 from sqmc_jax.forms.feynman_kac import lower, with_params
-from sqmc_jax.forms.gaussian import Gaussian, Linear, compressed, kalman_step, read_linear
+from sqmc_jax.forms.gaussian import Gaussian, Linear, kalman_step, read_linear, smoothed, unobserved
 from sqmc_jax.forms.state_space import StateSpaceModel
 
 
@@ -60,33 +60,13 @@ def _filter_step(
 
         move = read_linear("Kalman", "initial" if first else "transition", law_at, last.mean)
         if y is None:
-            return move, Linear(jnp.zeros(1), jnp.zeros((1, len(move.mean))), jnp.zeros((1, 1)))
+            return move, unobserved(len(move.mean))[0]
         seen = lambda x: model.observation(p, unravel(x), at)  # noqa: E731
         return move, read_linear("Kalman", "observation", seen, move.mean)
 
-    y = jnp.full(1, jnp.nan) if step.y is None else step.y.ravel()
+    y = unobserved(0)[1] if step.y is None else step.y.ravel()
     move, seen = with_safe_derivatives(read, model.params, step.y)
     return kalman_step(last, move, seen, y)
-
-
-def _smoothed(laws: Gaussian, links: Linear) -> tuple[Gaussian, Array]:
-    """Carry the law of each step's e backwards; give the states' laws and lag covariances."""
-
-    def back(later: Gaussian, at: tuple[Linear, Array, Array]) -> tuple[Gaussian, Any]:
-        link, factor, later_factor = at
-        carried = matmul(link.slope, later.factor)
-        mean = link.mean + matmul(link.slope, later.mean)
-        noise = Gaussian(mean, compressed(jnp.hstack([carried, link.factor])))
-        lag = jnp.sum(matmul(factor, carried) * matmul(later_factor, later.factor), axis=1)
-        return noise, (noise, lag)
-
-    size = laws.mean.shape[1]
-    last = vary_like(Gaussian(jnp.zeros(size), jnp.eye(size)), (laws, links))
-    series = links, laws.factor[:-1], laws.factor[1:]
-    _, (earlier, lag) = lax.scan(jax.checkpoint(back), last, series, reverse=True)
-    noise = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, last)
-    mean = laws.mean + jax.vmap(matmul)(laws.factor, noise.mean)
-    return Gaussian(mean, matmul(laws.factor, noise.factor)), lag
 
 
 def _run(model: StateSpaceModel, data: Data, smooth: bool) -> KalmanResult:
@@ -104,7 +84,7 @@ def _run(model: StateSpaceModel, data: Data, smooth: bool) -> KalmanResult:
     _, (rest, links) = lax.scan(forward, start, step_at(steps, slice(1, None)))
     (laws, log_increments), lag = prepend(first, rest), None
     if smooth:
-        laws, lag = _smoothed(laws, links)
+        laws, lag = smoothed(laws, links)
     covariance, shaped = matmul(laws.factor, laws.factor.mT), jax.vmap(unravel)
     mean, variance = shaped(laws.mean), shaped(jnp.diagonal(covariance, axis1=1, axis2=2))
     impossible = jnp.any(log_increments == -jnp.inf)

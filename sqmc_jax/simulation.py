@@ -26,7 +26,7 @@ from sqmc_jax.filtering.preflight import MissingDataError, explaining, prepare
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.filtering.screening import check_ranges
 from sqmc_jax.forms.compartments import CompartmentModel
-from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Model, lower
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Model, check_model, lower
 from sqmc_jax.forms.flows import is_lost
 from sqmc_jax.forms.observation import nan_if_lost
 from sqmc_jax.forms.substeps import SubstepModel
@@ -88,7 +88,8 @@ def simulate(key: Array, model: Model, data: Any) -> tuple[Any, Any]:
     """
     if isinstance(model, SubstepModel):
         model = model.replace(construction="forward")
-    form, data = lower(model), without_observations(as_data(data))
+    check_model(model)
+    form, data = lower(model._for_paths()), without_observations(as_data(data))
     model._check_data(data)
     check_ranges(form, data)
     states, observations = _simulate(side_key(as_key(key), Purpose.SIMULATION), form, data)

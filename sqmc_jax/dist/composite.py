@@ -98,8 +98,10 @@ class Joint(Distribution):
     def __init__(self, **parts: Any) -> None:
         if not parts:
             raise ValueError("Joint needs at least one part")
-        self._parts = parts
-        dims = []
+        self._measure(parts)
+
+    def _measure(self, parts: dict[Any, Any]) -> None:
+        self._parts, dims = parts, []
 
         def measure() -> None:
             x: dict[str, Any] = {}

@@ -30,6 +30,15 @@ class Row(NamedTuple):
     history: History | None
 
 
+def _moments(model: FeynmanKac, cloud: Cloud, shown: Any) -> tuple[Any, Any]:
+    """Give the moments of what is shown, from each particle's own where it has a law."""
+    if model._linear is None or model.report is None:
+        return cloud.moments(shown)
+    means, variances = each(model._linear.moments, cloud.particles)
+    mean, between = cloud.moments(means)
+    return mean, jax.tree.map(lambda a, b: a + cloud.average(b), between, variances)
+
+
 def record(
     model: FeynmanKac, settings: Settings, weighed: tuple[Cloud, Array, Array], ancestors: Array
 ) -> Row:
@@ -43,7 +52,9 @@ def record(
     if settings.history:
         log_weights = cloud.log_weights - jnp.log(cloud.total)
         history = History(move_particle_axis(x, -1, 0), log_weights, ancestors)
-    return Row(log_increment, n_invalid, (*cloud.moments(x), summary, points), cloud.ess, history)
+    return Row(
+        log_increment, n_invalid, (*_moments(model, cloud, x), summary, points), cloud.ess, history
+    )
 
 
 def to_result(

@@ -66,7 +66,8 @@ class Model:
 
     def _for_paths(self) -> "Model":
         """Give a form whose particles hold draws of the whole state."""
-        return self
+        linear = self._lower()._linear
+        return self if linear is None else with_params(linear.whole, self.params)
 
     def _check_result(self, result: Any) -> None:
         """Warn of whatever this form can tell is wrong with a result whose values are known."""
@@ -141,6 +142,8 @@ class FeynmanKac(Model):
     _observe: Function | None = dataclasses.field(default=None, repr=False)
     # Set by a lowering: `(p, x, step)` gives the law of an observation.
     _observed_law: Function | None = dataclasses.field(default=None, repr=False)
+    # Set by a lowering whose particles each carry a Kalman filter; see `conditionally_linear.py`.
+    _linear: Any = dataclasses.field(default=None, repr=False)
     # Set by a lowering: the substeps in each interval, of which the first starts at `start_time`.
     _n_substeps: int = dataclasses.field(default=0, repr=False)
 
@@ -178,8 +181,8 @@ def check_model(model: Any) -> None:
     """Refuse anything that is not one of the model classes."""
     if not isinstance(model, Model):
         raise TypeError(
-            "model must be a StateSpaceModel, ProcessModel, CompartmentModel, DiffusionModel or "
-            f"FeynmanKac, got {type(model).__name__}"
+            "model must be a StateSpaceModel, ProcessModel, CompartmentModel, DiffusionModel, "
+            f"ConditionallyLinearModel or FeynmanKac, got {type(model).__name__}"
         )
 
 

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
 from sqmc_jax._support.factors import lengths, made_invertible, triangularise
-from sqmc_jax._support.numerics import matmul
+from sqmc_jax._support.numerics import matmul, vary_like
 from sqmc_jax._tracing.dependence import depends_on, label_of
 from sqmc_jax._tracing.scores import from_scores
 from sqmc_jax.dist.composite import as_sampler
@@ -54,11 +54,18 @@ def read_linear(who: str, name: str, law_at: Callable[[Array], Any], x: Array) -
 
     jax.eval_shape(measure, x)
     z, slopes = jnp.zeros(dims[0]), jax.jacfwd(draw, (0, 1))
-    if label_of(lambda z: draw(x, z), z).jumps or depends_on(lambda z: slopes(x, z)[1], z):
+    if label_of(lambda z: draw(x, z), z).jumps or depends_on(
+        lambda z: jax.jacfwd(draw, 1)(x, z), z
+    ):
         raise TypeError(f"{who} needs {name} to be Gaussian, such as Normal or MultivariateNormal")
     if label_of(lambda x: draw(x, z), x).jumps or depends_on(lambda x: slopes(x, z), x):
         raise ValueError(f"{who} needs {name} to be linear in the state, with a fixed covariance")
     return Linear(draw(x, z), *slopes(x, z))
+
+
+def unobserved(size: int) -> tuple[Linear, Array]:
+    """Give a law and an observation that tell nothing of a state."""
+    return Linear(jnp.zeros(1), jnp.zeros((1, size)), jnp.zeros((1, 1))), jnp.full(1, jnp.nan)
 
 
 def compressed(rows: Array) -> Array:
@@ -67,11 +74,12 @@ def compressed(rows: Array) -> Array:
 
 
 def kalman_step(
-    last: Gaussian, move: Linear, seen: Linear, y: Array
+    last: Gaussian, move: Linear, seen: Linear, y: Array, linked: bool = True
 ) -> tuple[Gaussian, Array, Linear]:
     """Give the next filtering law, the log-density of `y`, and the last e given the new one.
 
     `move` is read at the last mean, and `seen` at the mean of `move`. `y` is NaN where missing.
+    Only smoothing needs the last e, which is empty unless `linked`.
     """
     (k, d), eps, observed = seen.slope.shape, jnp.finfo(y.dtype).eps, ~jnp.isnan(y)
     state = jnp.hstack([matmul(move.slope, last.factor), move.factor])
@@ -79,7 +87,7 @@ def kalman_step(
         observed[:, None], jnp.hstack([matmul(seen.slope, state), seen.factor]), 0
     )
     state = jnp.pad(state, ((0, 0), (0, seen.factor.shape[1])))
-    rows = jnp.vstack([observation, state, jnp.eye(last.factor.shape[1], state.shape[1])])
+    rows = jnp.vstack([observation, state, jnp.eye(last.factor.shape[1] * linked, state.shape[1])])
     # Only an observation with no noise of its own can be fixed by the others.
     exact = jnp.diag(seen.factor) == 0 if seen.factor.shape[1] == k else lengths(seen.factor) == 0
     floors = jnp.concatenate(
@@ -95,3 +103,34 @@ def kalman_step(
     shift = matmul(root[k:, :k], surprise)
     law = Gaussian(move.mean + shift[:d], root[k : k + d, k:])
     return law, jnp.sum(terms), Linear(shift[d:], root[k + d :, k:], rest[k + d :])
+
+
+def smoothed(laws: Gaussian, links: Linear) -> tuple[Gaussian, Array]:
+    """Carry the law of each step's e backwards; give the states' laws and lag covariances."""
+
+    def back(later: Gaussian, at: tuple[Linear, Array, Array]) -> tuple[Gaussian, Any]:
+        link, factor, later_factor = at
+        carried = matmul(link.slope, later.factor)
+        mean = link.mean + matmul(link.slope, later.mean)
+        noise = Gaussian(mean, compressed(jnp.hstack([carried, link.factor])))
+        lag = jnp.sum(matmul(factor, carried) * matmul(later_factor, later.factor), axis=1)
+        return noise, (noise, lag)
+
+    size = laws.mean.shape[1]
+    last = vary_like(Gaussian(jnp.zeros(size), jnp.eye(size)), (laws, links))
+    series = links, laws.factor[:-1], laws.factor[1:]
+    _, (earlier, lag) = lax.scan(jax.checkpoint(back), last, series, reverse=True)
+    noise = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, last)
+    mean = laws.mean + jax.vmap(matmul)(laws.factor, noise.mean)
+    return Gaussian(mean, matmul(laws.factor, noise.factor)), lag
+
+
+def sample_backwards(laws: Gaussian, links: Linear, normals: Array) -> Array:
+    """Draw a path of states, from a row of standard normals for each step."""
+
+    def back(later: Array, at: tuple[Linear, Array]) -> tuple[Array, Array]:
+        link, own = at
+        return (link.mean + matmul(link.slope, later) + matmul(compressed(link.factor), own),) * 2
+
+    earlier = lax.scan(back, normals[-1], (links, normals[:-1]), reverse=True)[1]
+    return laws.mean + jax.vmap(matmul)(laws.factor, jnp.concatenate([earlier, normals[-1:]]))

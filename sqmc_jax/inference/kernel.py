@@ -34,6 +34,7 @@ from sqmc_jax.filtering.screening import check_ranges
 from sqmc_jax.forms.feynman_kac import Model, check_model, lower, plain_params, with_params
 from sqmc_jax.inference.adaptation import Leap
 from sqmc_jax.inference.parameters import Space, check_names, named_params, set_params
+from sqmc_jax.smoothing.linear import completed
 from sqmc_jax.smoothing.paths import trace_one_path
 
 _START_TRIES = 20
@@ -113,7 +114,11 @@ class PMMHKernel:
         run: Any = self._filter(
             filter_key(seeds, len(self._data)), model, self._data, self._n_particles, **options
         )
-        path = trace_one_path(key, run.history) if self._keep_states else None
+        path = None
+        if self._keep_states:
+            path = completed(
+                jax.random.fold_in(key, 1), model, self._data, trace_one_path(key, run.history)
+            )
         return PMMHState(params, position, run.log_likelihood, seeds, proposal, path)
 
     def _log_target(self, state: PMMHState) -> Array:

@@ -8,6 +8,7 @@ from sqmc_jax.models.population import ricker
 from sqmc_jax.models.predator_prey import lotka_volterra
 from sqmc_jax.models.rare_events import rare_event
 from sqmc_jax.models.seasonal_epidemic import seir
+from sqmc_jax.models.trend import trend_with_volatility
 from sqmc_jax.models.volatility import stochastic_volatility
 
 __all__ = [
@@ -22,4 +23,5 @@ __all__ = [
     "seir",
     "sir",
     "stochastic_volatility",
+    "trend_with_volatility",
 ]

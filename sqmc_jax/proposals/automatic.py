@@ -38,6 +38,11 @@ def _recast(cls: type[Any], model: Model) -> Any:
     """Give a model's bootstrap form as another kind of `FeynmanKac`."""
     check_model(model)
     form = model._lower()
+    if form._linear is not None:
+        raise TypeError(
+            "a ConditionallyLinearModel has no automatic proposal, as each of its particles holds "
+            "a whole Kalman filter: run it as it is, or write it as a StateSpaceModel"
+        )
     return cls(
         **{field.name: getattr(form, field.name) for field in dataclasses.fields(FeynmanKac)}
     )

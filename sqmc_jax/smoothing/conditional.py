@@ -1,8 +1,8 @@
 """Conditional SMC: a Markov kernel on paths that leaves the smoothing law invariant.
 
-Particle 0 is held to the given path while the others are filtered around it, and a new path is drawn
-from them all. Their uniforms are independent: a scrambled point set is not, so holding one of its
-points would change the law of the rest.
+Particle 0 is held to the given path while the others are filtered around it, and a new path is
+drawn from them all. Their uniforms are independent: a scrambled point set is not, so holding one of
+its points would change the law of the rest.
 
 References:
     Andrieu, Doucet and Holenstein (2010); Whiteley (2010), in the discussion of that paper, for
@@ -42,8 +42,8 @@ def _layout_of_paths(prepared: Prepared) -> Any:
             structures.append(structure)
         elif model._observe is not None:
             raise TypeError(
-                "conditional_smc cannot hold a path of this model, whose weights or results rest on "
-                "its substeps (ObservedDiffusion or keep_path): use pmmh with keep_states=True"
+                "conditional_smc cannot hold a path of this model, whose weights or results rest "
+                "on its substeps (ObservedDiffusion or keep_path): use pmmh with keep_states=True"
             )
 
     jax.eval_shape(look, model.params, prepared.state)
@@ -57,8 +57,8 @@ def _as_states(prepared: Prepared, layout: Any, path: Any) -> tuple[Any, Array]:
     leaves, given = jax.tree.flatten(path)
     if given != layout or [leaf.shape for leaf in leaves] != shapes:
         raise ValueError(
-            f"path must have shape {jax.tree.unflatten(layout, shapes)}, a state for each step; got "
-            f"{jax.tree.map(jnp.shape, path)}"
+            f"path must have shape {jax.tree.unflatten(layout, shapes)}, a state for each step; "
+            f"got {jax.tree.map(jnp.shape, path)}"
         )
     cast = [leaf.astype(like.dtype) for leaf, like in zip(leaves, likes, strict=True)]
     changed = [(a != b).reshape(len(a), -1) for a, b in zip(leaves, cast, strict=True)]
@@ -97,8 +97,10 @@ def _held(prepared: Prepared, path: Any) -> Prepared:
     return prepared._replace(model=held)
 
 
-@compiled(4)
-def _step(key: Array, model: FeynmanKac, data: Data, path: Any, n: int) -> tuple[Any, Array]:
+@compiled(4, 5)
+def _step(
+    key: Array, model: FeynmanKac, data: Data, path: Any, n: int, linear: Any
+) -> tuple[Any, Array]:
     """Give the new path, and by step whether the old one was impossible or the filter failed."""
     steps, clock = steps_of(data, None, model._n_substeps)
     layout = _layout_of_paths(prepared := prepare(model, steps))
@@ -109,8 +111,14 @@ def _step(key: Array, model: FeynmanKac, data: Data, path: Any, n: int) -> tuple
         wrong = steps.t == run.failed_at
     else:
         path, wrong = _as_states(prepared, layout, path)
+        judged = prepared.model
+        if linear is not None:  # z is drawn anew given x, which is an exact step of its own
+            z_key = side_key(key, Purpose.SIMULATION)
+            path = path[0], linear.given_path(model.params, prepared.steps, z_key, path[0])[3]
+            of_x = linear.log_density_of_x
+            judged = judged.replace(initial_log_density=of_x, transition_log_density=of_x)
         with explaining(steps):
-            wrong |= ~jnp.isfinite(_log_terms(prepared, path))
+            wrong |= ~jnp.isfinite(_log_terms(prepared._replace(model=judged), path))
         run = scan(key, _held(prepared, path), clock, None, settings)
     key = side_key(key, Purpose.SMOOTHING)
     if has_density(prepared):
@@ -148,7 +156,8 @@ def conditional_smc(key: Array, model: Model, data: Any, n_particles: int, path:
     n = checks.check_count("n_particles", n_particles, minimum=2, maximum=checks.MAX_PARTICLES)
     model._check_data(data)
     check_ranges(form, data)
-    new, wrong = _step(checks.as_key(key), form, data, to_series("path", path, len(data)), n)
+    path, linear = to_series("path", path, len(data)), model._lower()._linear
+    new, wrong = _step(checks.as_key(key), form, data, path, n, linear)
     if checks.is_concrete(wrong) and np.any(wrong):
         if path is None:
             raise ValueError(f"all weights vanished at step {np.argmax(wrong)}: use more particles")

@@ -21,6 +21,7 @@ from sqmc_jax.filtering.preflight import Prepared, prepare
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, lower
 from sqmc_jax.smoothing.backward import has_density, has_no_choice, shown
+from sqmc_jax.smoothing.linear import smooth_along
 from sqmc_jax.smoothing.marginal import marginal_weights
 from sqmc_jax.smoothing.paths import (
     along,
@@ -105,8 +106,14 @@ def _smooth(
     else:
         everyone = lineages(history, jnp.arange(n, dtype=jnp.int32))
         sample, log_weights = along(particles, everyone), history.log_weights[-1]
-        moments = path_moments(sample, log_weights)
-        index = everyone[:, last_draws(key, history, n_paths or 1)]
+        if model._linear is None:
+            moments = path_moments(sample, log_weights)
+        else:
+            sample, moments = smooth_along(
+                jax.random.fold_in(key, 1), prepared, sample[0], log_weights
+            )
+        particles = sample
+        index = jnp.tile(last_draws(key, history, n_paths or 1), (len(data), 1))
     paths = points = None
     if levels is not None:
         log_weights = jnp.broadcast_to(log_weights, (len(data), log_weights.shape[-1]))
