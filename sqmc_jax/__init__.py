@@ -19,6 +19,7 @@ from sqmc_jax.inference.fitting.estimate import fit
 from sqmc_jax.inference.fitting.profiles import profile
 from sqmc_jax.inference.kernel import pmmh_kernel
 from sqmc_jax.inference.pmmh import pmmh
+from sqmc_jax.inference.sequential.sampler import smc2
 from sqmc_jax.inference.tempering import temper
 from sqmc_jax.inference.tuning import choose_n_particles
 from sqmc_jax.kalman import kalman_filter, kalman_smoother
@@ -71,6 +72,7 @@ __all__ = [
     "residuals",
     "simulate",
     "smc",
+    "smc2",
     "smooth",
     "sqmc",
     "temper",

@@ -14,7 +14,7 @@ from sqmc_jax._support.checks import is_concrete
 from sqmc_jax._support.contents import Digest
 from sqmc_jax.dist.composite import Joint, log_density
 from sqmc_jax.forms.feynman_kac import Model, with_params
-from sqmc_jax.forms.observation import shape_of
+from sqmc_jax.forms.observation import sample, shape_of
 from sqmc_jax.inference.supports import interval_of, rebuilt, transform_of
 
 
@@ -55,6 +55,20 @@ def _parts(law: Any) -> Mapping[str, Any] | None:
 
 def _depends_on_others(law: Any) -> bool:
     return callable(law) and not hasattr(law, "log_prob")
+
+
+def _draw(name: str, law: Any, shape: tuple[int, ...], key: Array) -> Array:
+    """Draw a parameter from its prior, of which a scalar one serves each component."""
+    try:
+        one = sample(law, key)
+    except NotImplementedError:
+        one = None
+    if one is None:
+        raise TypeError(f"prior[{name!r}] cannot be drawn from: give it `sample(key)`")
+    if jnp.shape(one) == shape:
+        return one
+    draws: Any = jax.vmap(lambda key: sample(law, key))(jax.random.split(key, math.prod(shape)))
+    return draws.reshape(shape)
 
 
 class _Entry(NamedTuple):
@@ -129,10 +143,13 @@ class Space:
         return isinstance(other, Space) and self._identity == other._identity
 
     def _walk(
-        self, values: Any = None, free: Any = None
+        self, values: Any = None, free: Any = None, root: Array | None = None
     ) -> tuple[dict[str, Any], dict[str, _Entry]]:
-        """Go from the parameters to the free scale, or back. Give them, and each entry by name."""
-        entries = {}
+        """Go from the parameters to the free scale, or back. Give them, and each entry by name.
+
+        With a `root` key, they are drawn from the prior.
+        """
+        entries: dict[str, _Entry] = {}
 
         def visit(prefix: str, shapes: Any, laws: Any, values: Any, moving: bool) -> dict[str, Any]:
             found: dict[str, Any] = {}
@@ -144,6 +161,8 @@ class Space:
                     found[key] = visit(name + ".", shapes[key], _parts(law) or {}, value, moves)
                     continue
                 transform = rebuilt(self._maps[name], name, law) if moves else self._maps[name]
+                if root is not None:
+                    value = _draw(name, law, shapes[key], jax.random.fold_in(root, len(entries)))
                 z = transform.inv(jnp.asarray(value, float)) if free is None else free[name]
                 found[key] = jnp.asarray(value, float) if free is None else transform(z)
                 entries[name] = _Entry(found[key], z, transform, law)
@@ -179,6 +198,10 @@ class Space:
                     "support or its bounds"
                 )
         return jnp.concatenate([entry.free.ravel() for entry in entries.values()])
+
+    def sample(self, key: Array) -> Array:
+        """Draw a position from the prior."""
+        return jnp.concatenate([entry.free.ravel() for entry in self._walk(root=key)[1].values()])
 
     def is_inside(self, position: Array) -> Array:
         """Tell whether the parameters are strictly inside their support, rounding included."""

@@ -56,17 +56,19 @@ class PMMHResult:
 
     def to_arviz(self) -> Any:
         """Give the draws as ArviZ holds them: a `DataTree` in 1.x, an `InferenceData` in 0.x."""
-        arviz = checks.import_extra("arviz", "arviz")
-        draws = jax.tree.leaves_with_path([self.samples, {"states": self.states}])
-        name = partial(jax.tree_util.keystr, simple=True, separator="_")
-        posterior = {name(path[1:]): leaf for path, leaf in draws}
         stats = {"accepted": self.accepted, "log_likelihood_estimate": self.log_likelihood}
-        groups = {"posterior": posterior, "sample_stats": stats}
-        return (
-            arviz.from_dict(**groups)
-            if arviz.__version__.startswith("0.")
-            else arviz.from_dict(groups)
-        )
+        return to_arviz([self.samples, {"states": self.states}], stats)
+
+
+def to_arviz(draws: list[Any], stats: dict[str, Any]) -> Any:
+    """Give dicts of draws, with the axes (chains, draws, ...), as ArviZ holds them."""
+    arviz = checks.import_extra("arviz", "arviz")
+    name = partial(jax.tree_util.keystr, simple=True, separator="_")
+    posterior = {name(path[1:]): leaf for path, leaf in jax.tree.leaves_with_path(draws)}
+    groups = {"posterior": posterior, "sample_stats": stats}
+    return (
+        arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+    )
 
 
 def _fingerprint(kernel: PMMHKernel) -> int:

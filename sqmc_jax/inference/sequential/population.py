@@ -1,0 +1,180 @@
+"""The population on its way through the data: reweighing, resampling and moving."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import optimize, special
+
+from sqmc_jax.inference.adaptation import Adaptation
+from sqmc_jax.inference.sequential.filters import Filters
+
+# Shares of the population, as effective sizes: to resample below, and to temper a step below.
+_UNEVEN, _TOO_UNEVEN = 0.5, 0.25
+_STILL, _MAX_MOVES = 0.15, 20  # moves go on until this share of the members would not have moved
+# Acceptance rates: of the moves, to look for the cause; of a move of no length, to blame the noise.
+_LOW, _NOISY = 0.15, 0.35
+_MAX_STAGES = 200
+
+
+class Population(NamedTuple):
+    """The members after some steps, as NumPy arrays.
+
+    Attributes:
+        members: A `PMMHState` with the members on the first axis.
+        log_weights: Normalised.
+        generation: How many times they have been resampled.
+        log_increments: Of the evidence, by step.
+        means: Of the parameters, by step.
+        acceptance: The share of the moves after each step that were accepted, or NaN.
+        noisy: Whether the filters' noise held up the last moves.
+    """
+
+    members: Any
+    log_weights: np.ndarray
+    generation: int
+    log_increments: np.ndarray
+    means: Any
+    acceptance: np.ndarray
+    noisy: bool
+
+    @property
+    def n_steps(self) -> int:
+        return len(self.log_increments)
+
+
+def _effective(log_weights: np.ndarray) -> Any:
+    """Give the effective size along the first axis as a share, which is zero if all vanish."""
+    with np.errstate(invalid="ignore"):
+        log_size = 2 * special.logsumexp(log_weights, 0) - special.logsumexp(2 * log_weights, 0)
+    return np.nan_to_num(np.exp(log_size)) / len(log_weights)
+
+
+def systematic(weights: np.ndarray, u: float) -> np.ndarray:
+    """Give the members that systematic resampling picks, never one of weight zero."""
+    ends = np.cumsum(weights)
+    index = np.searchsorted(ends, (np.arange(len(ends)) + u) / len(ends) * ends[-1], side="right")
+    return np.minimum(index, np.flatnonzero(weights)[-1])
+
+
+def _next_share(log_weights: np.ndarray, last: np.ndarray, left: float) -> float:
+    """Give how much more of a step's increments to take, of the power that is left."""
+    log_weights = np.where(last > -np.inf, log_weights, -np.inf)
+    last, before = np.where(last > -np.inf, last, 0), _effective(log_weights)
+    if _effective(log_weights + left * last) >= min(_TOO_UNEVEN, before / 2):
+        return left
+
+    def excess(log_share: float) -> float:
+        return _effective(log_weights + np.exp(log_share) * last) - before / 2
+
+    return float(np.exp(optimize.brentq(excess, -200, np.log(left), xtol=1e-3)))
+
+
+class Sampler:
+    """Takes a population on. Its random numbers depend on the key and the generation alone.
+
+    Attributes:
+        may_grow: Whether a noisy population will be dropped, so that its moves need not end.
+    """
+
+    def __init__(self, filters: Filters, seed: np.ndarray, *, may_grow: bool) -> None:
+        self.filters, self._seed, self.may_grow = filters, seed.tolist(), may_grow
+
+    def _random(self, *place: int) -> np.random.Generator:
+        return np.random.default_rng([*self._seed, *place])
+
+    def _seeds(self, count: int, *place: int) -> np.ndarray:
+        return self._random(*place).integers(2**32, size=(count, 2), dtype=np.uint32)
+
+    def start(self, positions: np.ndarray, params: Any) -> Population:
+        """Give the population after the first step, from draws of the prior."""
+        count = len(positions)
+        members = self.filters.start(positions, params, self._seeds(count, 0, 1))
+        members = members._replace(log_likelihood=np.zeros(count))  # type: ignore[arg-type]
+        means, none = jax.tree.map(lambda x: x[:0], params), np.zeros(0)
+        return self._take_in(
+            Population(members, np.full(count, -np.log(count)), 0, none, means, none, False)
+        )
+
+    def advance(self, before: Population, end: int) -> Population:
+        """Go on towards `end`, up to the first step at which the members must be moved."""
+        begin, members = before.n_steps, before.members
+        seeds = self._seeds(len(before.log_weights), before.generation, 2)
+        end = min(end, begin + max(begin // 4, 4))
+        kept, increments = self.filters.extend(members, seeds, begin, end)
+        log_weights = before.log_weights[:, None] + np.cumsum(increments, axis=1)
+        count = 1 + np.append(np.flatnonzero(_effective(log_weights) < _UNEVEN), end - begin - 1)[0]
+        if begin + count < end:  # it looked too far ahead
+            kept = self.filters.extend(members, seeds, begin, begin + count)[0]
+        for k in range(count):
+            members = before.members._replace(path=kept._replace(last=increments[:, k]))
+            before = self._take_in(before._replace(members=members), may_move=k == count - 1)
+        return before
+
+    def _take_in(self, now: Population, *, may_move: bool = True) -> Population:
+        """Weigh the members by their last increments, in stages if those are very uneven."""
+        end, share, log_increment, rates = now.n_steps + 1, 0.0, 0.0, []
+        for stage in range(_MAX_STAGES):
+            last = np.asarray(now.members.path.last, float)
+            if not np.any(now.log_weights + last > -np.inf):
+                raise ValueError(
+                    f"every filter failed at step {end - 1}: no parameters that are left can give "
+                    "that observation, or they need more particles"
+                )
+            more = 1 - share
+            if may_move and stage < _MAX_STAGES - 1:
+                more = _next_share(now.log_weights, last, more)
+            share = 1.0 if more == 1 - share else share + more
+            log_weights = now.log_weights + more * last
+            log_increment += (total := special.logsumexp(log_weights))
+            members = now.members._replace(log_likelihood=now.members.log_likelihood + more * last)
+            now = now._replace(members=members, log_weights=log_weights - total)
+            if may_move and (share < 1 or _effective(log_weights) < _UNEVEN):
+                now, rate = self._rejuvenate(now, end, share)
+                rates.append(rate)
+            if share == 1 or (now.noisy and self.may_grow):
+                break
+        weights = np.exp(now.log_weights)
+
+        def with_mean(means: np.ndarray, values: np.ndarray) -> np.ndarray:
+            return np.concatenate(
+                [means, [np.tensordot(weights[weights > 0], values[weights > 0], 1)]]
+            )
+
+        return now._replace(
+            log_increments=np.append(now.log_increments, log_increment),
+            means=jax.tree.map(with_mean, now.means, now.members.params),
+            acceptance=np.append(now.acceptance, np.mean(rates) if rates else np.nan),
+        )
+
+    def _rejuvenate(self, now: Population, end: int, share: float) -> tuple[Population, float]:
+        """Resample, and move by leaps from the population's own law or else by a random walk."""
+        weights, generation = np.exp(now.log_weights), now.generation + 1
+        positions, count = now.members.position[weights > 0].astype(float), len(weights)
+        mean = np.average(positions, axis=0, weights=weights[weights > 0])
+        covariance = np.atleast_2d(np.cov(positions.T, aweights=weights[weights > 0], ddof=0))
+        covariance += np.diag(1e-4 * np.diag(covariance) + (1e-6 * mean) ** 2 + 1e-30)
+        shape = Adaptation._make([mean, covariance, np.zeros(())])
+        walk = 2.38 / np.sqrt(len(mean)) * np.linalg.cholesky(covariance)
+        index = systematic(weights, self._random(generation, 0).random())
+        members, rates, noisy = jax.tree.map(lambda x: x[index], now.members), list[float](), False
+
+        def move(proposal: np.ndarray, leaps: bool, *place: int) -> float:
+            nonlocal members
+            seeds = self._seeds(count, generation, *place)
+            members, accepted = self.filters.move(
+                members, seeds, end, share, shape, proposal, leaps
+            )
+            return float(accepted.mean())
+
+        leaps = True
+        while np.prod(1 - np.array(rates)) > _STILL and len(rates) < _MAX_MOVES:
+            rates.append(move(walk, leaps, 3, len(rates)))
+            if rates[-1] < _LOW and not noisy:
+                noisy = move(0 * walk, False, 4, len(rates)) < _NOISY
+                if noisy and self.may_grow:
+                    break
+                walk, leaps = walk / (1 if leaps else 2), False
+        equal = np.full(count, -np.log(count))
+        moved = now._replace(members=members, log_weights=equal, generation=generation, noisy=noisy)
+        return moved, float(np.mean(rates))

@@ -1,0 +1,211 @@
+"""`smc2`: its arguments, its growth in N, and its result."""
+
+import dataclasses
+import zlib
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sqmc_jax._support import checks
+from sqmc_jax._support.checks import warn
+from sqmc_jax._support.compiling import compiled, standard_promotion
+from sqmc_jax._support.devices import check_devices, progress_bar
+from sqmc_jax.data.clock import Clock
+from sqmc_jax.data.series import Data, as_data
+from sqmc_jax.data.steps import steps_of
+from sqmc_jax.dist.composite import Joint
+from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
+from sqmc_jax.filtering.preflight import prepare
+from sqmc_jax.filtering.randomness import as_threefry, step_seeds
+from sqmc_jax.filtering.screening import check_ranges
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, lower, with_params
+from sqmc_jax.inference.parameters import Space, set_params
+from sqmc_jax.inference.pmmh import to_arviz
+from sqmc_jax.inference.sequential.filters import Filters, settings_of
+from sqmc_jax.inference.sequential.population import Population, Sampler, systematic
+from sqmc_jax.proposals.automatic import Twisted
+
+_MOST_GROWTH = 64
+
+
+class SMC2State(NamedTuple):
+    """All that a run needs to go on, as a pytree of NumPy arrays.
+
+    Attributes:
+        population: The members and their filters.
+        steps: All the data so far, which the moves need.
+        clock: Where those end.
+        fingerprint: A checksum of the fixed parameters and the prior.
+    """
+
+    population: Population
+    steps: Any
+    clock: Clock
+    fingerprint: int
+
+
+@dataclasses.dataclass(frozen=True)
+class SMC2Result:
+    """A weighted sample of the posterior, as NumPy arrays. Fields by step are for the data given.
+
+    Attributes:
+        samples: The parameters by name, with the members on the first axis.
+        weights: Their normalised weights.
+        log_evidence: The log of the marginal likelihood, including that of any run that this one
+            continues.
+        log_increments: Each step's share of it.
+        mean: The posterior mean of each parameter, by step.
+        acceptance_rate: Of the moves after each step; NaN where there were none.
+        n_particles: The size that the filters ended with.
+        state: Pass it as `state` to go on with new data.
+    """
+
+    samples: dict[str, Any]
+    weights: np.ndarray
+    log_evidence: float
+    log_increments: np.ndarray
+    mean: dict[str, Any]
+    acceptance_rate: np.ndarray
+    n_particles: int
+    state: SMC2State
+
+    def to_arviz(self) -> Any:
+        """Give the sample as one chain for ArviZ, resampled to equal weights and shuffled."""
+        index = np.random.default_rng(0).permutation(systematic(self.weights, 0.5))[None]
+        estimates = self.state.population.members.log_likelihood[index]
+        draws = jax.tree.map(lambda x: x[index], self.samples)
+        return to_arviz([draws], {"log_likelihood_estimate": estimates})
+
+
+@compiled()
+def _steps(model: FeynmanKac, data: Data, clock: Clock | None) -> Any:
+    steps, clock = steps_of(data, clock, model._n_substeps)
+    return prepare(model, steps).steps, clock
+
+
+@compiled(0, 2)
+def _from_prior(space: Space, seed: Array, count: int) -> tuple[Array, Any]:
+    positions = jax.vmap(space.sample)(jax.random.split(as_threefry(seed), count))
+    return positions, jax.vmap(space.values)(positions)
+
+
+def _fingerprint(model: Model, space: Space) -> int:
+    size = sum(np.prod(shape, dtype=int) for shape in space._free_shapes.values())
+    leaves = jax.tree.leaves(set_params(model, dict.fromkeys(space.shapes)))
+    leaves.append(np.round(_log_prior(space, np.full(size, 0.3)), 2))
+    arrays = b"".join(np.asarray(leaf, np.float32).tobytes() for leaf in leaves)
+    return zlib.crc32(arrays + repr(space.shapes).encode())
+
+
+@compiled(0)
+def _log_prior(space: Space, position: Any) -> Array:
+    return space.log_prior(position)
+
+
+def _joined(state: SMC2State, steps: Any, n_samples: int | None, fingerprint: int) -> Any:
+    """Check that a state can go on, and give its steps followed by the new ones."""
+    if n_samples not in (None, count := len(state.population.log_weights)):
+        raise ValueError(f"n_samples was {count} for this state and cannot change")
+    if state.fingerprint != fingerprint:
+        raise ValueError("state comes from a run with another prior or other fixed params")
+    before, after = (jax.tree.map(lambda x: x.shape[1:], x) for x in (state.steps, steps))
+    if before != after:
+        raise ValueError(f"the state's steps were shaped {before}, but the data's are {after}")
+    return jax.tree.map(lambda *parts: np.concatenate(parts), state.steps, steps)
+
+
+@standard_promotion
+def smc2(
+    key: Array,
+    model: Model,
+    data: Any,
+    n_particles: int,
+    *,
+    prior: Mapping[str, Any] | Joint,
+    n_samples: int | None = None,
+    filter: Filter = sqmc,
+    state: SMC2State | None = None,
+    max_particles: int | None = None,
+    memory_budget: int = 2**30,
+    devices: Sequence[Any] | None = None,
+    progress: bool = True,
+) -> SMC2Result:
+    """Give the posterior of the parameters and the evidence, as the data arrive.
+
+    The first arguments are those of `sqmc`. When the filters' noise makes the moves' acceptance
+    fall, N is doubled and the steps so far are run again.
+
+    Args:
+        prior: As for `pmmh`. It must be possible to draw from it.
+        n_samples: The parameter values, each with a filter; 1,000 by default.
+        filter: `sqmc`, `smc`, or a `functools.partial` of one.
+        state: The `state` of an earlier result, to go on from there with new data and its own N.
+            With the same key the two stretches give what one long run gives.
+        max_particles: The most that N may grow to; by default 64 times `n_particles`.
+        memory_budget: The bytes of working memory on each device.
+        devices: The devices to use; all by default.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        An `SMC2Result`.
+    """
+    check_filter(filter)
+    key, form, data = checks.as_key(key), lower(model), as_data(data)
+    if not checks.is_concrete((key, form, data)):
+        raise TypeError("smc2 cannot run under jit or vmap")
+    if isinstance(model, Twisted):
+        raise TypeError("smc2 cannot use a twisted model, which looks ahead: use guided(model)")
+    if state is None:
+        model._check_data(data)
+    elif not isinstance(state, SMC2State):
+        raise TypeError(f"state must be the `state` of an smc2 result, got {type(state).__name__}")
+    n = checks.check_count("n_particles", n_particles, maximum=checks.MAX_PARTICLES)
+    most = checks.check_count("max_particles", max_particles or _MOST_GROWTH * n, minimum=n)
+    budget, devices = checks.check_count("memory_budget", memory_budget), check_devices(devices)
+    model, space = with_params(model, form.params), Space(model, prior, {})
+    check_ranges(form, data, state and state.clock)
+    (steps, clock), fingerprint = (
+        jax.device_get(_steps(form, data, state and state.clock)),
+        _fingerprint(model, space),
+    )
+    now = None
+    if state is not None:
+        steps, now = _joined(state, steps, n_samples, fingerprint), state.population
+        n_samples, n = now.members.path.log_weights.shape
+    count = checks.check_count("n_samples", 1000 if n_samples is None else n_samples, minimum=2)
+    seeds, end = np.asarray(step_seeds(key, jnp.arange(2))), len(steps.t)
+
+    def sampler_of(n: int) -> Sampler:
+        filters = Filters(model, steps, space, settings_of(filter, n), count, devices, budget)
+        return Sampler(filters, np.append(seeds[0], n), may_grow=2 * n <= most)
+
+    sampler, noisy = sampler_of(n), False
+    with progress_bar(progress, end, "step") as bar:
+        while now is None or now.n_steps < end:
+            if now is None:
+                now = sampler.start(*jax.device_get(_from_prior(space, seeds[1], count)))
+            else:
+                now = sampler.advance(now, end)
+            if now.noisy and sampler.may_grow:
+                n, now = 2 * n, None
+                sampler = sampler_of(n)
+            noisy |= now is not None and now.noisy
+            bar.set_postfix_str(f"N={n}", refresh=False)
+            bar.update((now.n_steps if now else 0) - bar.n)
+    if noisy:
+        warn(f"the moves were held up by the filters' noise at N={n}: raise max_particles")
+    new = slice(end - len(data), None)
+    return SMC2Result(
+        samples=now.members.params,
+        weights=np.exp(now.log_weights),
+        log_evidence=float(now.log_increments.sum()),
+        log_increments=now.log_increments[new],
+        mean=jax.tree.map(lambda x: x[new], now.means),
+        acceptance_rate=now.acceptance[new],
+        n_particles=n,
+        state=SMC2State(now._replace(noisy=False), steps, clock, fingerprint),
+    )
