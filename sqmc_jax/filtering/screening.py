@@ -21,7 +21,14 @@ from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import check_covariates, check_follows, step_at, steps_of
 from sqmc_jax.filtering.preflight import explaining, prepare
 from sqmc_jax.forms.feynman_kac import FeynmanKac
-from sqmc_jax.forms.magnitudes import FINE_NOISE, LARGE_COUNT, LARGE_START, stand_in
+from sqmc_jax.forms.magnitudes import (
+    FINE_NOISE,
+    LARGE_COUNT,
+    LARGE_START,
+    NOTES,
+    ROUNDED_NOISE,
+    stand_in,
+)
 
 _CLOCK = "time", "dt"
 _FLOAT64 = (
@@ -45,6 +52,11 @@ def _verdicts(model: Any, data: Data, clock: Clock | None) -> dict[str, Array]:
             model.transition(model.params, x, jnp.full(model.transition_dim, jnp.nan), later)
             model.log_potential(model.params, x, x, later)
     return faults
+
+
+def is_noise_too_fine(model: FeynmanKac, data: Data) -> Any:
+    """Tell whether the observation's noise is lost in rounding. The model may be traced."""
+    return _verdicts(model, data, None).get(ROUNDED_NOISE, False)
 
 
 @compiled(2)
@@ -120,6 +132,8 @@ def _check_precision(model: FeynmanKac, data: Data, verdicts: dict[str, Any]) ->
         return
     blurred = [name for name in data._coarse if name == "y" or _reads(model, data, (name,)) == ()]
     blurred = [f"step.{name}" for name in blurred] or ["y"] * bool(verdicts.get(FINE_NOISE))
+    if hasattr(model, "_scan") and verdicts.get(ROUNDED_NOISE):
+        blurred = blurred or ["y, beside the noise that an automatic proposal aims within,"]
     blurred += ["a starting count"] * bool(verdicts.get(LARGE_COUNT))
     if not blurred and verdicts.get(LARGE_START):
         # Forward derivatives do not pass a `custom_vjp`.
@@ -143,6 +157,6 @@ def check_ranges(model: FeynmanKac, data: Data, clock: Clock | None = None) -> N
     if not is_concrete(verdicts):
         verdicts = {}
     for message, wrong in verdicts.items():
-        if wrong and message not in (FINE_NOISE, LARGE_COUNT, LARGE_START):
+        if wrong and message not in NOTES:
             raise ValueError(f"{message}; check the model's params and data")
     _check_precision(model, data, verdicts)

@@ -14,6 +14,8 @@ from sqmc_jax.dist.multivariate import MultivariateNormal
 LARGE_START = "the first state is large"
 LARGE_COUNT = "a starting count is a float of 2²⁴ or more"
 FINE_NOISE = "the observation's noise is small beside y"
+ROUNDED_NOISE = "the observation's noise is near the last digit of y"
+NOTES = LARGE_START, LARGE_COUNT, FINE_NOISE, ROUNDED_NOISE
 
 
 def stand_in(x: Any) -> Any:
@@ -32,9 +34,15 @@ def note_noise(law: Any, series: Array) -> None:
     else:
         return
 
-    def is_felt() -> Array:
-        rounding = jnp.finfo(series.dtype).eps * jnp.nanmax(jnp.abs(series), axis=0)
-        change = jnp.nanmax(jnp.abs(jnp.diff(series, axis=0)), axis=0, initial=0)
-        return (scale > 0) & (rounding > 0.05 * scale) & ~(rounding < 1e-4 * change)
+    def rounding() -> Array:
+        return jnp.finfo(series.dtype).eps * jnp.nanmax(jnp.abs(series), axis=0)
 
+    def is_rounded() -> Array:
+        return (scale > 0) & (rounding() > 0.05 * scale)
+
+    def is_felt() -> Array:
+        change = jnp.nanmax(jnp.abs(jnp.diff(series, axis=0)), axis=0, initial=0)
+        return is_rounded() & ~(rounding() < 1e-4 * change)
+
+    note(ROUNDED_NOISE, is_rounded)
     note(FINE_NOISE, is_felt)

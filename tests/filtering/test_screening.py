@@ -86,3 +86,11 @@ def test_the_warning_reaches_jit_and_float64_mends_it():
         warnings.simplefilter("error")
         far, near = (sq.kalman_filter(walk(at, 0.05), at + 0.05 * Y) for at in (NORTH, 0.0))
         assert far.log_likelihood == pytest.approx(float(near.log_likelihood), abs=1e-5)
+
+
+def test_an_automatic_proposal_is_not_trusted_within_the_last_digit_of_y():
+    sharp, flow = sq.models.local_level(noise_variance=1e-8), sq.datasets.nile()
+    with pytest.warns(RuntimeWarning, match="automatic proposal.*needs float64"):
+        jax.eval_shape(
+            lambda key: sq.log_likelihood(key, sq.guided(sq.bootstrap(sharp)), flow, 2), KEY
+        )

@@ -65,7 +65,7 @@ def look_along_axes(
     level = float(level_of(values[0]))
     if not np.isfinite(level):
         return point, edges
-    noise = noise_of(level, spread_of(values[0]), len(seeds))
+    noise = noise_of(level, spread := spread_of(values[0]), len(seeds))
     firm = np.all(level - level_of(values[1:]).reshape(-1, 2) > 1 + 4 * noise, axis=1)
     if not len(weak := moving[~firm | np.isin(moving, list(edges))]):
         return point, edges
@@ -74,6 +74,9 @@ def look_along_axes(
     points = _moves(point, weak, offsets)
     values = yield Request(points, seeds)
     losses = np.where(np.isnan(values[:, 0]), np.nan, level - level_of(values))
+    # A gain that comes with much more noise is more likely a filter that has broken down.
+    wild = np.array([spread_of(runs) for runs in values]) > max(10 * spread, 1)
+    losses[wild & (losses < 0)] = np.nan
     tolerance, edges = 0.005 + 4 * noise, dict(edges)
     best = int(np.argmin(np.nan_to_num(losses, nan=np.inf)))
     if losses[best] < -tolerance - 0.02:

@@ -77,11 +77,13 @@ class Climber:
 
     def survey(self, precision: float) -> Search[Quadratic | None]:
         """Measure the quadratic here, and shape the next basis by it. None if the filter fails."""
-        seeds = self.seeds(8)
-        values = (yield Request(self.point[None], seeds))[0]
+        # A shared policy is at its best here, so the noise is taken with one from a step away.
+        seeds, steps = self.seeds(8), self.steps()
+        anchor = self.point + steps.sum(axis=0) / np.sqrt(max(len(steps), 1))
+        values = (yield Request(self.point[None], seeds, anchor))[0]
         if (count := self.n_runs(spread_of(values), precision)) > len(seeds):
             seeds = self.seeds(count)
-            values = (yield Request(self.point[None], seeds))[0]
+            values = (yield Request(self.point[None], seeds, anchor))[0]
         if np.isfinite(values).sum() < 2:
             return None
         # Failed runs go last, so that a few seeds are enough to compare with.

@@ -18,6 +18,7 @@ from sqmc_jax._support.numerics import is_float
 from sqmc_jax.data.steps import steps_of
 from sqmc_jax.filtering.preflight import prepare
 from sqmc_jax.filtering.randomness import as_threefry
+from sqmc_jax.filtering.screening import is_noise_too_fine
 from sqmc_jax.forms.feynman_kac import lower
 from sqmc_jax.inference.fitting.problem import Problem, values_at
 from sqmc_jax.inference.parameters import set_params
@@ -51,7 +52,10 @@ def _estimates(problem: Problem, rows: Any) -> Any:
         log_prior = problem.log_prior(point)
         value = jnp.nan_to_num(run.log_likelihood + log_prior, nan=-jnp.inf, neginf=-jnp.inf)
         undefined = (run.failed_at >= 0) & jnp.any(run.n_invalid == problem.n_particles)
-        return jnp.where(problem.is_inside(point), value, jnp.nan), log_prior, undefined
+        usable = problem.is_inside(point)
+        if policy is not None:  # it would hit each observation to the last digit, and be overrated
+            usable &= jnp.logical_not(is_noise_too_fine(lower(model), problem.data))
+        return jnp.where(usable, value, jnp.nan), log_prior, undefined
 
     return jax.vmap(one)(*rows)
 
@@ -177,21 +181,19 @@ class Surface:
             return False
         around = np.concatenate([point[None], point + steps[:4], point - steps[:4]])
         request, before = Request(around, self.seeds(_N_TRIALS), point), self.policies
-        now = _variance(self.answer(request)[0])
+        now = _variance(values := self.answer(request)[0])
         noisy = (_NOISY_COUNTS if self._has_counts else _NOISY) / (3 if eager else 1)
-        if now <= max(noisy**2, 4 * self._tried_at):
+        if before is None and now <= max(noisy**2, 4 * self._tried_at):
             return False
         self._tried_at, self.policies = now, "shared"
         try:
-            values = self.answer(request)[0]
+            values = self.answer(request)[0] if before is None else values
         except (TypeError, ValueError):  # the model is too large, or of a kind that is not twisted
             self._tried_at, self.policies = np.inf, before
             return False
         shared, own = _variance(values), _variance(values[:1])
-        if len(steps) <= _MOST_TO_REFIT and own < min(now, shared) / 10 and shared > 0.01:
+        if len(steps) <= _MOST_TO_REFIT and own < min(now, shared) / 10 and shared > 1e-5:
             self.policies = "own"
         elif shared >= now / 2:
             self.policies = before
-        else:
-            self._tried_at = shared
         return self.policies != before
