@@ -6,7 +6,18 @@ import platform
 
 import jax
 
-from benchmarks import accuracy, parts, pmmh, published, quantiles, speed, twisting, variance
+from benchmarks import (
+    accuracy,
+    algorithms,
+    fitting,
+    parts,
+    pmmh,
+    published,
+    quantiles,
+    speed,
+    twisting,
+    variance,
+)
 
 SECTIONS = {
     function.__name__: function
@@ -18,9 +29,12 @@ SECTIONS = {
         quantiles.quantiles,
         published.published,
         twisting.twisting,
+        fitting.fitting,
         speed.devices,
         accuracy.accuracy,
         pmmh.pmmh,
+        algorithms.smc2,
+        algorithms.rao_blackwell,
     )
 }
 

@@ -1,10 +1,10 @@
-"""The `particles` package: its SQMC, and iterations of its PMMH."""
+"""The `particles` package: its SQMC and SMC², and iterations of its PMMH."""
 
 from importlib.metadata import version
 
 import numpy as np
 import particles
-from particles import distributions, kalman, mcmc
+from particles import distributions, kalman, mcmc, smc_samplers
 from particles import state_space_models as ssm
 from scipy.stats import norm
 from serving import N_SUBSTEPS, VOLATILITY, heston_start, heston_substep, serve
@@ -42,18 +42,28 @@ def feynman_kac(model, y, bridge):
     return ssm.Bootstrap(ssm.StochVol(mu=mu, rho=phi, sigma=sigma), y)
 
 
+LAWS = {
+    "mu": distributions.Normal(0, 3),
+    "rho": distributions.Beta(20, 1.5),
+    "sigma": distributions.Gamma(2, 10),
+}
+
+
+def run_smc2(y, n, n_samples):
+    """Take its defaults, which are waste-free chains of 10, and a plain filter as the quicker."""
+    prior = distributions.StructDist(LAWS)
+    model = smc_samplers.SMC2(ssm_cls=ssm.StochVol, prior=prior, data=y, init_Nx=n)
+    sampler = particles.SMC(fk=model, N=n_samples // model.len_chain, collect="off")
+    sampler.run()
+    return sampler.logLt
+
+
 def run_pmmh(y, n, qmc, n_iterations):
-    laws = {
-        "mu": distributions.Normal(0, 3),
-        "rho": distributions.Beta(20, 1.5),
-        "sigma": distributions.Gamma(2, 10),
-    }
-    prior = distributions.StructDist(laws)
-    start = np.array([tuple(VOLATILITY.values())], dtype=[(name, float) for name in laws])
+    start = np.array([tuple(VOLATILITY.values())], dtype=[(name, float) for name in LAWS])
     chain = mcmc.PMMH(
         niter=n_iterations,
         ssm_cls=ssm.StochVol,
-        prior=prior,
+        prior=distributions.StructDist(LAWS),
         data=y,
         Nx=n,
         theta0=start,
@@ -65,9 +75,11 @@ def run_pmmh(y, n, qmc, n_iterations):
     return chain.chain.lpost[-1]
 
 
-def build(model, y, n, batch, bridge=None, pmmh=None):
+def build(model, y, n, batch, bridge=None, pmmh=None, smc2=False):
     def run(seed):
         np.random.seed(seed)
+        if smc2:
+            return run_smc2(y, n, batch)
         if pmmh:
             return run_pmmh(y, n, **pmmh)
         filters = [
