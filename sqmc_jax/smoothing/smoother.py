@@ -32,6 +32,9 @@ from sqmc_jax.smoothing.paths import (
     path_moments,
 )
 
+_METHODS = "marginal", "grouped", "mcmc", "genealogy"
+_MAX_MARGINAL = 2048  # particles, above which "grouped" is the quicker
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -66,10 +69,10 @@ class SmoothingResult:
         return to_frame(columns, data, self.log_likelihood)
 
 
-def _choose_method(prepared: Prepared, method: str | None) -> str:
+def _choose_method(prepared: Prepared, method: str | None, n: int) -> str:
     if has_density(prepared):
-        return method or "marginal"
-    if method in ("marginal", "mcmc"):
+        return method or ("marginal" if n <= _MAX_MARGINAL else "grouped")
+    if method not in (None, "genealogy"):
         raise ValueError(f"method={method!r} needs a transition density; use method='genealogy'")
     return "genealogy"
 
@@ -77,7 +80,7 @@ def _choose_method(prepared: Prepared, method: str | None) -> str:
 @compiled()
 def _must_trace_ancestors(model: FeynmanKac, data: Data, history: Any) -> Array:
     model, steps, _ = prepared = prepare(model, steps_of(data, None, model._n_substeps)[0])
-    if _choose_method(prepared, None) == "genealogy":
+    if not has_density(prepared):
         return jnp.array(True)
     return has_no_choice(model, history, steps)
 
@@ -93,10 +96,11 @@ def _smooth(
     levels: tuple[float, ...] | None,
 ) -> SmoothingResult:
     model, steps, _ = prepared = prepare(model, steps_of(data, None, model._n_substeps)[0])
-    method, history = _choose_method(prepared, method), run.history
-    particles, n = shown(model, history.particles, 2), history.log_weights.shape[1]
-    if method == "marginal":
-        log_weights, lag = marginal_weights(model, history, steps)
+    history, n = run.history, run.history.log_weights.shape[1]
+    method, particles = _choose_method(prepared, method, n), shown(model, history.particles, 2)
+    if method in ("marginal", "grouped"):
+        dealer = jax.random.fold_in(key, 2) if method == "grouped" else None
+        log_weights, lag = marginal_weights(model, history, steps, dealer)
         sample, moments = particles, (*weighted_moments(particles, log_weights), lag)
         index = backward_sample(key, model, history, steps, n_paths) if n_paths else None
     elif method == "mcmc":
@@ -145,12 +149,13 @@ def smooth(
 
     Args:
         method: "marginal" is the most accurate and takes time of order N² T, in blocks of
-            bounded memory. "mcmc" takes N T. Both need the transition's density. "genealogy"
-            needs none, but early steps rest on few distinct ancestors. The default is
-            "marginal", or "genealogy" if there is no density or a component with no noise ties each
+            bounded memory. "grouped" is nearly as accurate and takes N T, as does "mcmc". All
+            three need the transition's density. "genealogy" needs none, but early steps rest on
+            few distinct ancestors. The default is "marginal" up to 2,048 particles and "grouped"
+            above, or "genealogy" if there is no density or a component with no noise ties each
             particle to its parent.
-        n_paths: How many whole paths to sample. With "marginal" they come from exact backward
-            sampling, driven by Sobol points.
+        n_paths: How many whole paths to sample. With "marginal" and "grouped" they come from
+            exact backward sampling, driven by Sobol points, at a cost of N T each.
         quantiles: Levels such as `(0.05, 0.95)`, whose quantiles are reported at each step.
         filter: `sqmc`, `smc`, or a `functools.partial` of one.
 
@@ -166,7 +171,7 @@ def smooth(
     """
     check_filter(filter)
     if method is not None:
-        checks.check_option("method", method, ("marginal", "mcmc", "genealogy"))
+        checks.check_option("method", method, _METHODS)
     key, form, data = checks.as_key(key), lower(model), as_data(data)
     if n_paths is not None:
         n_paths = checks.check_count("n_paths", n_paths, maximum=checks.MAX_PARTICLES)

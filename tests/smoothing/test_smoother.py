@@ -7,6 +7,7 @@ import pytest
 
 import sqmc_jax as sq
 from sqmc_jax import dist
+from sqmc_jax.smoothing.groups import deal
 from tests.helpers import AR1, KEY, PLANE, PLANE_DATA, Y, assert_mean, assert_unbiased, runs
 
 PULSE = sq.Data(Y, inputs=3.0 * (np.arange(8) == 3))
@@ -21,6 +22,7 @@ slow = pytest.mark.slow
         (AR1, PULSE, sq.bootstrap, {"method": "genealogy"}),
         pytest.param(PLANE, PLANE_DATA, sq.guided, {}, marks=slow),
         pytest.param(PLANE, PLANE_DATA, sq.bootstrap, {"filter": sq.smc}, marks=slow),
+        (PLANE, PLANE_DATA, sq.bootstrap, {"method": "grouped", "filter": sq.smc}),
         pytest.param(PLANE, PLANE_DATA, sq.bootstrap, {"method": "mcmc"}, marks=slow),
     ],
 )
@@ -37,14 +39,33 @@ def test_moments_and_paths_match_the_kalman_smoother(model, data, form, options)
 
 
 @slow
-def test_the_error_falls_faster_than_monte_carlo():
-    y = sq.simulate(KEY, AR1, 30)[1]
+@pytest.mark.parametrize(("method", "small"), [("marginal", 128), (None, 2304)])
+def test_the_error_falls_faster_than_monte_carlo(method, small):
+    y = sq.simulate(KEY, AR1, 30 if method else 8)[1]
     exact = np.asarray(sq.kalman_smoother(AR1, y).mean)
-    errors = [
-        np.mean((runs(lambda key, n=n: sq.smooth(key, AR1, y, n).mean, 32) - exact) ** 2)
-        for n in (128, 1024)
+    results = [
+        runs(
+            partial(sq.smooth, model=AR1, data=y, n_particles=n, method=method),
+            32 if method else 12,
+        )
+        for n in (small, 8 * small)
     ]
+    assert {result.method for result in results} == {method or "grouped"}
+    errors = [np.mean((result.mean - exact) ** 2) for result in results]
     assert errors[0] / errors[1] > 14
+
+
+@pytest.mark.parametrize("n", [100, 700])
+def test_each_group_has_one_particle_from_each_stretch_of_the_order(n):
+    x = np.random.default_rng(0).normal(size=n).astype(np.float32)
+    members, group_of = map(
+        np.asarray, jax.jit(deal, static_argnums=3)(KEY, sq.bootstrap(AR1), x, n)
+    )
+    assert sorted(members[members < n]) == list(range(n))
+    rank = np.argsort(np.argsort(x))
+    for group, row in enumerate(members):
+        assert (group_of[row[row < n]] == group).all()
+        assert (rank[row[row < n]] // len(members) == np.flatnonzero(row < n)).all()
 
 
 def test_a_diffusion_is_smoothed_by_its_genealogy():
@@ -88,7 +109,11 @@ SINGULAR = {
 
 @pytest.mark.parametrize(
     ("form", "method"),
-    [(sq.bootstrap, "marginal"), pytest.param(sq.guided, "mcmc", marks=slow)],
+    [
+        (sq.bootstrap, "marginal"),
+        pytest.param(sq.bootstrap, "grouped", marks=slow),
+        pytest.param(sq.guided, "mcmc", marks=slow),
+    ],
 )
 def test_moves_with_no_proper_density_are_smoothed_rightly(form, method):
     @jax.jit
