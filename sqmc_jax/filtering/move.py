@@ -66,15 +66,19 @@ def _differentiable_move(
     alive, any_alive = score > score[best] - _NEGLIGIBLE, score[best] > -jnp.inf
     alive |= any_alive & (score == score[best])
 
-    sources, x_prev, step = differentiable_if(any_alive, (sources, x_prev, step))
-    x_prev, u = jax.tree.map(lambda v: jnp.where(alive, v, v[..., best, None]), (x_prev, u))
+    @partial(jax.checkpoint, prevent_cse=False)  # storing its work costs more than doing it again
+    def second_pass(sources: Sources, x_prev: Any, step: Step) -> tuple[Any, Array]:
+        sources, x_prev, step = differentiable_if(any_alive, (sources, x_prev, step))
+        own = jax.tree.map(lambda v: jnp.where(alive, v, v[..., best, None]), (x_prev, u))
 
-    def move(params: Any, y: Any, own: Any) -> tuple[Any, Array]:
-        given = sources._replace(params=params)
-        return _move_one(kernel, by_density, given, own[0], own[1], step._replace(y=y))
+        def move(params: Any, y: Any, own: Any) -> tuple[Any, Array]:
+            given = sources._replace(params=params)
+            return _move_one(kernel, by_density, given, own[0], own[1], step._replace(y=y))
 
-    safely = partial(with_safe_derivatives, move, sources.params, step.y)
-    return graft(values, differentiable_if(alive, for_each_particle(safely, (x_prev, u))))
+        safely = partial(with_safe_derivatives, move, sources.params, step.y)
+        return differentiable_if(alive, for_each_particle(safely, own))
+
+    return graft(values, second_pass(sources, x_prev, step))
 
 
 @own_settings
