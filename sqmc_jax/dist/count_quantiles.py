@@ -11,6 +11,7 @@ parameters are impossible.
 
 from collections.abc import Callable
 from functools import partial
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -72,26 +73,44 @@ def _log1p(x: Array) -> Array:
     return jnp.where(rounded == 1, x, jnp.log(rounded) * x / (rounded - 1))
 
 
+def _within_four(law: _Family, k: Array, left: Array, mass: Array, far_up: Array) -> Array:
+    """Count the partial sums below `left` of the four terms from k on, whose sum is `mass`."""
+    a, b, c = (law.start + law.growth * (k + j) for j in range(3))
+    shares = (k + 1) * (k + 2) * (k + 3), a * (k + 2) * (k + 3), a * b * (k + 3), a * b * c
+    in_turn = [jnp.where(far_up, shares[3 - j], shares[j]) for j in range(4)]
+    *sums, total = accumulate(in_turn)
+    return sum(((left * total > mass * x).astype(k.dtype) for x in sums), jnp.zeros_like(k))
+
+
 def _add_up(
     n_terms: int, log_first: Any, z: Array, tail: Array, law: _Family, counts: Array
 ) -> Array:
-    """Count the partial sums below the level, or far up those from the other end above its tail."""
+    """Count the partial sums below the level, or far up those from the other end above its tail.
+
+    Terms are taken four at a time, which shortens the chains of dependent operations.
+    """
     log_first, level = log_first(law), jnp.where(z < 0, tail, 1 - tail)
-    terms = [jnp.exp(log_first)]
-    for k in range(n_terms):
-        ratio = (law.start - law.growth) * (1 / (k + 1)) + law.growth
-        terms.append(terms[-1] * ratio)
-    beyond = jnp.abs(terms.pop() / (1 - ratio))  # as if the rest were geometric
+    term, fours = jnp.exp(log_first), []
+    for k in range(0, n_terms, 4):
+        a, b, c, ratio = (
+            (law.start - law.growth) * (1 / (k + j)) + law.growth for j in (1, 2, 3, 4)
+        )
+        fours.append(term * (1 + a * (1 + b * (1 + c))))
+        term *= (a * b) * (c * ratio)
+    beyond = jnp.abs(term / (1 - ratio))  # as if the rest were geometric
     allowed = _tolerance(z) * tail
     far_up = jnp.finfo(z.dtype).eps * (4 - 3 * log_first) * level > allowed
-    left, passed = jnp.where(far_up, tail - beyond, level), jnp.zeros_like(counts, jnp.int32)
-    for first, last in zip(terms, reversed(terms), strict=True):
-        left -= jnp.where(far_up, last, first)
-        passed += (left > 0).astype(jnp.int32)
+    left = kept = jnp.where(far_up, tail - beyond, level)
+    passed = mass = jnp.zeros_like(counts)
+    for first, last in zip(fours, reversed(fours), strict=True):
+        four = jnp.where(far_up, last, first)
+        kept, mass = jnp.where(left > 0, left, kept), jnp.where(left > 0, four, mass)
+        left -= four
+        passed += jnp.where(left > 0, 4.0, 0.0)
     sure = jnp.where(far_up, (ratio < 0.9) & (0.1 * beyond < allowed), passed < n_terms)
-    count = jnp.where(
-        sure & (log_first > -80), jnp.where(far_up, n_terms - 1 - passed, passed), _UNKNOWN
-    )
+    k = jnp.where(far_up, n_terms - 4 - passed, passed)
+    more = _within_four(law, k, kept, mass, far_up)
+    count = jnp.where(sure & (log_first > -80), k + jnp.where(far_up, 3 - more, more), _UNKNOWN)
     return jnp.where(counts == _SMALL, count, counts)
 
 
