@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sqmc_jax._support.numerics import unfused
+from sqmc_jax._support.numerics import matmul, unfused
 from sqmc_jax._tracing.dependence import Label, through_scan
 from sqmc_jax._tracing.elementwise import marked_function
 from sqmc_jax._tracing.interpreter import bind, carries_of, interpret
@@ -42,6 +42,10 @@ class _Value(NamedTuple):
 
 def _is_short_vector(var: Any) -> bool:
     return var.aval.ndim == 1 and 0 < var.aval.size <= _MAX_UNROLLED
+
+
+def _is_float_vector(var: Any) -> bool:
+    return var.aval.ndim == 1 and var.aval.dtype == jnp.result_type(float)
 
 
 def _scan(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
@@ -92,6 +96,12 @@ def _product(eqn: Any, left: Any, right: Any) -> Any:
     return total() if left.shape[i] <= _MAX_FUSED else unfused(total)
 
 
+def _reshaped(array: Any, shape: tuple[int, ...]) -> Any:
+    """Reshape each particle. Arithmetic that is fused with cutting a long vector is scalar."""
+    is_cut = array.ndim == 2 and len(array) > _MAX_UNROLLED and len(array) not in shape
+    return (unfused(lambda: array) if is_cut else array).reshape(*shape, array.shape[-1])
+
+
 def _apply(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
     name = eqn.primitive.name
     if not any(value.batched for value in inputs):
@@ -113,6 +123,8 @@ def _apply(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
         ]
     if name in ("concatenate", "stack", "squeeze"):
         return [_Value(x, True) for x in bind(eqn, *(value.spread(n) for value in inputs))]
+    if name == "reshape" and eqn.params["dimensions"] is None:  # JAX's rule transposes twice
+        return [_Value(_reshaped(inputs[0].array, eqn.outvars[0].aval.shape), True)]
     if name in _ELEMENTWISE:
         shape = (*eqn.outvars[0].aval.shape, n)
         arrays = [jnp.broadcast_to(value.spread(n), shape) for value in inputs]
@@ -120,6 +132,9 @@ def _apply(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
     if name in _REDUCTIONS and _is_short_vector(eqn.invars[0]) and eqn.params["axes"]:
         rows = [inputs[0].array[k] for k in range(eqn.invars[0].aval.size)]
         return [_Value(reduce(_REDUCTIONS[name], rows), True)]
+    if name == "reduce_sum" and _is_float_vector(eqn.invars[0]) and eqn.params["axes"]:
+        rows = inputs[0].array  # a product with ones is many times as fast as a long sum
+        return [_Value(matmul(jnp.ones(len(rows), rows.dtype), rows), True)]
     if name == "dynamic_slice" and inputs[1:] and not any(index.batched for index in inputs[1:]):
         # JAX's rule would make it a gather, which turns the layout round.
         whole, *starts = (value.array for value in inputs)

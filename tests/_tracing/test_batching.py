@@ -29,6 +29,11 @@ FUNCTIONS = {
     "products": lambda x, a: (MATRIX @ x, x @ x, jnp.linalg.solve(MATRIX + a * jnp.eye(3), x)),
     "reductions": lambda x, a: (x.sum(), (x > a).any(), x.sum(()), x[:0].sum(), x.max()),
     "long sums": lambda x, a: (jnp.tile(x, 20).sum(), jnp.outer(x, x).sum(0), (x > 0).sum()),
+    "reshapes": lambda x, a: (
+        (jnp.tile(x, 12) + jnp.arange(36)).reshape(9, 4),
+        jnp.outer(x, x + a).ravel(),
+        jnp.outer(x, x + a).ravel("F"),
+    ),
     "selections": lambda x, a: (jnp.where(x[0] > 0, x, a), x[jnp.argmax(x)], x.at[1].set(a)),
     "narrow types": lambda x, a: (x.astype(jnp.int8) * 3 + 1, x.astype(jnp.float32) / 3),
     "shared branch": lambda x, a: lax.cond(a > 0, lambda: (x * a, a), lambda: (-x, x[0])),
