@@ -10,6 +10,7 @@ from sqmc_jax.proposals.regulator import Fit, convex, finite_or_flat, solve
 
 _LEAST_SHARE = 0.25  # of the particles that a fit's effective sample size must reach
 _RIDGE = 1e-5
+_IMPOSSIBLE = -1e9  # a log-weight that only a floor such as max(x, 1e-32) keeps finite
 
 
 def tempered(log_weights: Array) -> Array:
@@ -73,7 +74,7 @@ def log_scales(chain: Chain, states: Array, log_weights: Array) -> Array:
     It is positive, for a log scale, if the component is never negative and its spread is a fair
     share of its level or grows with it. Otherwise it is zero.
     """
-    states = jnp.where((log_weights > -jnp.inf)[..., None], states, jnp.nan)
+    states = jnp.where((log_weights > _IMPOSSIBLE)[..., None], states, jnp.nan)
     level, spread = jnp.nanmean(states, axis=1), jnp.nanstd(states, axis=1)
     logs = jnp.log(jnp.where((level > 0) & (spread > 0), jnp.stack([level, spread]), jnp.nan))
     typical = jnp.nanmean(logs, axis=1)

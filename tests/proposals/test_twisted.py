@@ -1,5 +1,6 @@
 import pickle
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from scipy import stats
 
 import sqmc_jax as sq
 from sqmc_jax import dist
+from sqmc_jax.proposals.regression import log_scales
 from tests.forms.test_compartments import DATA, OUTBREAK, forward_algorithm
 from tests.helpers import (
     AR1,
@@ -189,6 +191,15 @@ def test_a_positive_state_gets_a_log_scale():
     form = sq.twisted(model, y)
     estimates = runs(lambda key: sq.log_likelihood(key, form, y, 32, filter=sq.smc), 100)
     assert form.policy._scale[0] > 0 and np.sqrt(np.mean((estimates - exact) ** 2)) < 0.1
+
+
+def test_a_state_that_is_negative_only_at_no_real_weight_gets_a_log_scale():
+    states = np.exp(np.random.default_rng(0).normal(size=(20, 64, 1)))
+    states[:, 0] = -0.1
+    chain, floored = SimpleNamespace(is_count=np.array([False])), np.zeros((20, 64))
+    assert log_scales(chain, states, floored)[0] == 0
+    floored[:, 0] = -0.5 * 0.01**2 / 1e-32  # of a normal law whose variance is max(x, 1e-32)
+    assert log_scales(chain, states, floored)[0] > 0
 
 
 @slow
