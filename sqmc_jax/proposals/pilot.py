@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sqmc_jax._support.numerics import vary_like
+from sqmc_jax._support.numerics import unfused, vary_like
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.cloud import Cloud
@@ -24,6 +24,7 @@ from sqmc_jax.proposals.steering import Steering, steered
 from sqmc_jax.results import FilterResult
 
 _N_PASSES = 6
+_MAX_FUSED = 4  # steered uniforms
 
 
 def pilot_key(number: Any) -> Array:
@@ -38,11 +39,15 @@ def pilot_size(chain: Chain) -> int:
 
 
 def rule_at(rules: Rule, t: Any) -> Rule:
-    """Pick one step's rule."""
-    return jax.tree.map(
-        lambda x: lax.dynamic_index_in_dim(x, t, keepdims=False, allow_negative_indices=False),
-        rules,
-    )
+    """Pick one step's rule. Slices that are fused into wide arithmetic keep it from vectorising."""
+
+    def pick() -> Rule:
+        return jax.tree.map(
+            lambda x: lax.dynamic_index_in_dim(x, t, keepdims=False, allow_negative_indices=False),
+            rules,
+        )
+
+    return unfused(pick) if rules.z0.shape[-1] > _MAX_FUSED else pick()
 
 
 def run_pilot(
