@@ -108,9 +108,9 @@ def _add_up(
         left -= four
         passed += jnp.where(left > 0, 4.0, 0.0)
     sure = jnp.where(far_up, (ratio < 0.9) & (0.1 * beyond < allowed), passed < n_terms)
-    k = jnp.where(far_up, n_terms - 4 - passed, passed)
-    more = _within_four(law, k, kept, mass, far_up)
-    count = jnp.where(sure & (log_first > -80), k + jnp.where(far_up, 3 - more, more), _UNKNOWN)
+    base = jnp.where(far_up, n_terms - 4 - passed, passed)
+    more = _within_four(law, base, kept, mass, far_up)
+    count = jnp.where(sure & (log_first > -80), base + jnp.where(far_up, 3 - more, more), _UNKNOWN)
     return jnp.where(counts == _SMALL, count, counts)
 
 
