@@ -112,6 +112,10 @@ def profile(result: Any, *, ax: Any = None) -> Any:
             ax.axvline(end, color="grey", linewidth=0.8, linestyle="--")
     if 0 < 10 * values.min() < values.max():
         ax.set_xscale("log")
+        ax.xaxis.set_minor_formatter("")  # Matplotlib's labels would run into each other
+        if values.max() < 1000 * values.min():
+            ax.xaxis.get_major_locator().set_params(subs=(1, 2, 5))
+            ax.xaxis.set_major_formatter("{x:g}")
     ax.set(xlabel=result.name, ylabel="profile log-likelihood")
     ax.legend()
     return ax
