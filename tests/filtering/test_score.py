@@ -233,3 +233,17 @@ def test_the_gradient_of_a_batch_and_of_two_stretches():
     exact = jax.grad(lambda model: sq.kalman_filter(model, Y).log_likelihood)(AR1).params
     assert slope(batch, 1.0) == pytest.approx(float(exact["tau"]), abs=0.05)
     assert slope(stretches, AR1).params["phi"] == pytest.approx(float(exact["phi"]), abs=0.05)
+
+
+def test_the_gradients_memory_does_not_grow_with_the_length_of_the_models_formulas():
+    def working_bytes(depth):
+        def transition(p, x, step):
+            for _ in range(depth):
+                x = jnp.sin(p["phi"] * x)
+            return dist.Normal(x)
+
+        model = AR1.replace(transition=transition)
+        score = jax.jit(jax.grad(lambda model: sq.log_likelihood(KEY, model, np.zeros(200), 32)))
+        return score.lower(model).compile().memory_analysis().temp_size_in_bytes
+
+    assert working_bytes(8) < 1.2 * working_bytes(1)
