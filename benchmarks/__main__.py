@@ -9,6 +9,7 @@ import jax
 from benchmarks import (
     accuracy,
     algorithms,
+    costs,
     fitting,
     parts,
     pmmh,
@@ -23,6 +24,9 @@ SECTIONS = {
     function.__name__: function
     for function in (
         speed.speed,
+        costs.first_call,
+        costs.gradient,
+        costs.smoothing,
         speed.scaling,
         parts.parts,
         variance.variance,

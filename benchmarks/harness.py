@@ -34,32 +34,36 @@ class Worker:
             )
         return json.loads(line)
 
-    def run(self, job, n_runs=1):
+    def run(self, job, n_runs=1, first_seed=0):
         """Give the seconds and the estimates of each run."""
-        print(json.dumps([job, n_runs]), file=self.process.stdin, flush=True)
+        print(json.dumps([job, n_runs, first_seed]), file=self.process.stdin, flush=True)
         seconds, estimates = zip(*self._read(), strict=True)
         return np.array(seconds), np.array(estimates)
 
 
 @cache
-def peer(library):
-    return Worker(ROOT / f".venv-{library}" / "bin" / "python", library)
+def peer(library, script=None):
+    return Worker(ROOT / f".venv-{library}" / "bin" / "python", script or library)
 
 
-def release(library):
+def release(library, python=sys.executable):
     """Give a worker on release 1587b37, which is taken from the checkout's history."""
     folder = ROOT / "build" / "release"
     folder.mkdir(parents=True, exist_ok=True)
     archive = subprocess.check_output(["git", "archive", "1587b37", "sqmc_jax"], cwd=ROOT)
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    return Worker(sys.executable, library, os.environ | {"PYTHONPATH": str(folder)})
+    return Worker(python, library, os.environ | {"PYTHONPATH": str(folder)})
+
+
+def pythons():
+    """Give this environment's Python, and that of the newest JAX if it is set up."""
+    both = [Path(sys.executable), ROOT / ".venv-newest" / "bin" / "python"]
+    return [python for python in dict.fromkeys(both) if python.exists()]
 
 
 @cache
 def ours():
-    """Give a worker for this environment, and one for the newest JAX if that is set up."""
-    pythons = [Path(sys.executable), ROOT / ".venv-newest" / "bin" / "python"]
-    return [Worker(python, "ours") for python in dict.fromkeys(pythons) if python.exists()]
+    return [Worker(python, "ours") for python in pythons()]
 
 
 @cache

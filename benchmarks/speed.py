@@ -16,13 +16,16 @@ PEERS = ("particles", "smcx", "cuthbert")
 
 
 def speed():
-    costs, ratios, compiles = [], [], []
+    costs, ratios, compiles, own = [], [], [], []
 
     def row(numbers, variant, numerator=None):
         values = [numbers[k, variant] for k in range(len(ours()))]
         return " / ".join(
             show(x) if numerator is None else show(numerator / x) + "×" for x in values
         )
+
+    def over(ns, variant):
+        return " / ".join(f"{ns[k, 'sqmc'] / ns[k, variant]:.2f}" for k in range(len(ours())))
 
     for case, (model, n, options) in CASES.items():
         task = job(model, n, **options)
@@ -31,6 +34,7 @@ def speed():
         for k, worker in enumerate(ours()):
             entries[k, "sqmc"] = worker, task
             entries[k, "smc"] = worker, task | {"method": "smc"}
+            entries[k, "always"] = worker, task | {"method": "smc", "ess_threshold": 1}
             entries[k, "x64"] = worker, task | {"x64": True}
             entries[k, "bare"] = worker, task | {"bare": True, "batch": 1}
         first, ns = race(entries, rounds=3 if n > 10**5 else 5)
@@ -40,6 +44,7 @@ def speed():
         ratios.append(
             [case, *(row(ns, "sqmc", ns[name]) for name in PEERS), row(ns, "smc", ns["smcx"])]
         )
+        own.append([case, over(ns, "smc"), over(ns, "always")])
         compiles.append([case, row(first, "sqmc"), row(first, "bare"), *map(first.get, PEERS)])
     wide = job("gaussian", 8192, dim=20, n_steps=5) | {"bare": True}
     first = {(k, "bare"): worker.run(wide)[0][0] for k, worker in enumerate(ours())}
@@ -56,6 +61,7 @@ def speed():
         ["case", "SQMC", "SQMC, one bare call", "SQMC, float64", "our SMC", *PEERS],
         costs,
     )
+    table("SQMC's time over our SMC's", ["case", "default", "resampling at every step"], own)
     table(
         "Seconds for the first call, compilation included",
         ["case", "SQMC", "SQMC, one bare call", *PEERS],

@@ -1,5 +1,7 @@
 """sqmc_jax, with models written as a user would write them."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax_jobs import compiled, describe
@@ -42,9 +44,16 @@ def user_model(name, y):
     )
 
 
-def build(model, y, n, batch, method="sqmc", x64=False, bare=False):
-    model, method = user_model(model, y), getattr(sq, method)
-    run = compiled(lambda key: sq.log_likelihood(key, model, y, n, filter=method), batch)
+def build(model, y, n, batch, method="sqmc", x64=False, bare=False, gradient=False, **options):
+    model, method = user_model(model, y), partial(getattr(sq, method), **options)
+
+    def value(params, key):
+        return sq.log_likelihood(key, model.replace(params=params), y, n, filter=method)
+
+    def score(key):
+        return jnp.stack(jax.tree.leaves(jax.grad(value)(model.params, key)))
+
+    run = compiled(score if gradient else lambda key: value(model.params, key), batch)
 
     def estimate(seed):
         with jax.enable_x64(x64):

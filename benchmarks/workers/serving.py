@@ -1,6 +1,7 @@
 """A worker runs one library in its own environment, and answers requests in JSON lines.
 
-A request is a job and a number of runs. The answer has the seconds and the estimates of each.
+A request is a job, a number of runs and a first seed. The answer has the seconds and the estimates
+of each run.
 """
 
 import json
@@ -48,12 +49,12 @@ def serve(build, about, clock=time.perf_counter):
     print(json.dumps(about), file=answers, flush=True)
     built = {}
     for line in sys.stdin:
-        job, n_runs = json.loads(line)
+        job, n_runs, first_seed = json.loads(line)
         name = json.dumps(job)
         if name not in built:
             built[name] = build(**{k: np.array(v) if k == "y" else v for k, v in job.items()})
         results = []
-        for seed in range(n_runs):
+        for seed in range(first_seed, first_seed + n_runs):
             start = clock()
             estimates = np.ravel(built[name](seed)).tolist()
             results.append((clock() - start, estimates))
