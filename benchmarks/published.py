@@ -1,24 +1,48 @@
 """pypomp's three examples: the variance of the log-likelihood times the CPU time of a run."""
 
+from functools import cache
+
 import numpy as np
 
-from benchmarks.harness import ROOT, Worker, table
+from benchmarks.harness import ROOT, peer, table
 
 MODELS = {"Dhaka cholera": "dhaka", "S&P 500": "spx", "London measles": "measles"}
-N, N_RUNS = 1024, 40
+FILTERS = ("pypomp", "SQMC", "twisted SQMC")
+N, N_RUNS, N_TURNS = 1024, 40, 4
+
+
+def has_pypomp():
+    return (ROOT / ".venv-pypomp").exists()
+
+
+def _worker():
+    return peer("pypomp", "published")
+
+
+@cache
+def measure(model, n):
+    """Give each filter's median seconds and its estimates. The filters take turns."""
+    runs, size = {name: [] for name in FILTERS}, N_RUNS // N_TURNS
+    for turn in range(N_TURNS):
+        for name in FILTERS:
+            task = {"library": name, "model": model, "n": n}
+            seconds, estimates = _worker().run(task, size, turn * size)
+            runs[name].append([seconds, estimates.ravel()])
+    runs = {name: np.hstack(turns) for name, turns in runs.items()}
+    return {name: (np.median(seconds), estimates) for name, (seconds, estimates) in runs.items()}
 
 
 def published():
-    if not (python := ROOT / ".venv-pypomp" / "bin" / "python").exists():
+    if not has_pypomp():
         print("\npypomp needs Python 3.12 or later, so its section is left out.")
         return
-    worker, rows = Worker(python, "published"), []
-    for name, model in MODELS.items():
+    rows = []
+    for title, model in MODELS.items():
         costs = {}
-        for library in ("pypomp", "SQMC"):
-            seconds, estimates = worker.run({"library": library, "model": model, "n": N}, N_RUNS)
-            costs[library] = estimates.var(ddof=1) * np.median(seconds)
-            figures = f"{estimates.mean():.1f}", estimates.std(ddof=1), f"{np.median(seconds):.2f}"
-            rows.append([name, library, *figures, costs["pypomp"] / costs[library]])
-    header = ["model", "filter", "log-likelihood", "its sd", "CPU seconds", "gain"]
-    table(f"Against {worker.name}, N={N:,}, {N_RUNS} runs", header, rows)
+        for name, (seconds, estimates) in measure(model, N).items():
+            costs[name] = estimates.var(ddof=1) * seconds
+            figures = f"{estimates.mean():.1f}", estimates.std(ddof=1), f"{seconds:.2f}"
+            rows.append([title, name, *figures, costs["pypomp"] / costs[name], ""])
+        rows[-1][-1] = _worker().run({"library": "policy", "model": model, "n": N})[0][0]
+    header = ["model", "filter", "log-likelihood", "its sd", "CPU seconds", "gain", "to fit"]
+    table(f"Against {_worker().name}, N={N:,}, {N_RUNS} runs", header, rows)

@@ -1,6 +1,7 @@
 """pypomp and sqmc_jax on pypomp's examples, in one process and by CPU time."""
 
 import time
+from functools import cache
 from importlib.metadata import version
 
 import jax
@@ -27,11 +28,20 @@ def theirs(model, n):
     return estimate
 
 
+@cache
+def ours(name):
+    model, data = getattr(published_models, name)()
+    return model, sq.twisted(model, data), data
+
+
 def build(library, model, n):
     if library == "pypomp":
         return theirs(model, n)
-    model, data = getattr(published_models, model)()
-    return lambda seed: _estimate(jax.random.key(seed), model, data, n)
+    model, fitted, data = ours(model)
+    if library == "policy":  # for the time of a fit that is already compiled
+        return lambda seed: sq.twisted(model, data).policy.mix
+    form = model if library == "SQMC" else fitted
+    return lambda seed: _estimate(jax.random.key(seed), form, data, n)
 
 
 _estimate = jax.jit(sq.log_likelihood, static_argnums=3)
