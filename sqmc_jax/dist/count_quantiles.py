@@ -26,6 +26,7 @@ from sqmc_jax.dist.normal_quantile import score_and_tail
 # What an entry holds until it is sure: that its count is small enough to sum up to, or not.
 _SMALL, _UNKNOWN = -2.0, -3.0
 _N_TERMS = (12, 36, 80)
+_N_TERMS_LONG_TAILED = (12, 36, 56, 80)  # each costs time to compile, so only where it pays
 
 
 class _Family(NamedTuple):
@@ -82,6 +83,17 @@ def _within_four(law: _Family, k: Array, left: Array, mass: Array, far_up: Array
     return sum(((left * total > mass * x).astype(k.dtype) for x in sums), jnp.zeros_like(k))
 
 
+def _beyond(n_terms: int, term: Array, ratio: Array, law: _Family) -> tuple[Array, Array]:
+    """Give the sum from term `n_terms` on, which is `ratio` times the one before, and its error.
+
+    It is a geometric series, corrected to first order for the drift of the ratio.
+    """
+    reach = 1 / (1 - ratio)
+    geometric, drift = jnp.abs(term * reach), (law.growth - law.start) * (reach / n_terms) ** 2
+    error = jnp.abs(drift) * (4 * jnp.abs(drift) + (4 / n_terms) * reach)
+    return geometric * (1 + drift), jnp.where(ratio < 0.9, geometric * error, jnp.inf)
+
+
 def _add_up(
     n_terms: int, log_first: Any, z: Array, tail: Array, law: _Family, counts: Array
 ) -> Array:
@@ -97,7 +109,7 @@ def _add_up(
         )
         fours.append(term * (1 + a * (1 + b * (1 + c))))
         term *= (a * b) * (c * ratio)
-    beyond = jnp.abs(term / (1 - ratio))  # as if the rest were geometric
+    beyond, error = _beyond(n_terms, term, ratio, law)
     allowed = _tolerance(z) * tail
     far_up = jnp.finfo(z.dtype).eps * (4 - 3 * log_first) * level > allowed
     left = kept = jnp.where(far_up, tail - beyond, level)
@@ -107,7 +119,7 @@ def _add_up(
         kept, mass = jnp.where(left > 0, left, kept), jnp.where(left > 0, four, mass)
         left -= four
         passed += jnp.where(left > 0, 4.0, 0.0)
-    sure = jnp.where(far_up, (ratio < 0.9) & (0.1 * beyond < allowed), passed < n_terms)
+    sure = jnp.where(far_up, (error < allowed) & (beyond < tail), passed < n_terms)
     base = jnp.where(far_up, n_terms - 4 - passed, passed)
     more = _within_four(law, base, kept, mass, far_up)
     count = jnp.where(sure & (log_first > -80), base + jnp.where(far_up, 3 - more, more), _UNKNOWN)
@@ -115,17 +127,20 @@ def _add_up(
 
 
 def _by_sum(
-    z: Array, tail: Array, law: _Family, log_first: Callable[[_Family], Array], counts: Array
+    z: Array,
+    tail: Array,
+    law: _Family,
+    log_first: Callable[[_Family], Array],
+    counts: Array,
+    sizes: tuple[int, ...] = _N_TERMS,
 ) -> Array:
     """Sum no more terms than the batch needs."""
     # A generous guess of each count. One that is still too low is left to the search.
-    above = jnp.maximum(z, 0) + 1.3
+    above = jnp.maximum(z, 0) + 0.5
     bound = law.mean + jnp.sqrt(law.variance) * above + jnp.abs(law.skew) * above**2 * (1 / 5) + 1
     needed = jnp.max(jnp.where(counts == _SMALL, bound, 0), initial=0)
-    way = jnp.sum(needed > jnp.array([0, *_N_TERMS[:-1]], needed.dtype))
-    sums = [
-        partial(in_pieces, partial(_add_up, n, log_first), z, tail, law, counts) for n in _N_TERMS
-    ]
+    way = jnp.sum(needed > jnp.array([0, *sizes[:-1]], needed.dtype))
+    sums = [partial(in_pieces, partial(_add_up, n, log_first), z, tail, law, counts) for n in sizes]
     return lax.switch(way, [lambda: counts, *sums])
 
 
@@ -181,9 +196,13 @@ def _negative_binomial(z: Array, tail: Array, r: Array, p: Array, q: Array) -> A
     law = _Family(r * p / q, r * p / (q * q), (1 + p) / q, r * p, p)
     counts = _blank(z, (r >= 0) & (p >= 0) & (q > 0), law.mean == 0)
     wide = (counts == _SMALL) & (p > 0.6) & (law.mean + law.skew > 24)
-    counts = _by_expansion(z, law, jnp.where(wide, _UNKNOWN, counts))
-    counts = only_if(wide, lambda: _by_gamma(z, tail, r, p, q), counts)
-    counts = _by_sum(z, tail, law, _log_zero_of_negative_binomial, counts)
+
+    def approximate(counts: Array) -> Array:
+        counts = _by_expansion(z, law, jnp.where(wide, _UNKNOWN, counts))
+        return only_if(wide, lambda: _by_gamma(z, tail, r, p, q), counts)
+
+    counts = only_if(wide | (law.mean >= 12), partial(approximate, counts), counts)
+    counts = _by_sum(z, tail, law, _log_zero_of_negative_binomial, counts, _N_TERMS_LONG_TAILED)
     return where_missing(counts, counts < -1, search_negative_binomial, z, tail, r, p, q)
 
 

@@ -201,6 +201,21 @@ def test_levels_just_past_a_step_of_the_cdf(name, seed, log_size):
     assert (exact.cdf(ours) >= u - slack).all() and (exact.cdf(ours - 1) <= u + slack).all()
 
 
+@pytest.mark.parametrize("name", DENSE)
+def test_upper_tails_of_small_counts_one_at_a_time(name):
+    """Alone, a level gets the shortest sum, so the estimate of what lies beyond it matters most."""
+    rng = np.random.default_rng(1)
+    params = DENSE[name][0](
+        single(10 ** rng.uniform(-1, 1.1, 8000)), single(rng.uniform(0.02, 0.98, 8000))
+    )
+    exact = DENSE[name][1](*params)
+    step = exact.sf(exact.isf(stats.norm.sf(rng.uniform(2.3, 4.5, 8000))))
+    u = single(1 - np.maximum(step * rng.choice([0.9988, 1.0012], 8000), 2.0**-24))
+    draws = jax.lax.map(lambda x: getattr(dist, name)(*x[1:]).from_uniform(x[0]), (u, *params))
+    ours, tail = np.asarray(draws, float), 1 - u
+    assert (exact.sf(ours) <= 1.001 * tail).all() and (exact.sf(ours - 1) >= 0.999 * tail).all()
+
+
 @given(st.integers(0, 2**32 - 1), st.floats(-4, 1.5))
 def test_small_gamma_shapes(seed, log_shape):
     rng = np.random.default_rng(seed)
