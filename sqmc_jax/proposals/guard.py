@@ -148,6 +148,18 @@ def _summary(chain: Chain, trial: _Trial) -> tuple[Array, Array, Array]:
     return level, variance, jnp.sqrt(variance / count)
 
 
+def _floor(levels: Array, error: Array) -> Array:
+    """Give a level that the truth is all but sure to reach, from a trial's runs.
+
+    The best run may be luck, so it counts only by Markov's bound: an unbiased estimate is above
+    the truth by c with a chance under exp(-c). That bound also caps what the others are allowed.
+    """
+    known = jnp.where(jnp.isnan(levels), -jnp.inf, levels)
+    others = jnp.where(jnp.arange(len(known)) == jnp.argmax(known), -jnp.inf, known)
+    level = jax.nn.logsumexp(others) - jnp.log(jnp.maximum(jnp.sum(~jnp.isnan(levels)) - 1, 1))
+    return jnp.maximum(level - 4 * jnp.minimum(error, 1), jnp.max(known) - 10)
+
+
 def _unreached(chain: Chain, bootstrap: _Trial, trial: _Trial, scale: Array, level: Array) -> Array:
     """Give the log-likelihood of the bootstrap's paths that stray far from a trial's clouds."""
     spread = jnp.sqrt(jnp.diagonal(trial.covariance, axis1=1, axis2=2))
@@ -165,15 +177,14 @@ class _Search(NamedTuple):
     fits: Fit
     scale: Array
     bootstrap: _Trial
-    table: Array  # by candidate: level, variance, standard error, unreached
+    table: Array  # by candidate: level, variance, standard error, floor, unreached
     best: Policy
 
 
 def _scores(table: Array) -> tuple[Array, Array]:
     """Give each candidate's loss, and a guess of its mean squared error."""
-    level, variance, error, unreached = table.T
-    floor = jnp.nanmax(level - jnp.minimum(2 * error, 3))
-    loss = jnp.maximum(floor - level - 2 * error, 0) + jnp.nan_to_num(unreached)
+    level, variance, error, floor, unreached = table.T
+    loss = jnp.maximum(jnp.nanmax(floor) - level - 2 * error, 0) + jnp.nan_to_num(unreached)
     # More particles shrink the variance but not the loss. A near tie goes to the bootstrap.
     score = variance.at[0].multiply(0.5) + 100 * loss**2
     return loss, jnp.where(jnp.isnan(score), jnp.inf, score)
@@ -221,8 +232,8 @@ def find_policy(chain: Chain) -> Policy:
         bootstrap = jax.tree.map(lambda a, b: jnp.where(place == 0, a, b), trial, search.bootstrap)
         level, variance, error = _summary(chain, trial)
         unreached = jnp.where(place == 0, 0, _unreached(chain, bootstrap, trial, scale, level))
-        row = jnp.where(search.going, jnp.stack([level, variance, error, unreached]), jnp.nan)
-        table = search.table.at[place].set(row)
+        row = jnp.stack([level, variance, error, _floor(trial.levels, error), unreached])
+        table = search.table.at[place].set(jnp.where(search.going, row, jnp.nan))
         losses, scores = _scores(table)
         wins = search.going & ((place == 0) | (scores[place] < scores[best._choice.astype(int)]))
         rules = rules._replace(view=jax.vmap(view_of)(rules.stiffness, trial.covariance))
@@ -252,7 +263,7 @@ def find_policy(chain: Chain) -> Policy:
         fits,
         natural,
         _blank_trial(chain),
-        jnp.tile(unknown[:, None], 4),
+        jnp.tile(unknown[:, None], 5),
         policy,
     )
     start = vary_like(start, (chain.params, chain.steps))

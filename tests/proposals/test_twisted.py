@@ -10,6 +10,7 @@ from scipy import stats
 
 import sqmc_jax as sq
 from sqmc_jax import dist
+from sqmc_jax.proposals.guard import _floor
 from sqmc_jax.proposals.regression import log_scales
 from tests.forms.test_compartments import DATA, OUTBREAK, forward_algorithm
 from tests.helpers import (
@@ -40,6 +41,21 @@ def test_two_particles_give_kalmans_likelihood(plane):
     exact = sq.kalman_filter(PLANE, PLANE_DATA).log_likelihood
     np.testing.assert_allclose(estimates, exact, atol=1e-3)
     assert plane.policy.method == "laplace" and "bootstrap" in repr(plane.policy)
+
+
+def test_a_lucky_bootstrap_pilot_does_not_unseat_an_exact_policy(plane):
+    rng, y = np.random.default_rng(0), np.asarray(PLANE_DATA.y)
+    for spread in np.geomspace(1, 8, 200):  # the bootstrap's pilots go from good to hopeless
+        data = sq.Data(y + spread * rng.normal(size=y.shape), inputs=PLANE_DATA.inputs)
+        policy = sq.twisted(PLANE, data).policy
+        assert policy.method == "laplace", policy
+
+
+def test_one_run_far_above_the_truth_is_put_down_to_luck():
+    lorenz, truth = jnp.array([426.2, 398.3, 433.4, 432.2, 422.0, 443.4]), 437.49
+    assert truth - 12 < _floor(lorenz, 3.6) < truth
+    assert _floor(lorenz.at[-1].set(460.0), 3.6) > truth  # too far for luck
+    assert -1.1 < _floor(jnp.array([-1.0, -1.0, -1.0, jnp.nan]), 0.01) < -1
 
 
 @slow
