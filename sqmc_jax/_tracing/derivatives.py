@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from sqmc_jax._tracing.interpreter import bind, inner_jaxprs
 from sqmc_jax._tracing.jumps import has_own_derivative, is_real
@@ -19,6 +19,17 @@ from sqmc_jax._tracing.rewriting import Tagged, arrays_of, inside, rearranged, r
 _MAY_BE_MISSING = ()
 _LINEAR = {"add", "sub", "neg", "select_n", "reduce_sum", "broadcast_in_dim", "reshape", "squeeze"}
 _LINEAR |= {"slice", "concatenate", "convert_element_type", "stop_gradient"}
+_SORTS = {"sort", "top_k", "approx_top_k"}
+
+
+def _untouched(eqn: Any, filled: Array, plain: Array) -> Array:
+    """Tell which results of an operation owe nothing to a missing value.
+
+    Equality cannot tell: XLA may compute an operand twice, and round the two differently.
+    """
+    if has_own_derivative(eqn) or eqn.primitive.name in _SORTS:  # these may hide a NaN
+        return jnp.isclose(filled, plain, rtol=1e-3, atol=0)
+    return ~jnp.isnan(plain)
 
 
 def _around_gaps(eqn: Any, values: list[Tagged]) -> list[Tagged] | None:
@@ -36,7 +47,7 @@ def _around_gaps(eqn: Any, values: list[Tagged]) -> list[Tagged] | None:
         ]
         plain = lax.stop_gradient(outputs)
         outputs = [
-            jnp.where(new == old, new, old) if is_real(var) else old
+            jnp.where(_untouched(eqn, new, old), new, old) if is_real(var) else old
             for new, old, var in zip(bind(eqn, *filled), plain, eqn.outvars, strict=True)
         ]
     tags = [_MAY_BE_MISSING if is_real(var) else None for var in eqn.outvars]
