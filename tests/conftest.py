@@ -1,3 +1,4 @@
+import gc
 import os
 from functools import cache
 from pathlib import Path
@@ -17,6 +18,13 @@ for name, value in CACHE.items():
     jax.config.update(name, value)
     os.environ[name.upper()] = str(value)
 jax.config.update("jax_num_cpu_devices", 2)
+# Tracing makes millions of objects, and a traceback for each operation.
+gc.set_threshold(100_000, 20, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+# Each worker keeps to its share of the cores, or its idle threads spin on the others'.
+if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+    cores, n_workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    os.sched_setaffinity(0, cores[int(worker[2:]) % n_workers :: n_workers] or cores)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -27,49 +35,41 @@ def precision(request):
         yield request.param
 
 
-QUICKER = "xla_cpu_use_fusion_emitters"
-# Where the machine code itself is under test, it is made as it is for users.
-AS_FOR_USERS = (
-    "dist",
-    "qmc",
-    "released",
-    "resampling",
-    "test_filters.py",
-    "test_transformations.py",
-)
+NEWER_GENERATOR = "xla_cpu_use_fusion_emitters"
+_SOONER = {NEWER_GENERATOR: False, "xla_cpu_parallel_codegen_split_count": 1}
+# XLA's options for each marker. Unoptimised code takes a third of the time to compile.
+WAYS = {
+    "as_for_users": {},
+    "optimised": _SOONER,
+    "unoptimised": _SOONER
+    | {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True},
+}
 
 
 @cache
-def has_older_code_generator():
+def has_older_generator():
+    """It takes a third less time, in the versions of XLA that still have it."""
     try:
-        jax.jit(lambda: 0, compiler_options={QUICKER: False})()
+        jax.jit(lambda: 0, compiler_options={NEWER_GENERATOR: False})()
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
-@pytest.fixture(autouse=True, scope="module")
-def older_code_generator(request):
-    """XLA's older code generator takes a third less time, in the versions that still have it."""
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Compile a test, with its fixtures and subprocesses, in the way that it is marked for."""
+    default = "optimised" if item.get_closest_marker("slow") else "unoptimised"
+    way = next((mark.name for mark in item.iter_markers() if mark.name in WAYS), default)
+    chosen = {k: v for k, v in WAYS[way].items() if k != NEWER_GENERATOR or has_older_generator()}
 
     def options(*args, usual=compiler.get_compile_options, env_options_overrides=None, **rest):
-        overrides = {QUICKER: False, **(env_options_overrides or {})}
-        return usual(*args, env_options_overrides=overrides, **rest)
+        return usual(*args, env_options_overrides=chosen | (env_options_overrides or {}), **rest)
 
     with pytest.MonkeyPatch.context() as patch:
-        if has_older_code_generator() and not set(request.path.parts[-2:]) & set(AS_FOR_USERS):
-            patch.setattr(compiler, "get_compile_options", options)
-        yield
-
-
-@pytest.fixture
-def quick_compiles(monkeypatch):
-    """For small runs of large programs: machine code that is slow but soon ready."""
-    older = f" --{QUICKER}=false" * has_older_code_generator()
-    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0" + older)
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
+        patch.setattr(compiler, "get_compile_options", options)
+        patch.setenv("XLA_FLAGS", " ".join(f"--{k}={str(v).lower()}" for k, v in chosen.items()))
+        return (yield)
 
 
 @pytest.fixture(autouse=True, scope="module")

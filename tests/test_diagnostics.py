@@ -10,7 +10,7 @@ import sqmc_jax as sq
 from sqmc_jax import dist
 from tests.helpers import AR1, KEY, PLANE, PLANE_DATA, Y, assert_mean, runs
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
+pytestmark = pytest.mark.unoptimised
 
 
 def innovations(model, y):

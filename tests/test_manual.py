@@ -26,7 +26,8 @@ def examples(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
-def test_a_pages_examples_run(page, quick_compiles):
+@pytest.mark.unoptimised
+def test_a_pages_examples_run(page):
     run = subprocess.run(
         [sys.executable, "-c", examples(page)], capture_output=True, text=True, cwd=ROOT
     )
@@ -34,7 +35,8 @@ def test_a_pages_examples_run(page, quick_compiles):
 
 
 @pytest.mark.slow
-def test_docstring_examples_print_what_they_show(quick_compiles):
+@pytest.mark.unoptimised
+def test_docstring_examples_print_what_they_show():
     results = [
         doctest.testmod(importlib.import_module(name), extraglobs={"jax": jax}) for name in MODULES
     ]
@@ -44,7 +46,8 @@ def test_docstring_examples_print_what_they_show(quick_compiles):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_runs_at_a_small_size_and_draws_its_figures(path, monkeypatch, quick_compiles):
+@pytest.mark.unoptimised
+def test_a_notebook_runs_at_a_small_size_and_draws_its_figures(path, monkeypatch):
     def count_figures():
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
         return sum("image/png" in output.get("data", {}) for output in outputs)

@@ -8,8 +8,6 @@ import sqmc_jax as sq
 from sqmc_jax import dist
 from tests.helpers import AR1, KEY, Y, assert_mean, runs
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 
 def test_simulated_series_have_the_models_moments():
     x, y = runs(lambda key: sq.simulate(key, AR1, sq.Data(3, inputs=[0.0, 2.0, 0.0])), 20_000)

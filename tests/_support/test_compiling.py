@@ -18,7 +18,7 @@ from sqmc_jax import dist
 from sqmc_jax._support.compiling import compiled
 from tests.helpers import AR1, KEY, PLANE, PLANE_DATA, Y
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
+pytestmark = pytest.mark.unoptimised
 
 GLOBAL = 1.0
 

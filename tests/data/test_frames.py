@@ -10,7 +10,6 @@ import sqmc_jax as sq
 from sqmc_jax import dist
 from tests.helpers import AR1, KEY, Y
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 DAYS = pd.date_range("2024-03-28", periods=len(Y), tz="Europe/Paris", name="day")
 MONTHS = pd.period_range("2020-01", periods=len(Y), freq="M")
 PLAIN_DAYS = DAYS.tz_localize(None)

@@ -25,7 +25,7 @@ CASES = LAWS | {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_both_tails_match_scipy(name, precision, quick_compiles):
+def test_both_tails_match_scipy(name, precision):
     args, exact = CASES[name]
     inside = exact.ppf(np.array([1e-6, 0.02, 0.5, 0.9, 1 - 1e-6])[:, None]) * np.ones(3)
     edges = np.array([-np.inf, -2.0, 0.0, 1.5, np.inf])[:, None] * np.ones(3)
@@ -41,7 +41,7 @@ def test_both_tails_match_scipy(name, precision, quick_compiles):
         assert np.all(found <= values.max(axis=0) * (1 + tolerance) + 1e-30)
 
 
-def test_point_masses_gaps_and_shifts(quick_compiles):
+def test_point_masses_gaps_and_shifts():
     laws = [dist.Normal(0.0, 0.0), dist.Poisson(0.0), dist.Binomial(0, 0.5)]
     laws += [dist.Binomial(4, 0.0), dist.NegativeBinomial2(0.0, 2.0), dist.Uniform(0.0, 0.0)]
     for values in jax.jit(lambda x: [law.cdf(x) for law in laws])(np.array([-1, 0, 1, np.nan])):

@@ -223,3 +223,15 @@ def test_small_gamma_shapes(seed, log_shape):
     u = single(special.expit(rng.uniform(-16, 16, 1024)))
     expected = np.where(u < 0.5, stats.gamma.ppf(u, shape), stats.gamma.isf(1 - u, shape))
     np.testing.assert_allclose(draws_of("Gamma")(u, shape), expected, rtol=1e-4, atol=1e-30)
+
+
+@pytest.mark.slow
+@pytest.mark.as_for_users
+@pytest.mark.parametrize("name", [*CONTINUOUS, "Poisson", "Binomial", "NegativeBinomial2"])
+def test_optimised_code_is_as_accurate(name):
+    """It rounds otherwise, and float32 has few digits to spare."""
+    if name in CONTINUOUS:
+        test_continuous_quantiles(name, "float32")
+    else:
+        test_counts_are_the_exact_quantile_of_a_nearby_level(name, "float32")
+        test_levels_just_past_a_step_of_the_cdf(name)

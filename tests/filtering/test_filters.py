@@ -30,15 +30,17 @@ FILTERS = {
     for scheme in SCHEMES
     for threshold in (0.7, 1)
 }
+IN_BRIEF = [("sqmc", 2), ("sqmc", 6), ("sqmc-0.5", 2), ("systematic-0.7", 6)]
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("name", "n"),
     [
         pytest.param(
             name,
             n,
-            marks=[] if name.startswith("sqmc") or (n == 6 and "0.7" in name) else pytest.mark.slow,
+            marks=[] if (name, n) in IN_BRIEF else pytest.mark.slow,
         )
         for name in FILTERS
         for n in (2, 6, 16)
@@ -75,6 +77,7 @@ def test_a_threshold_saves_a_chaotic_model():
     assert quasi < plain
 
 
+@pytest.mark.as_for_users
 def test_the_bucket_path_is_unbiased_at_an_odd_size():
     estimates = runs(lambda key: sq.log_likelihood(key, AR1, Y, 77), 20_000)
     assert_unbiased(estimates, sq.kalman_filter(AR1, Y).log_likelihood)
@@ -87,6 +90,7 @@ def predictive(p, x, step):
 @pytest.mark.parametrize(
     ("form", "method"), [(sq.bootstrap, sq.sqmc), (sq.guided, partial(sq.smc, ess_threshold=0.8))]
 )
+@pytest.mark.optimised
 def test_the_auxiliary_filter_is_unbiased_with_corrected_moments(form, method):
     def estimate(key):
         result = method(key, sq.auxiliary(form(AR1), predictive), Y, 6)

@@ -7,7 +7,6 @@ import sqmc_jax as sq
 from sqmc_jax import dist
 from tests.helpers import AR1, KEY, PLANE, PLANE_DATA, Y, assert_mean, runs
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 LEVELS = (0.1, 0.5, 0.9)
 
 

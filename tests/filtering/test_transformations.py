@@ -15,7 +15,10 @@ from sqmc_jax import dist
 from tests.helpers import AR1, KEY, PLANE, PLANE_DATA, Y, assert_unbiased, runs, with_params
 
 
-@pytest.mark.parametrize("method", [sq.sqmc, sq.smc])
+@pytest.mark.parametrize(
+    "method",
+    [sq.sqmc, sq.smc, pytest.param(sq.sqmc, marks=[pytest.mark.slow, pytest.mark.as_for_users])],
+)
 def test_vmap_over_keys_params_and_padded_data_is_a_loop(method, precision):
     keys, phis = jax.random.split(KEY, 2), np.array([0.5, 0.9])
     series = np.stack([Y, np.where(np.arange(8) < 5, -Y, np.nan)])

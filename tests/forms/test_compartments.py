@@ -101,7 +101,8 @@ def test_noise_arrivals_and_arrays_have_their_moments_and_keep_their_totals():
 
 
 @pytest.mark.slow
-def test_every_algorithm_takes_it(quick_compiles):
+@pytest.mark.unoptimised
+def test_every_algorithm_takes_it():
     result = sq.smooth(KEY, OUTBREAK, DATA, 2048, n_paths=4)
     exact, means = forward_algorithm()
     assert result.method == "genealogy" and result.paths["I"].shape == (4, 5)
@@ -173,7 +174,7 @@ def test_a_bad_model_is_named_before_the_run(message):
         sq.sqmc(KEY, MISTAKES[message](), DATA, 4)
 
 
-def test_a_large_count_from_float32_and_a_negative_rate_in_the_run_are_told(quick_compiles):
+def test_a_large_count_from_float32_and_a_negative_rate_in_the_run_are_told():
     with pytest.warns(RuntimeWarning, match="starting count.*float64"):
         jax.eval_shape(lambda: sq.simulate(KEY, sq.models.seir(population=3e7), 1))
     with pytest.warns(RuntimeWarning, match="rate was negative"):

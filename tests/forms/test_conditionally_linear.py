@@ -12,7 +12,7 @@ import sqmc_jax as sq
 from sqmc_jax import dist
 from tests.helpers import KEY, assert_mean, assert_unbiased, runs, with_params
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
+pytestmark = pytest.mark.unoptimised
 STAY, FIRST = np.array([0.8, 0.6]), 0.3
 MOVES = np.array([[[0.9, 1.0], [0.0, 0.5]], [[0.2, 0.0], [0.3, -0.6]]])
 NOISES = np.array([[0.3, 0.0], [1.5, 0.4]])  # the slope has no noise in regime 0

@@ -113,7 +113,7 @@ def exact_regression(y, inputs):
     return given(optimize.minimize_scalar(lambda phi: -given(phi)[0], bounds=(-0.99, 0.99)).x)
 
 
-def test_a_badly_scaled_regression_with_nested_parameters_and_no_bounds(quick_compiles):
+def test_a_badly_scaled_regression_with_nested_parameters_and_no_bounds():
     y, inputs = regression_data()
     top, errors = exact_regression(y, inputs)
     result = sq.fit(KEY, REGRESSION, lagged(y, inputs), 1, filter=sq.smc)
@@ -137,7 +137,7 @@ def test_a_badly_scaled_regression_with_nested_parameters_and_no_bounds(quick_co
     assert np.isnan(found.interval[0]) and values[2] < found.interval[1] < values[0]
 
 
-def test_ctrl_c_gives_the_best_so_far(monkeypatch, quick_compiles):
+def test_ctrl_c_gives_the_best_so_far(monkeypatch):
     def interrupt(self, chunk, report=search.Fit._report):
         report(self, chunk)
         raise KeyboardInterrupt
@@ -149,7 +149,9 @@ def test_ctrl_c_gives_the_best_so_far(monkeypatch, quick_compiles):
     assert result.params["beta"][0] == result.trace["beta"][0, -1, 0] > 1e4
 
 
-def test_a_fixed_number_of_steps_is_judged_and_runs_under_jit(quick_compiles):
+@pytest.mark.slow
+@pytest.mark.unoptimised
+def test_a_fixed_number_of_steps_is_judged_and_runs_under_jit():
     options = {"bounds": {"tau": (0, None)}, "filter": sq.smc, "starts": {"tau": [30.0, 50.0]}}
     with pytest.warns(UserWarning, match="has not converged.*Leave out n_steps"):
         result = sq.fit(KEY, AR1, Y, 64, n_steps=5, **options)
@@ -202,7 +204,8 @@ def test_iterated_filtering_takes_an_outbreak_from_a_start_where_the_filter_dies
 
 
 @pytest.mark.slow
-def test_iterated_filtering_finds_a_parameter_that_only_sets_the_start(quick_compiles):
+@pytest.mark.unoptimised
+def test_iterated_filtering_finds_a_parameter_that_only_sets_the_start():
     model = AR1.replace(params={**AR1.params, "first": 0.0}, initial=lambda p, step: p["first"])
     y = np.append([6.0, 5.0, 3.5], Y)
 

@@ -26,6 +26,8 @@ class OwnExponential:
         return -jnp.log1p(-u[0])
 
 
+@pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_chain_with_no_data_draws_from_the_prior():
     shares = jnp.array([2.0, 3.0, 5.0])
     prior = {

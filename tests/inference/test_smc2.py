@@ -9,7 +9,7 @@ import sqmc_jax as sq
 from sqmc_jax import dist
 from tests.helpers import AR1, KEY, Y, assert_mean, with_params
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
+pytestmark = pytest.mark.unoptimised
 SERIES = np.append(Y, [2.2, 3.1, 2.4, 5.5, 3.0, 2.0, 2.6, 0.4])
 PRIOR = {"phi": dist.Uniform(-1.0, 1.0), "sigma": dist.LogNormal(-0.5, 0.5)}
 OPTIONS = {"prior": PRIOR, "n_samples": 256, "progress": False}

@@ -7,7 +7,7 @@ import sqmc_jax as sq
 from sqmc_jax import dist
 from tests.helpers import KEY, assert_mean, assert_unbiased, runs
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
+pytestmark = pytest.mark.unoptimised
 
 
 def repeat(prior, log_likelihood, n, schedule=None):

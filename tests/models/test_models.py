@@ -46,6 +46,7 @@ def volatility_by_quadrature(y, mu=-1.0, phi=0.97, sigma=0.18):
 RETURNS = 0.6 * np.random.default_rng(0).normal(size=100)
 
 
+@pytest.mark.optimised
 def test_volatility_is_unbiased_and_converges_fast():
     small, large = (estimates(models.stochastic_volatility(), RETURNS, n, 64) for n in (64, 2048))
     assert_mean(np.exp(large - volatility_by_quadrature(RETURNS)), 1.0)

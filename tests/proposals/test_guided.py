@@ -4,7 +4,7 @@ import pytest
 import sqmc_jax as sq
 from tests.helpers import AR1, KEY, Y, assert_mean, assert_unbiased, runs, with_params
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
+pytestmark = pytest.mark.unoptimised
 
 SHARP = with_params(AR1, tau=0.02).replace(proposal=None, initial_proposal=None)
 

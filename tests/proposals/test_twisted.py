@@ -26,7 +26,7 @@ from tests.helpers import (
     with_params,
 )
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
+pytestmark = pytest.mark.unoptimised
 
 slow = pytest.mark.slow
 

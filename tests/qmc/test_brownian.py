@@ -6,6 +6,8 @@ import pytest
 
 from sqmc_jax.qmc import brownian_increments
 
+pytestmark = pytest.mark.as_for_users
+
 
 def path_matrix(construction, n_steps):
     build = jax.jit(partial(brownian_increments, construction=construction))

@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 from sqmc_jax.qmc import hilbert_decode, hilbert_encode
 from sqmc_jax.qmc.hilbert import leading_index_bits
 
+pytestmark = pytest.mark.as_for_users
+
 
 def as_integer(words):
     return sum(int(word) << 32 * k for k, word in enumerate(np.asarray(words)[::-1]))

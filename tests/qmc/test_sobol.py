@@ -11,6 +11,8 @@ from sqmc_jax.qmc.scrambling import reverse_bits, to_uniform
 from sqmc_jax.qmc.sobol import sobol_digits
 from tests.helpers import KEY, assert_mean, runs
 
+pytestmark = pytest.mark.as_for_users
+
 
 @pytest.mark.parametrize(("n", "dim"), [(1, 3), (2, 3), (256, 1100), (2**14, 5)])
 def test_unscrambled_points_are_scipys(n, dim):

@@ -14,6 +14,8 @@ import pytest
 import sqmc_jax as sq
 from tests.released.subjects import FOLDER, TIMES, Y, uses
 
+pytestmark = pytest.mark.as_for_users
+
 NAMES = json.loads((FOLDER / "names.json").read_text())
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 

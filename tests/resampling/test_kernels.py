@@ -14,6 +14,8 @@ from sqmc_jax.resampling import cpu, ordering
 from sqmc_jax.resampling.inversion import stratum_bits, stretch, to_masses
 from sqmc_jax.resampling.schemes import SCHEMES, in_given_order
 
+pytestmark = pytest.mark.as_for_users
+
 seeds = st.integers(0, 2**32 - 1)
 AWKWARD = [0.0, -0.0, 1.0, 1e30, -1e30, 1e-30, np.inf, -np.inf, np.nan]
 

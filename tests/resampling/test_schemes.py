@@ -65,6 +65,7 @@ AWKWARD = sq.FeynmanKac(
 )
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "pattern",
     [[1], pytest.param([0, 1, 0, 1], marks=pytest.mark.slow)],

@@ -7,7 +7,7 @@ import sqmc_jax as sq
 from sqmc_jax import dist
 from tests.helpers import AR1, KEY, Y, assert_mean, runs
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
+pytestmark = pytest.mark.unoptimised
 NO_DENSITY = AR1.replace(
     transition=lambda p, x, step: dist.FromUniforms(AR1.transition(p, x, step).from_uniform, 1)
 )

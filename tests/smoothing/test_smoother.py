@@ -22,7 +22,9 @@ slow = pytest.mark.slow
         (AR1, PULSE, sq.bootstrap, {"method": "genealogy"}),
         pytest.param(PLANE, PLANE_DATA, sq.guided, {}, marks=slow),
         pytest.param(PLANE, PLANE_DATA, sq.bootstrap, {"filter": sq.smc}, marks=slow),
-        (PLANE, PLANE_DATA, sq.bootstrap, {"method": "grouped", "filter": sq.smc}),
+        pytest.param(
+            PLANE, PLANE_DATA, sq.bootstrap, {"method": "grouped", "filter": sq.smc}, marks=slow
+        ),
         pytest.param(PLANE, PLANE_DATA, sq.bootstrap, {"method": "mcmc"}, marks=slow),
     ],
 )
@@ -110,7 +112,7 @@ SINGULAR = {
 @pytest.mark.parametrize(
     ("form", "method"),
     [
-        (sq.bootstrap, "marginal"),
+        pytest.param(sq.bootstrap, "marginal", marks=slow),
         pytest.param(sq.bootstrap, "grouped", marks=slow),
         pytest.param(sq.guided, "mcmc", marks=slow),
     ],
