@@ -14,6 +14,9 @@ CAN_DIFFER := $(addprefix tests/,_support _tracing dist proposals qmc released r
 	inference/test_pmmh.py studies/test_replicate.py)
 # Neighbouring tests go to one worker, where they share compiled functions.
 PARALLEL := -n auto --maxprocesses 4 --dist worksteal
+# Compiling every module to bytecode takes longer than the rest, and few are ever imported.
+INSTALL := pip install -q --no-compile
+MARKS ?= not slow
 
 .PHONY: demo test test-slow test-newest lint notebooks bench
 
@@ -21,13 +24,14 @@ demo: $(VENV)/.has-core
 	$(VENV)/bin/python -m sqmc_jax
 
 test: $(VENV)/.has-test
-	$(VENV)/bin/python -m pytest -q $(PARALLEL) -m "not slow" $(TESTS)
+	$(VENV)/bin/python -m pytest -q $(PARALLEL) -m '$(MARKS)' $(TESTS)
 
 test-slow: $(VENV)/.has-test
 	$(VENV)/bin/python -m pytest -q $(PARALLEL) -m slow $(TESTS)
 
 test-newest:
-	$(MAKE) test PYTHON='$(NEWEST)' VENV=.venv-newest TESTS='$(CAN_DIFFER)'
+	$(MAKE) test PYTHON='$(NEWEST)' VENV=.venv-newest TESTS='$(CAN_DIFFER)' \
+		MARKS='not slow or as_for_users'
 
 lint: $(VENV)/.has-lint
 	$(VENV)/bin/ruff check .
@@ -45,11 +49,11 @@ $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-core: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/python -m pip install -q -e . '$(JAX)'
+	$(VENV)/bin/python -m $(INSTALL) -e . '$(JAX)'
 	touch $@
 
 $(VENV)/.has-%: $(VENV)/.has-core
-	$(VENV)/bin/python -m pip install -q -e '.[$*]'
+	$(VENV)/bin/python -m $(INSTALL) -e '.[$*]'
 	touch $@
 
 ifneq ($(VENV),.venv-newest)
@@ -59,11 +63,11 @@ endif
 
 .venv-pypomp/.ready:
 	$(NEWEST) -m venv .venv-pypomp
-	.venv-pypomp/bin/python -m pip install -q pypomp -e . '$(JAX)'
+	.venv-pypomp/bin/python -m $(INSTALL) pypomp -e . '$(JAX)'
 	touch $@
 
 # Each peer pins its own NumPy or JAX.
 .venv-%/.ready:
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python -m pip install -q $* $(if $(filter particles,$*),,'$(JAX)')
+	.venv-$*/bin/python -m $(INSTALL) $* $(if $(filter particles,$*),,'$(JAX)')
 	touch $@
