@@ -11,7 +11,6 @@ from sqmc_jax import dist
 from sqmc_jax.data.steps import steps_of
 from tests.helpers import AR1, KEY
 
-
 KNOTS, VALUES = np.array([0.0, 1.0, 2.5, 6.0]), np.array([1.0, 3.0, -1.0, 0.5])
 TIMES = np.array([1.0, 1.5, 4.0, 6.0])
 read = jax.jit(lambda data: steps_of(data, None, 2)[0])

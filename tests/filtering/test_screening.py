@@ -12,7 +12,6 @@ import sqmc_jax as sq
 from sqmc_jax import dist, models
 from tests.helpers import AR1, KEY, Y
 
-
 NORTH, STEPS = 5.4e6, np.arange(8)
 SEASONAL = AR1.replace(observation=lambda p, x, step: dist.Normal(x + jnp.sin(step.time)))
 
