@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from benchmarks.harness import ROOT, Worker, table
+from benchmarks.harness import peer, table
+from benchmarks.published import has_pypomp
 
 N, N_STARTS, THEIR_PASSES = 1024, 5, 50
 
 
 def fitting():
-    if not (python := ROOT / ".venv-pypomp" / "bin" / "python").exists():
+    if not has_pypomp():
         print("\npypomp needs Python 3.12 or later, so its section is left out.")
         return
-    worker = Worker(python, "fitting")
+    worker = peer("pypomp", "fitting")
 
     def run(library, n_passes, n_runs=1):
         job = {"library": library, "n": N, "n_starts": N_STARTS, "n_passes": n_passes}
