@@ -26,7 +26,8 @@ from sqmc_jax.dist.normal_quantile import score_and_tail
 # What an entry holds until it is sure: that its count is small enough to sum up to, or not.
 _SMALL, _UNKNOWN = -2.0, -3.0
 _N_TERMS = (12, 36, 80)
-_N_TERMS_LONG_TAILED = (12, 36, 56, 80)  # each costs time to compile, so only where it pays
+_N_TERMS_LONG_TAILED = (*_N_TERMS[:-1], 56, _N_TERMS[-1])  # one more to compile, where it pays
+_MIN_MEAN = 12  # of a law that the expansion is tried on
 
 
 class _Family(NamedTuple):
@@ -62,7 +63,7 @@ def _by_expansion(z: Array, law: _Family, counts: Array) -> Array:
         return _settle(whole, offset + (law.mean - whole + 0.5), error, error * steepness)
 
     return only_if(
-        (counts == _SMALL) & (law.variance >= 8) & (law.mean >= 12),
+        (counts == _SMALL) & (law.variance >= 8) & (law.mean >= _MIN_MEAN),
         partial(in_pieces, expand, z, law),
         counts,
     )
@@ -201,7 +202,7 @@ def _negative_binomial(z: Array, tail: Array, r: Array, p: Array, q: Array) -> A
         counts = _by_expansion(z, law, jnp.where(wide, _UNKNOWN, counts))
         return only_if(wide, lambda: _by_gamma(z, tail, r, p, q), counts)
 
-    counts = only_if(wide | (law.mean >= 12), partial(approximate, counts), counts)
+    counts = only_if(wide | (law.mean >= _MIN_MEAN), partial(approximate, counts), counts)
     counts = _by_sum(z, tail, law, _log_zero_of_negative_binomial, counts, _N_TERMS_LONG_TAILED)
     return where_missing(counts, counts < -1, search_negative_binomial, z, tail, r, p, q)
 
