@@ -14,8 +14,6 @@ CAN_DIFFER := $(addprefix tests/,_support _tracing dist proposals qmc released r
 	inference/test_pmmh.py studies/test_replicate.py)
 # Neighbouring tests go to one worker, where they share compiled functions.
 PARALLEL := -n auto --maxprocesses 4 --dist worksteal
-# Compiling every module to bytecode takes longer than the rest, and few are ever imported.
-INSTALL := pip install -q --no-compile
 MARKS ?= not slow
 
 .PHONY: demo test test-slow test-newest lint notebooks bench
@@ -49,11 +47,11 @@ $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-core: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/python -m $(INSTALL) -e . '$(JAX)'
+	sh .ci/install $(VENV) -e . '$(JAX)'
 	touch $@
 
 $(VENV)/.has-%: $(VENV)/.has-core
-	$(VENV)/bin/python -m $(INSTALL) -e '.[$*]'
+	sh .ci/install $(VENV) -e '.[$*]'
 	touch $@
 
 ifneq ($(VENV),.venv-newest)
@@ -63,11 +61,11 @@ endif
 
 .venv-pypomp/.ready:
 	$(NEWEST) -m venv .venv-pypomp
-	.venv-pypomp/bin/python -m $(INSTALL) pypomp -e . '$(JAX)'
+	sh .ci/install .venv-pypomp pypomp -e . '$(JAX)'
 	touch $@
 
 # Each peer pins its own NumPy or JAX.
 .venv-%/.ready:
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python -m $(INSTALL) $* $(if $(filter particles,$*),,'$(JAX)')
+	sh .ci/install .venv-$* $* $(if $(filter particles,$*),,'$(JAX)')
 	touch $@
