@@ -67,7 +67,10 @@ def _scan(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
 
     options = {key: eqn.params[key] for key in ("length", "reverse", "unroll")}
     series = [value.array for value in inputs[place.stop :]]
-    last, stacked = lax.scan(turn, arrays(inputs[place], carried), series, **options)
+    loop = partial(lax.scan, turn, arrays(inputs[place], carried), series, **options)
+    if any(map(marked_function, eqn.params["jaxpr"].eqns)):  # kept apart, as each of those is
+        loop = partial(unfused, jax.jit(loop))
+    last, stacked = loop()
     return [*map(_Value, last, carried), *map(_Value, stacked, batched[len(last) :])]
 
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from sqmc_jax._support.compiling import standard_promotion
+from sqmc_jax._support.numerics import unfused
 from sqmc_jax._tracing.interpreter import inner_jaxprs
 
 _PIECE = 256
@@ -28,9 +29,14 @@ _marked: dict[str, Callable[..., Array]] = {}
 def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
     """Mark a function from float arrays that broadcast to one array. It has no derivative."""
     name = f"{function.__name__}_elementwise"
-    traced: Any = standard_promotion(function)
-    traced.__name__ = name
-    traced = jax.jit(traced)
+    compute = jax.jit(standard_promotion(function))
+
+    def apart(*arrays: Array) -> Array:
+        """Be one kernel to the caller: many that are ready at once wake a thread, which spins."""
+        return unfused(lambda: compute(*arrays))
+
+    apart.__name__ = name
+    traced = jax.jit(apart)
     whole = custom_vmap(lambda *arrays: traced(*arrays))
 
     @whole.def_vmap

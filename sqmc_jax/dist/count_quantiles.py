@@ -103,6 +103,7 @@ def _add_up(
     Terms are taken four at a time, which shortens the chains of dependent operations.
     """
     log_first, level = log_first(law), jnp.where(z < 0, tail, 1 - tail)
+    law = law._replace(start=law.start + 0 * tail)  # or each shared term is a kernel of its own
     term, fours = jnp.exp(log_first), []
     for k in range(0, n_terms, 4):
         a, b, c, ratio = (
