@@ -29,7 +29,7 @@ test-slow: $(VENV)/.has-test
 
 test-newest:
 	$(MAKE) test PYTHON='$(NEWEST)' VENV=.venv-newest TESTS='$(CAN_DIFFER)' \
-		MARKS='not slow or as_for_users'
+		MARKS='not slow or on_newest'
 
 lint: $(VENV)/.has-lint
 	$(VENV)/bin/ruff check .

@@ -200,6 +200,8 @@ def strict():
         yield
 
 
+@pytest.mark.slow
+@pytest.mark.on_newest
 def test_everything_traces_under_strict_promotion(strict):
     laws = [dist.Gamma(np.ones(2), 2), dist.Beta(1, 2), dist.StudentT(3), dist.Poisson(2)]
     laws += [dist.Binomial(np.ones((2, 1)), np.full(3, 0.5)), dist.NegativeBinomial2(2, 3)]

@@ -228,6 +228,7 @@ def test_small_gamma_shapes(seed, log_shape):
 @pytest.mark.slow
 @pytest.mark.as_for_users
 @pytest.mark.parametrize("name", [*CONTINUOUS, "Poisson", "Binomial", "NegativeBinomial2"])
+@pytest.mark.on_newest
 def test_optimised_code_is_as_accurate(name):
     """It rounds otherwise, and float32 has few digits to spare."""
     if name in CONTINUOUS:

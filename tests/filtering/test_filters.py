@@ -90,7 +90,7 @@ def predictive(p, x, step):
 @pytest.mark.parametrize(
     ("form", "method"), [(sq.bootstrap, sq.sqmc), (sq.guided, partial(sq.smc, ess_threshold=0.8))]
 )
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_the_auxiliary_filter_is_unbiased_with_corrected_moments(form, method):
     def estimate(key):
         result = method(key, sq.auxiliary(form(AR1), predictive), Y, 6)

@@ -29,6 +29,8 @@ def test_smoothing_quantiles_match_kalman(method):
     assert_mean(found, exact_quantiles(sq.kalman_smoother(AR1, Y)), 5, floor=2 / 512)
 
 
+@pytest.mark.slow
+@pytest.mark.unoptimised
 def test_quantiles_of_named_counts_are_the_historys_until_a_failure():
     model = sq.StateSpaceModel(
         initial=lambda p, step: {"n": dist.Poisson(5.0)},

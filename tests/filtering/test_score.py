@@ -10,6 +10,8 @@ import sqmc_jax as sq
 from sqmc_jax import dist
 from tests.helpers import AR1, KEY, Y, assert_mean, grid_log_likelihood, runs, with_params
 
+pytestmark = pytest.mark.unoptimised
+
 
 def scores(model, y, method=sq.sqmc, form=lambda model: model):
     def estimate(model, key):

@@ -14,11 +14,10 @@ import sqmc_jax as sq
 from sqmc_jax import dist
 from tests.helpers import AR1, KEY, PLANE, PLANE_DATA, Y, assert_unbiased, runs, with_params
 
+AS_FOR_USERS = [pytest.mark.as_for_users, pytest.mark.slow, pytest.mark.on_newest]
 
-@pytest.mark.parametrize(
-    "method",
-    [sq.sqmc, sq.smc, pytest.param(sq.sqmc, marks=[pytest.mark.slow, pytest.mark.as_for_users])],
-)
+
+@pytest.mark.parametrize("method", [sq.sqmc, sq.smc, pytest.param(sq.sqmc, marks=AS_FOR_USERS)])
 def test_vmap_over_keys_params_and_padded_data_is_a_loop(method, precision):
     keys, phis = jax.random.split(KEY, 2), np.array([0.5, 0.9])
     series = np.stack([Y, np.where(np.arange(8) < 5, -Y, np.nan)])
@@ -71,6 +70,7 @@ def test_new_params_cause_no_new_trace():
         pytest.param(sq.sqmc, sq.models.sir(), [4, 7, 9], marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.unoptimised
 def test_shard_map_gives_what_each_device_would(method, model, data):
     def run(keys):
         return sq.log_likelihood(keys[0], model, data, 100, filter=method)[None]

@@ -71,6 +71,9 @@ def constant(value):
     return lambda p, x, step: value
 
 
+@pytest.mark.slow
+@pytest.mark.on_newest
+@pytest.mark.unoptimised
 def test_noise_arrivals_and_arrays_have_their_moments_and_keep_their_totals():
     model = sq.CompartmentModel(
         initial=lambda p, step: {

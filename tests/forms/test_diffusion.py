@@ -146,6 +146,8 @@ def test_the_program_does_not_grow_with_the_substeps():
     assert size(100) <= size(5) + 10
 
 
+@pytest.mark.slow
+@pytest.mark.unoptimised
 def test_overflowing_paths_spoil_neither_moments_nor_gradient():
     model = sq.models.diffusion_volatility(omega=0.6, n_substeps=5)
 

@@ -46,7 +46,7 @@ def volatility_by_quadrature(y, mu=-1.0, phi=0.97, sigma=0.18):
 RETURNS = 0.6 * np.random.default_rng(0).normal(size=100)
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_volatility_is_unbiased_and_converges_fast():
     small, large = (estimates(models.stochastic_volatility(), RETURNS, n, 64) for n in (64, 2048))
     assert_mean(np.exp(large - volatility_by_quadrature(RETURNS)), 1.0)
@@ -122,6 +122,8 @@ def test_predators_and_prey_follow_their_equations():
     np.testing.assert_allclose(sq.simulate(KEY, model, 4)[1], exact.y.T, rtol=3e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.unoptimised
 def test_array_rqmc_prices_an_asian_option():
     """The reference is Carverhill and Clewlow's recursion for the law of the sum, on a grid."""
     drift, spread, grid = (0.05 - 0.02) / 12, 0.2 / np.sqrt(12), np.arange(-1, 4, 0.004)

@@ -144,6 +144,8 @@ def squared(**params):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.on_newest
 def test_one_mode_is_twisted_without_bias_and_two_are_not_lost():
     @jax.jit
     def estimates(model):

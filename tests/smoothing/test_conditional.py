@@ -28,7 +28,7 @@ def chains(model, y, n_steps, n_chains=4000):
 @pytest.mark.parametrize(
     ("model", "y", "n_steps"),
     [
-        (AR1, Y, 60),
+        pytest.param(AR1, Y, 60, marks=pytest.mark.slow),
         pytest.param(sq.guided(AR1), Y, 60, marks=pytest.mark.slow),
         (NO_DENSITY, Y[2:5], 250),
     ],

@@ -51,6 +51,9 @@ print(*sq.replicate(jax.random.key(0), jax.random.normal, 41, progress=False))
 """
 
 
+@pytest.mark.slow
+@pytest.mark.on_newest
+@pytest.mark.unoptimised
 def test_two_processes_share_the_runs():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
