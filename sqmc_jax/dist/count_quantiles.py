@@ -96,7 +96,7 @@ def _beyond(n_terms: int, term: Array, ratio: Array, law: _Family) -> tuple[Arra
 
 
 def _add_up(
-    n_terms: int, log_first: Any, z: Array, tail: Array, law: _Family, counts: Array
+    log_first: Any, n_terms: int, z: Array, tail: Array, law: _Family, counts: Array
 ) -> Array:
     """Count the partial sums below the level, or far up those from the other end above its tail.
 
@@ -128,26 +128,30 @@ def _add_up(
     return jnp.where(counts == _SMALL, count, counts)
 
 
-def _by_sum(
-    z: Array,
-    tail: Array,
-    law: _Family,
-    log_first: Callable[[_Family], Array],
-    counts: Array,
-    sizes: tuple[int, ...] = _N_TERMS,
-) -> Array:
-    """Sum no more terms than the batch needs."""
-    # A generous guess of each count. One that is still too low is left to the search.
+def _bound(z: Array, law: _Family) -> Array:
+    """Guess each count generously. One that is still too low is left to the search."""
     above = jnp.maximum(z, 0) + 0.5
-    bound = law.mean + jnp.sqrt(law.variance) * above + jnp.abs(law.skew) * above**2 * (1 / 5) + 1
-    needed = jnp.max(jnp.where(counts == _SMALL, bound, 0), initial=0)
+    return law.mean + jnp.sqrt(law.variance) * above + jnp.abs(law.skew) * above**2 * (1 / 5) + 1
+
+
+def _largest_small(values: Array, counts: Array) -> Array:
+    return jnp.max(jnp.where(counts == _SMALL, values, 0), initial=0)
+
+
+def _shortest_sum(
+    sizes: tuple[int, ...], needed: Array, add_up: Callable[..., Array], *args: Any, counts: Array
+) -> Array:
+    """Give `add_up(n_terms, *args, counts)` with no more terms than the batch needs."""
     way = jnp.sum(needed > jnp.array([0, *sizes[:-1]], needed.dtype))
-    sums = [partial(in_pieces, partial(_add_up, n, log_first), z, tail, law, counts) for n in sizes]
+    sums = [partial(in_pieces, partial(add_up, n), *args, counts) for n in sizes]
     return lax.switch(way, [lambda: counts, *sums])
 
 
-def _log_zero_of_negative_binomial(law: _Family) -> Array:
-    return -law.start / law.growth * _log1p(law.growth * (1 + law.skew) / 2)
+def _by_sum(
+    z: Array, tail: Array, law: _Family, log_first: Callable[[_Family], Array], counts: Array
+) -> Array:
+    needed = _largest_small(_bound(z, law), counts)
+    return _shortest_sum(_N_TERMS, needed, partial(_add_up, log_first), z, tail, law, counts=counts)
 
 
 def _blank(z: Array, valid: Array, zero: Array) -> Array:
@@ -193,19 +197,50 @@ def _by_gamma(z: Array, tail: Array, r: Array, p: Array, q: Array) -> Array:
     return _settle(0, rest, error * span, error * (jnp.abs(g - r) + jnp.sqrt(r) + 1))
 
 
+def _negative_binomial_law(r: Array, p: Array, q: Array) -> _Family:
+    odds = p / q
+    return _Family(r * odds, r * odds * (1 + odds), 1 + 2 * odds, r * p, p)
+
+
+def _add_up_negative_binomial(
+    n_terms: int, u: Array, r: Array, p: Array, q: Array, counts: Array
+) -> Array:
+    law, tail = _negative_binomial_law(r, p, q), jnp.minimum(u, 1 - u)
+    # Of the score, a sum reads only the sign.
+    return _add_up(lambda _: -r * _log1p(p / q), n_terms, u - 0.5, tail, law, counts)
+
+
+def _is_wide(law: _Family) -> Array:
+    return (law.growth > 0.6) & (law.mean + law.skew > 24)
+
+
 @elementwise
-def _negative_binomial(z: Array, tail: Array, r: Array, p: Array, q: Array) -> Array:
-    law = _Family(r * p / q, r * p / (q * q), (1 + p) / q, r * p, p)
-    counts = _blank(z, (r >= 0) & (p >= 0) & (q > 0), law.mean == 0)
-    wide = (counts == _SMALL) & (p > 0.6) & (law.mean + law.skew > 24)
+def _negative_binomial(u: Array, r: Array, p: Array, q: Array) -> Array:
+    """Leave each way to derive what it reads: an array that is handed to a branch costs a kernel.
 
-    def approximate(counts: Array) -> Array:
-        counts = _by_expansion(z, law, jnp.where(wide, _UNKNOWN, counts))
-        return only_if(wide, lambda: _by_gamma(z, tail, r, p, q), counts)
+    Small counts, whose sums are long, are so spared the exact normal score too.
+    """
+    valid = (r >= 0) & (p >= 0) & (q > 0) & (u >= 0) & (u <= 1)
+    blank = _blank(u, valid, (r * p == 0) | (u == 0))
 
-    counts = only_if(wide | (law.mean >= _MIN_MEAN), partial(approximate, counts), counts)
-    counts = _by_sum(z, tail, law, _log_zero_of_negative_binomial, counts, _N_TERMS_LONG_TAILED)
-    return where_missing(counts, counts < -1, search_negative_binomial, z, tail, r, p, q)
+    def approximate() -> tuple[Array, Array]:
+        (z, tail), law = score_and_tail(u), _negative_binomial_law(r, p, q)
+        wide = (blank == _SMALL) & _is_wide(law)
+        counts = _by_expansion(z, law, jnp.where(wide, _UNKNOWN, blank))
+        counts = only_if(wide, lambda: _by_gamma(z, tail, r, p, q), counts)
+        return counts, _largest_small(_bound(z, law), counts)
+
+    def search(u: Array, *parameters: Array) -> Array:
+        return search_negative_binomial(*score_and_tail(u), *parameters)
+
+    law = _negative_binomial_law(r, p, q)
+    rough = jnp.sign(u - 0.5) * jnp.sqrt(-1.75 * jnp.log(3.99 * u * (1 - u)))  # after Pólya (1949)
+    large = _is_wide(law) | (law.mean >= _MIN_MEAN)
+    needed = _largest_small(jnp.where(large, jnp.inf, _bound(rough, law)), blank)
+    counts, needed = lax.cond(needed < jnp.inf, lambda: (blank, needed), approximate)
+    sizes, add_up = _N_TERMS_LONG_TAILED, _add_up_negative_binomial
+    counts = _shortest_sum(sizes, needed, add_up, u, r, p, q, counts=counts)
+    return where_missing(counts, counts < -1, search, u, r, p, q)
 
 
 def poisson_quantile(u: Array, rate: Any) -> Array:
@@ -222,4 +257,4 @@ def binomial_quantile(u: Array, n: Array, p: Array, q: Array) -> Array:
 
 def negative_binomial_quantile(u: Array, r: Array, p: Array, q: Array) -> Array:
     """Give the same for the successes before `r` failures."""
-    return _negative_binomial(*score_and_tail(u), r, p, q)
+    return _negative_binomial(u, r, p, q)
