@@ -152,17 +152,24 @@ def defined_names():
     return names
 
 
-def write():
-    made = subjects()
-    FOLDER.mkdir(exist_ok=True)
+def write_pickles(folder, made, uses):
+    folder.mkdir(exist_ok=True)
     for name, group in made.items():
-        (FOLDER / f"{name}.pickle").write_bytes(pickle.dumps(group))
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(group))
 
     def numbers(tree):
         return [np.asarray(leaf, float).tolist() for leaf in jax.tree.leaves(tree)]
 
     expected = {name: numbers(use()) for name, use in uses(made).items()}
-    (FOLDER / "expected.json").write_text(json.dumps(expected) + "\n")
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
+
+
+def read_pickles(folder):
+    return {path.stem: pickle.loads(path.read_bytes()) for path in folder.glob("*.pickle")}
+
+
+def write():
+    write_pickles(FOLDER, subjects(), uses)
     (FOLDER / "names.json").write_text(json.dumps(defined_names(), indent=1) + "\n")
 
 

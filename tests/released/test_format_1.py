@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import sqmc_jax as sq
-from tests.released.subjects import FOLDER, TIMES, Y, uses
+from tests.released.subjects import FOLDER, TIMES, Y, read_pickles, uses
 
 pytestmark = pytest.mark.as_for_users
 
@@ -22,7 +22,7 @@ EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 
 @pytest.fixture(scope="module")
 def saved():
-    return {path.stem: pickle.loads(path.read_bytes()) for path in FOLDER.glob("*.pickle")}
+    return read_pickles(FOLDER)
 
 
 @pytest.mark.parametrize("path", NAMES)

@@ -1,0 +1,70 @@
+"""The programs and the saved data of release 707d82c, which wrote the files in `format_2`."""
+
+import importlib
+import json
+import pickle
+
+import jax
+import numpy as np
+import pytest
+
+import sqmc_jax as sq
+from tests.released.subjects import Y, read_pickles
+from tests.released.subjects_2 import FOLDER, interface, uses
+
+INTERFACE = json.loads((FOLDER / "interface.json").read_text())
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def saved():
+    return read_pickles(FOLDER)
+
+
+def test_every_module_and_argument_is_still_there():
+    for path in INTERFACE["modules"]:
+        parent, _, name = path.rpartition(".")
+        importlib.import_module(path)
+        assert hasattr(importlib.import_module(parent), name), path
+    today = interface()["arguments"]
+    for name, arguments in INTERFACE["arguments"].items():
+        old, new = arguments.split(), today[name].split()
+        by_place = [x for x in old if not x.startswith("*")]
+        assert new[: len(by_place)] == by_place, name
+        assert {x.lstrip("*") for x in old} <= {x.lstrip("*") for x in new}, name
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in ("pmmh", "twisted")))
+        for name in EXPECTED
+    ],
+)
+@pytest.mark.unoptimised
+def test_saved_objects_go_on_as_they_did_in_the_release(saved, name):
+    found = jax.tree.leaves(uses(saved)[name]())
+    for ours, theirs in zip(found, EXPECTED[name], strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-4)
+
+
+def test_saved_objects_are_whole(saved):
+    models, data, results = saved["models"], saved["data"], saved["results"]
+    policy = models["policy"]
+    assert policy.method == "laplace" and "bootstrap" in repr(policy) and policy.spreads[1] < 0.01
+    assert models["twisted"].policy.method == "laplace" and models["unfitted"].policy is None
+    assert models["compartments"].flows["recovery"].source == "ill"
+    assert data["rain"].times.tolist() == [0, 2, 5] and len(data["dated rain"].times) == 6
+    table = results["residuals"].to_frame(data["dated"])
+    assert str(table.index.tz) == "UTC" and (table["y_pit"].isna() == np.isnan(Y)).all()
+    assert results["twisted"].to_frame()["q0.9"].shape == (6,)
+    assert results["fit"].standard_errors["phi"] > 0 and "phi" in repr(results["fit"])
+    assert results["profile"].to_frame().index.tolist() == pytest.approx([-1.5, 0, 1.5])
+    assert results["smc2"].to_arviz().posterior["phi"].shape == (1, 16)
+    assert results["pmmh"].states.shape == (2, 5, 6) and results["pmmh"].state.anchor is not None
+    for name, subject in [*models.items(), *results.items()]:
+        again = pickle.loads(pickle.dumps(subject))
+        assert type(again) is type(subject) and repr(again), name
+        assert len(jax.tree.leaves(again)) == len(jax.tree.leaves(subject)), name
+    with pytest.raises(ValueError, match="other data"):
+        sq.sqmc(jax.random.key(0), models["twisted"], -Y, 4)
