@@ -17,11 +17,11 @@ from sqmc_jax.forms.process import ProcessModel
 from sqmc_jax.forms.state_space import StateSpaceModel, auxiliary, bootstrap
 from sqmc_jax.inference.fitting.estimate import fit
 from sqmc_jax.inference.fitting.profiles import profile
-from sqmc_jax.inference.kernel import pmmh_kernel
-from sqmc_jax.inference.pmmh import pmmh
+from sqmc_jax.inference.mcmc.kernel import pmmh_kernel
+from sqmc_jax.inference.mcmc.sampler import pmmh
+from sqmc_jax.inference.mcmc.tuning import choose_n_particles
 from sqmc_jax.inference.sequential.sampler import smc2
 from sqmc_jax.inference.tempering import temper
-from sqmc_jax.inference.tuning import choose_n_particles
 from sqmc_jax.kalman import kalman_filter, kalman_smoother
 from sqmc_jax.proposals.automatic import guided, twisted
 from sqmc_jax.results import FilterResult

@@ -1,1 +1,1 @@
-"""Parameter inference built on the filter: PMMH, fitting and tempering."""
+"""Parameter inference built on the filter: PMMH, SMC², fitting and tempering."""

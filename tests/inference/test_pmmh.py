@@ -9,8 +9,8 @@ from scipy import stats
 
 import sqmc_jax as sq
 from sqmc_jax import dist
-from sqmc_jax.inference import pmmh as driver
-from sqmc_jax.inference.parameters import Space
+from sqmc_jax.inference.mcmc import sampler as driver
+from sqmc_jax.inference.target.parameters import Space
 from tests.helpers import AR1, KEY, Y, assert_mean, runs, with_params
 
 PRIOR = {"phi": dist.Beta(2.0, 1.5)}

@@ -12,7 +12,7 @@ from tensorflow_probability.substrates.jax import distributions as tfp
 
 import sqmc_jax as sq
 from sqmc_jax import dist
-from sqmc_jax.inference.parameters import Space
+from sqmc_jax.inference.target.parameters import Space
 from tests.helpers import AR1, KEY, assert_mean, with_params
 
 

@@ -15,8 +15,8 @@ from sqmc_jax.data.series import Data, as_data
 from sqmc_jax.filtering.filters import Filter, check_filter
 from sqmc_jax.filtering.screening import check_ranges
 from sqmc_jax.forms.feynman_kac import Model, check_model, lower, with_params
-from sqmc_jax.inference.parameters import Space, named_params, set_params
-from sqmc_jax.inference.supports import onto
+from sqmc_jax.inference.target.parameters import Space, named_params, set_params
+from sqmc_jax.inference.target.supports import onto
 
 
 def static() -> Any:

@@ -25,7 +25,7 @@ from sqmc_jax.inference.fitting.quadratic import level_of, noise_of, spread_of
 from sqmc_jax.inference.fitting.result import FitResult
 from sqmc_jax.inference.fitting.search import Fit
 from sqmc_jax.inference.fitting.surface import Request, Search
-from sqmc_jax.inference.parameters import named_params
+from sqmc_jax.inference.target.parameters import named_params
 
 _N_RUNS = 128  # for the height of each point
 _SPACING = 0.45  # of our own grid, in standard errors

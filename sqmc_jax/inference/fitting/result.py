@@ -9,7 +9,7 @@ from jax import Array
 
 from sqmc_jax._support.checks import import_extra, is_concrete
 from sqmc_jax.data.frames import components
-from sqmc_jax.inference.parameters import named_params
+from sqmc_jax.inference.target.parameters import named_params
 
 
 def _static(default: Any) -> Any:

@@ -21,7 +21,7 @@ from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.filtering.screening import is_noise_too_fine
 from sqmc_jax.forms.feynman_kac import lower
 from sqmc_jax.inference.fitting.problem import Problem, values_at
-from sqmc_jax.inference.parameters import set_params
+from sqmc_jax.inference.target.parameters import set_params
 from sqmc_jax.proposals.automatic import Twisted, fit_policy, twisted, with_policy
 
 _WORK_PER_BATCH, _MAX_BATCH = 2**19, 16  # particle moves, and runs, on a device

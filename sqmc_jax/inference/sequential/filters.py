@@ -21,9 +21,9 @@ from sqmc_jax.filtering.randomness import StepSeeds, as_threefry, step_seeds
 from sqmc_jax.filtering.scan import scan
 from sqmc_jax.filtering.settings import Settings
 from sqmc_jax.forms.feynman_kac import FeynmanKac, lower
-from sqmc_jax.inference.adaptation import Adaptation
-from sqmc_jax.inference.kernel import PMMHKernel, PMMHState
-from sqmc_jax.inference.parameters import Space, set_params
+from sqmc_jax.inference.mcmc.adaptation import Adaptation
+from sqmc_jax.inference.mcmc.kernel import PMMHKernel, PMMHState
+from sqmc_jax.inference.target.parameters import Space, set_params
 from sqmc_jax.results import FilterResult, FilterState, Ledger
 
 _CPU_PARTICLES = 2**15  # side by side on a device, so that they stay in its cache

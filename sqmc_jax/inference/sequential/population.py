@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from scipy import optimize, special
 
-from sqmc_jax.inference.adaptation import Adaptation
+from sqmc_jax.inference.mcmc.adaptation import Adaptation
 from sqmc_jax.inference.sequential.filters import Filters
 
 # Shares of the population, as effective sizes: to resample below, and to temper a step below.

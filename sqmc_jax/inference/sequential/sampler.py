@@ -23,10 +23,10 @@ from sqmc_jax.filtering.preflight import prepare
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
 from sqmc_jax.filtering.screening import check_ranges
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, lower, with_params
-from sqmc_jax.inference.parameters import Space, set_params
-from sqmc_jax.inference.pmmh import to_arviz
+from sqmc_jax.inference.mcmc.sampler import to_arviz
 from sqmc_jax.inference.sequential.filters import Filters, settings_of
 from sqmc_jax.inference.sequential.population import Population, Sampler, systematic
+from sqmc_jax.inference.target.parameters import Space, set_params
 from sqmc_jax.proposals.automatic import Twisted
 
 _MOST_GROWTH = 64

@@ -32,8 +32,8 @@ from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
 from sqmc_jax.filtering.randomness import StepSeeds, as_threefry
 from sqmc_jax.filtering.screening import check_ranges
 from sqmc_jax.forms.feynman_kac import Model, check_model, lower, plain_params, with_params
-from sqmc_jax.inference.adaptation import Leap
-from sqmc_jax.inference.parameters import Space, check_names, named_params, set_params
+from sqmc_jax.inference.mcmc.adaptation import Leap
+from sqmc_jax.inference.target.parameters import Space, check_names, named_params, set_params
 from sqmc_jax.smoothing.linear import completed
 from sqmc_jax.smoothing.paths import trace_one_path
 

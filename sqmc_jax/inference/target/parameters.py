@@ -15,7 +15,7 @@ from sqmc_jax._support.contents import Digest
 from sqmc_jax.dist.composite import Joint, log_density
 from sqmc_jax.forms.feynman_kac import Model, with_params
 from sqmc_jax.forms.observation import sample, shape_of
-from sqmc_jax.inference.supports import interval_of, rebuilt, transform_of
+from sqmc_jax.inference.target.supports import interval_of, rebuilt, transform_of
 
 
 def named_params(model: Model) -> Mapping[str, Any]:

@@ -19,9 +19,9 @@ from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import Filter, sqmc
 from sqmc_jax.filtering.randomness import step_seeds
 from sqmc_jax.forms.feynman_kac import Model
-from sqmc_jax.inference.chains import Chains, Driver, blank_draws, centre
-from sqmc_jax.inference.kernel import PMMHKernel, pmmh_kernel
-from sqmc_jax.inference.parameters import set_params
+from sqmc_jax.inference.mcmc.chains import Chains, Driver, blank_draws, centre
+from sqmc_jax.inference.mcmc.kernel import PMMHKernel, pmmh_kernel
+from sqmc_jax.inference.target.parameters import set_params
 from sqmc_jax.proposals.automatic import Twisted
 
 _WORK_PER_CHUNK = 2**24  # particle moves on a device between two looks at the keyboard

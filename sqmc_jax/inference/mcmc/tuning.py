@@ -14,7 +14,7 @@ from sqmc_jax.data.series import Data, as_data
 from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
 from sqmc_jax.filtering.screening import check_ranges
 from sqmc_jax.forms.feynman_kac import Model, lower
-from sqmc_jax.inference.kernel import check_blocks, filter_key, new_seeds, refresh_one_block
+from sqmc_jax.inference.mcmc.kernel import check_blocks, filter_key, new_seeds, refresh_one_block
 
 
 class ParticleChoice(NamedTuple):

@@ -12,9 +12,9 @@ from jax import Array, lax
 
 from sqmc_jax._support.devices import spread
 from sqmc_jax.filtering.randomness import as_threefry
-from sqmc_jax.inference.adaptation import Adaptation, is_probe
-from sqmc_jax.inference.kernel import PMMHKernel, PMMHState
-from sqmc_jax.inference.parameters import set_params
+from sqmc_jax.inference.mcmc.adaptation import Adaptation, is_probe
+from sqmc_jax.inference.mcmc.kernel import PMMHKernel, PMMHState
+from sqmc_jax.inference.target.parameters import set_params
 from sqmc_jax.proposals.automatic import Twisted, twisted, with_policy
 
 _REFITS = (1 / 8, 1 / 4, 1 / 2, 3 / 4)  # the shares of warm-up after which a policy is fitted anew

@@ -1,0 +1,1 @@
+"""Particle marginal Metropolis-Hastings. `kernel.py` is one step, and `sampler.py` a whole run."""
