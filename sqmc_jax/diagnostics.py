@@ -21,8 +21,8 @@ from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax._support.weighted import average
 from sqmc_jax.data.frames import observation_names, side_by_side, to_frame
-from sqmc_jax.data.series import Data, as_data
-from sqmc_jax.data.steps import Step, steps_of
+from sqmc_jax.data.series import as_data
+from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.base import Componentwise, draw_uniforms
 from sqmc_jax.dist.composite import Shifted, log_density
 from sqmc_jax.dist.continuous import Normal
@@ -30,11 +30,11 @@ from sqmc_jax.dist.multivariate import MultivariateNormal
 from sqmc_jax.dist.normal_quantile import normal_quantile
 from sqmc_jax.filtering.cloud import Cloud, move_particle_axis, weigh
 from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
-from sqmc_jax.filtering.preflight import Prepared, prepare
+from sqmc_jax.filtering.preflight import Bound, Prepared
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.filtering.scan import scan
 from sqmc_jax.filtering.settings import Settings
-from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, lower
+from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.forms.observation import sample
 from sqmc_jax.qmc.sobol import sobol
 from sqmc_jax.results import History
@@ -117,7 +117,7 @@ def _mean(law: Any, u: Array, key: Array) -> Array | None:
         return sample(law, key)
 
 
-def _predictions(key: Array, prepared: Prepared, clock: Any, filtered: History) -> Any:
+def _predictions(key: Array, prepared: Prepared, filtered: History) -> Any:
     """Move each step's filtering law on through a gap, by the one scan."""
     steps, n = prepared.steps, filtered.log_weights.shape[1]
 
@@ -129,6 +129,7 @@ def _predictions(key: Array, prepared: Prepared, clock: Any, filtered: History) 
         return cloud, prepared.model.params
 
     gaps = prepared._replace(steps=steps._replace(y=jnp.full_like(steps.y, jnp.nan)))
+    clock: Any = prepared.clock
     return scan(key, gaps, clock, None, Settings(n, True, "hilbert", 1.0, None, True), aim).history
 
 
@@ -140,7 +141,7 @@ def _judge(key: Array, model: Any, cloud: History, step: Step) -> Residuals:
     points = sobol(points_key, n, y.size)[jax.random.permutation(order_key, n)]
 
     def of_particle(x: Any, u: Array, key: Array) -> Any:
-        law = _by_component(model._observed_law(model.params, x, step))
+        law = _by_component(model._structure.observed_law(model.params, x, step))
         tails, is_count = jnp.stack(_tails(law, seen)), _is_count(law, seen)
         if is_count is not False:
             before = jnp.stack(_tails(law, seen - 1))
@@ -157,17 +158,16 @@ def _judge(key: Array, model: Any, cloud: History, step: Step) -> Residuals:
 
 
 @compiled()
-def _residuals(key: Array, model: FeynmanKac, data: Data, run: Any) -> Residuals:
-    steps, clock = steps_of(data, None, model._n_substeps)
-    prepared, (move_key, key) = prepare(model, steps), jax.random.split(key)
-    clouds = _predictions(move_key, prepared, clock, run.history)
+def _residuals(key: Array, bound: Bound, run: Any) -> Residuals:
+    prepared, (move_key, key) = bound.prepare(), jax.random.split(key)
+    clouds = _predictions(move_key, prepared, run.history)
 
     def at_step(at: tuple[Array, History, Step]) -> Residuals:
         found = _judge(at[0], prepared.model, *at[1:])
         known = (run.failed_at < 0) | (at[2].t <= run.failed_at)
         return jax.tree.map(lambda x: jnp.where(known, x, jnp.nan), found)
 
-    return lax.map(at_step, (jax.random.split(key, len(data)), clouds, prepared.steps))
+    return lax.map(at_step, (jax.random.split(key, len(bound.data)), clouds, prepared.steps))
 
 
 def residuals(
@@ -191,15 +191,14 @@ def residuals(
     key, form, data = checks.as_key(key), lower(model).replace(report=None), as_data(data)
     if data.y is None:
         raise ValueError("residuals need observations, but the data has none")
-    if form._observed_law is None:
+    if form._structure.observed_law is None:
         raise TypeError(
             "residuals need the observation's law, which a hand-written FeynmanKac does not state: "
             "write the model as a StateSpaceModel"
         )
-    model._check_data(data)
     run = filter(key, form, data, n_particles, history=True)
     plain = lower(form._for_forecast()).replace(log_lookahead=None)
-    found = _residuals(side_key(key, Purpose.RESIDUALS), plain, data, run)
+    found = _residuals(side_key(key, Purpose.RESIDUALS), Bound(plain, data), run)
     if checks.is_concrete(run.failed_at) and np.any(run.failed_at >= 0):
         checks.warn(f"all weights vanished at step {run.failed_at}, so later residuals are NaN")
     return found

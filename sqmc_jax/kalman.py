@@ -16,11 +16,11 @@ from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import compensated_sum, matmul, prepend, vary_like
 from sqmc_jax._tracing.derivatives import with_safe_derivatives
 from sqmc_jax.data.frames import moment_columns, to_frame
-from sqmc_jax.data.series import Data, as_data
-from sqmc_jax.data.steps import Step, step_at, steps_of
-from sqmc_jax.filtering.preflight import prepare
-from sqmc_jax.filtering.screening import check_ranges
-from sqmc_jax.forms.feynman_kac import lower, with_params
+from sqmc_jax.data.series import Data
+from sqmc_jax.data.steps import Step, step_at
+from sqmc_jax.filtering.preflight import Bound
+from sqmc_jax.filtering.screening import bind
+from sqmc_jax.forms.feynman_kac import with_params
 from sqmc_jax.forms.gaussian import Gaussian, Linear, kalman_step, read_linear, smoothed, unobserved
 from sqmc_jax.forms.state_space import StateSpaceModel
 
@@ -70,7 +70,7 @@ def _filter_step(
 
 
 def _run(model: StateSpaceModel, data: Data, smooth: bool) -> KalmanResult:
-    _, steps, state = prepare(model._lower(), steps_of(data)[0])
+    _, steps, state, _ = Bound(model._lower(), data).prepare()
     zeros, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.zeros(x.shape), state))
 
     @jax.checkpoint  # a gradient would otherwise keep every projection of every step
@@ -99,8 +99,7 @@ _compiled = compiled(2)(_run)
 def _kalman(model: StateSpaceModel, data: Any, smooth: bool) -> KalmanResult:
     if not isinstance(model, StateSpaceModel):
         raise TypeError(f"Kalman needs a StateSpaceModel, got {type(model).__name__}")
-    form, data = lower(model), as_data(data)
-    check_ranges(form, data)
+    form, data, _ = bind(model, data)
     return _compiled(with_params(model, form.params), data, smooth)
 
 

@@ -16,17 +16,23 @@ from sqmc_jax._support.checks import as_key, check_levels, is_concrete, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import prepend, vary_like
 from sqmc_jax._support.weighted import weighted_moments, weighted_quantiles
-from sqmc_jax.data.clock import Clock, Origin
+from sqmc_jax.data.clock import Origin
 from sqmc_jax.data.frames import moment_columns, observation_names, to_frame
 from sqmc_jax.data.series import Data, as_data, without_observations
-from sqmc_jax.data.steps import Step, step_at, steps_of
+from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.dist.base import draw_uniforms
 from sqmc_jax.filtering.filters import Filter, check_filter, check_state, sqmc
-from sqmc_jax.filtering.preflight import MissingDataError, explaining, prepare
+from sqmc_jax.filtering.preflight import Bound, MissingDataError, explaining
 from sqmc_jax.filtering.randomness import Purpose, side_key
-from sqmc_jax.filtering.screening import check_ranges
+from sqmc_jax.filtering.screening import bind
 from sqmc_jax.forms.compartments import CompartmentModel
-from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Model, check_model, lower
+from sqmc_jax.forms.feynman_kac import (
+    FeynmanKac,
+    Function,
+    Model,
+    lower,
+    with_whole_state,
+)
 from sqmc_jax.forms.flows import is_lost
 from sqmc_jax.forms.observation import nan_if_lost
 from sqmc_jax.forms.substeps import SubstepModel
@@ -36,12 +42,13 @@ from sqmc_jax.results import FilterState
 def _emit(model: FeynmanKac, x: Any, key: Array, step: Step) -> tuple[Any, Any]:
     """Give what results show of a state, and an observation of it."""
     with explaining(step):
-        y = None if model._observe is None else model._observe(model.params, x, key, step)
+        observe = model._structure.observe
+        y = None if observe is None else observe(model.params, x, key, step)
     return x if model.report is None else model.report(model.params, x), y
 
 
 def _check_drawn(model: FeynmanKac, observations: Any) -> None:
-    if observations is None and model._observe is not None:
+    if observations is None and model._structure.observe is not None:
         warn(
             "the observation's law has only a density, so the observations are None: give it "
             "`sample(key)`, or `from_uniform` and `dim`",
@@ -50,8 +57,9 @@ def _check_drawn(model: FeynmanKac, observations: Any) -> None:
 
 
 @compiled()
-def _simulate(key: Array, model: Any, data: Data) -> tuple[Any, Any]:
-    model, steps, _ = prepare(model, steps_of(data, None, model._n_substeps)[0])
+def _simulate(key: Array, bound: Bound) -> tuple[Any, Any]:
+    model: Any
+    model, steps, *_ = bound.prepare()
     keys = jax.vmap(lambda t: jax.random.split(jax.random.fold_in(key, t)))(steps.t)
 
     def advance(x: Any, at: tuple[Array, Step]) -> tuple[Any, Any]:
@@ -88,12 +96,9 @@ def simulate(key: Array, model: Model, data: Any) -> tuple[Any, Any]:
     """
     if isinstance(model, SubstepModel):
         model = model.replace(construction="forward")
-    check_model(model)
-    form, data = lower(model._for_paths()), without_observations(as_data(data))
-    model._check_data(data)
-    check_ranges(form, data)
-    states, observations = _simulate(side_key(as_key(key), Purpose.SIMULATION), form, data)
-    _check_drawn(form, observations)
+    bound = bind(with_whole_state(model), without_observations(as_data(data)))
+    states, observations = _simulate(side_key(as_key(key), Purpose.SIMULATION), bound)
+    _check_drawn(bound.form, observations)
     if (
         isinstance(model, CompartmentModel)
         and is_concrete(states)
@@ -144,9 +149,8 @@ class Forecast:
 
 
 @compiled()
-def _observe_all(key: Array, model: FeynmanKac, data: Data, clock: Clock, history: Any) -> Forecast:
-    steps = steps_of(data, clock, model._n_substeps)[0]
-    emit = jax.vmap(jax.vmap(partial(_emit, model), (0, 0, None)))
+def _observe_all(key: Array, bound: Bound, history: Any) -> Forecast:
+    emit, steps = jax.vmap(jax.vmap(partial(_emit, bound.form), (0, 0, None))), bound.steps()[0]
     draws = emit(history.particles, jax.random.split(key, history.log_weights.shape), steps)
     means, variances = weighted_moments(draws, history.log_weights)
     return Forecast(means[0], variances[0], means[1], variances[1], *draws, history.log_weights)
@@ -197,12 +201,12 @@ def forecast(
     def predict(form: FeynmanKac, data: Data) -> Forecast:
         run = filter(key, form.replace(report=None), data, n_particles, history=True, state=state)
         observe_key = side_key(as_key(key), Purpose.FORECAST)
-        return _observe_all(observe_key, form, data, state._clock, run.history)
+        return _observe_all(observe_key, Bound(form, data, state._clock), run.history)
 
     try:
         ahead = predict(form, data)
     except MissingDataError as error:
-        if form._observe is not None or "y" not in error.fields:
+        if form._structure.observe is not None or "y" not in error.fields:
             raise
         ahead = predict(*_across_gaps(form, data, state._clock.origin))
         if is_concrete(ahead) and np.all(ahead.log_weights[0] == -np.inf):

@@ -86,6 +86,18 @@ def check_covariates(data: Data, clock: Clock | None, from_start: bool) -> None:
         check_covers(table, start if from_start else times[0], times[-1])
 
 
+def check_start(data: Data) -> None:
+    """Refuse a first interval that is far too long because `start_time` was left at zero."""
+    if len(data) == 1 or not is_concrete(data.dt):
+        return
+    first, others = np.asarray(data.dt)[0], np.asarray(data.dt)[1:]
+    if first > 1000 * others.max() and first == np.asarray(data.times)[0]:
+        raise ValueError(
+            f"the model would run for {first:g} from start_time=0 to its first observation, "
+            f"but for at most {others.max():g} between the others: give Data a start_time"
+        )
+
+
 def check_follows(data: Data, clock: Clock) -> None:
     """Refuse times that come before those of the run that they continue."""
     if data._ends is not None and is_concrete((data._ends, clock)):

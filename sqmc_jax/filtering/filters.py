@@ -9,12 +9,11 @@ from jax import Array
 
 from sqmc_jax._support import checks
 from sqmc_jax._support.checks import warn
-from sqmc_jax.data.series import as_data
 from sqmc_jax.filtering.randomness import check_key
 from sqmc_jax.filtering.scan import run
-from sqmc_jax.filtering.screening import check_ranges
+from sqmc_jax.filtering.screening import bind
 from sqmc_jax.filtering.settings import Settings
-from sqmc_jax.forms.feynman_kac import Function, Model, check_model, lower
+from sqmc_jax.forms.feynman_kac import Function, Model, check_model
 from sqmc_jax.resampling.schemes import SCHEMES
 from sqmc_jax.results import FilterResult, FilterState
 
@@ -32,27 +31,25 @@ def check_state(state: Any) -> None:
 def _filter(
     key: Any, model: Model, data: Any, state: Any, settings: Settings, quantiles: Any
 ) -> FilterResult:
-    key, form, data = check_key(key), lower(model), as_data(data)
+    key = check_key(key)
     n = checks.check_count("n_particles", settings.n_particles, maximum=checks.MAX_PARTICLES)
     history = checks.check_flag("history", settings.history)
     if settings.summary is not None and not callable(settings.summary):
         raise TypeError(f"summary must be a function of the state, got {settings.summary!r}")
     if state is not None:
         check_state(state)
-    else:
-        model._check_data(data)
-    check_ranges(form, data, None if state is None else state._clock)
+    bound = bind(model, data, None if state is None else state._clock)
     settings = settings._replace(
         n_particles=n, history=history, quantiles=checks.check_levels(quantiles)
     )
-    result = run(key, form, data, state, settings)
+    result = run(key, bound, state, settings)
     if checks.is_concrete(result.n_invalid) and (counts := np.asarray(result.n_invalid)).any():
         warn(
             f"{counts.sum():,} particles had a NaN or infinite potential and got weight zero, "
             f"first at step {np.flatnonzero(counts)[0]}; see `n_invalid`"
         )
     if checks.is_concrete(result.n_invalid):
-        form._check_result(result)
+        bound.form._check_result(result)
     return result
 
 

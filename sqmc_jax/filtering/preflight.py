@@ -12,7 +12,9 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax._support.checks import check_point_set, check_storage
-from sqmc_jax.data.steps import Step, step_at
+from sqmc_jax.data.clock import Clock
+from sqmc_jax.data.series import Data
+from sqmc_jax.data.steps import Step, step_at, steps_of
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
 
 
@@ -23,11 +25,30 @@ class Prepared(NamedTuple):
         model: It has both dimensions and both potentials, and its states have one type.
         steps: The steps, with observations in the shape that the model expects.
         state: The shapes and types of one particle.
+        clock: Where the steps end, if a run of them may be continued.
     """
 
     model: FeynmanKac
     steps: Step
     state: Any
+    clock: Clock | None = None
+
+
+class Bound(NamedTuple):
+    """A lowered model with its data, and the clock of any run that they continue. See `bind`."""
+
+    form: FeynmanKac
+    data: Data
+    clock: Clock | None = None
+
+    def steps(self) -> tuple[Step, Clock]:
+        """Give the steps as the model will see them, and the clock after them."""
+        return steps_of(self.data, self.clock, self.form._structure.n_substeps)
+
+    def prepare(self) -> Prepared:
+        """Size the model and check its functions. Call it inside a compiled function."""
+        steps, clock = self.steps()
+        return prepare(self.form, steps)._replace(clock=clock)
 
 
 def _describe(state: Any) -> Any:
@@ -96,9 +117,8 @@ def prepare(model: FeynmanKac, steps: Step) -> Prepared:
 
 
 def _prepare(model: FeynmanKac, steps: Step) -> Prepared:
-    if model._inspect is not None:
+    if (inspect := model._structure.inspect) is not None:
         found = []
-        inspect = model._inspect
         jax.eval_shape(lambda *args: found.append(inspect(*args)), model.params, steps)
         initial_dim, transition_dim, y_shape = found[0]
         model = model.replace(
@@ -118,7 +138,7 @@ def _prepare(model: FeynmanKac, steps: Step) -> Prepared:
     model = model.replace(
         initial=_typed(model.initial, state),
         transition=_typed(model.transition, state),
-        _inspect=None,
+        _structure=model._structure._replace(inspect=None),
         **scalars,
     )
     return Prepared(model, steps, state)

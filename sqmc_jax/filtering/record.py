@@ -32,9 +32,9 @@ class Row(NamedTuple):
 
 def _moments(model: FeynmanKac, cloud: Cloud, shown: Any) -> tuple[Any, Any]:
     """Give the moments of what is shown, from each particle's own where it has a law."""
-    if model._linear is None or model.report is None:
+    if (linear := model._structure.linear) is None or model.report is None:
         return cloud.moments(shown)
-    means, variances = each(model._linear.moments, cloud.particles)
+    means, variances = each(linear.moments, cloud.particles)
     mean, between = cloud.moments(means)
     return mean, jax.tree.map(lambda a, b: a + cloud.average(b), between, variances)
 

@@ -19,8 +19,7 @@ from jax import Array, lax
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import prepend, unfused, vary_like
 from sqmc_jax.data.clock import Clock
-from sqmc_jax.data.series import Data
-from sqmc_jax.data.steps import Step, step_at, steps_of
+from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.filtering.ancestors import choose_ancestors
 from sqmc_jax.filtering.cloud import (
     Cloud,
@@ -28,7 +27,7 @@ from sqmc_jax.filtering.cloud import (
     weigh,
 )
 from sqmc_jax.filtering.move import move_all
-from sqmc_jax.filtering.preflight import Prepared, check_sizes, explaining, prepare
+from sqmc_jax.filtering.preflight import Bound, Prepared, check_sizes, explaining
 from sqmc_jax.filtering.randomness import points_for, step_seeds
 from sqmc_jax.filtering.record import Row, record, resume, to_result
 from sqmc_jax.filtering.score import Sources, plan
@@ -66,7 +65,7 @@ def scan(
     `aim` lets a proposal act before each step: from the cloud, which is None at the start, and the
     step, it gives the cloud to resample and the params to move with.
     """
-    (model, steps, state_type), n = prepared, settings.n_particles
+    (model, steps, state_type, _), n = prepared, settings.n_particles
     check_sizes(prepared, n, settings.history)
     seeds = vary_like(step_seeds(key, steps.t), (model.params, steps, state))
     with explaining(steps):
@@ -74,7 +73,7 @@ def scan(
     steps = vary_like(steps, seeds)
     make_points = points_for(settings)
     # Points that will be cut into rows for the substeps must not be fused with that.
-    draw_points = make_points(n, later.dim, stored=later.dim > model._n_substeps > 0)
+    draw_points = make_points(n, later.dim, stored=later.dim > model._structure.n_substeps > 0)
 
     def aimed(cloud: Cloud | None, step: Step) -> tuple[Any, Sources]:
         if aim is None:
@@ -112,10 +111,8 @@ def scan(
     return to_result(rows, steps.t, cloud, clock, state, settings)
 
 
-@compiled(4)
-def run(
-    key: Any, model: Any, data: Data, state: FilterState | None, settings: Settings
-) -> FilterResult:
+@compiled(3)
+def run(key: Any, bound: Bound, state: FilterState | None, settings: Settings) -> FilterResult:
     """Prepare a model and filter the data. A model with an automatic proposal scans for itself."""
-    steps, clock = steps_of(data, None if state is None else state._clock, model._n_substeps)
-    return getattr(model, "_scan", scan)(key, prepare(model, steps), clock, state, settings)
+    prepared: Any = bound.prepare()
+    return getattr(bound.form, "_scan", scan)(key, prepared, prepared.clock, state, settings)

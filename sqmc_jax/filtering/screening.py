@@ -1,4 +1,4 @@
-"""What is checked before a run from known values: ranges, the clock, and precision."""
+"""`bind`, and what it checks before a run from known values: ranges, the clock, and precision."""
 
 import contextlib
 from typing import Any
@@ -17,10 +17,10 @@ from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax._tracing.dependence import depends_on
 from sqmc_jax.data.clock import Clock
-from sqmc_jax.data.series import Data
-from sqmc_jax.data.steps import check_covariates, check_follows, step_at, steps_of
-from sqmc_jax.filtering.preflight import explaining, prepare
-from sqmc_jax.forms.feynman_kac import FeynmanKac
+from sqmc_jax.data.series import Data, as_data
+from sqmc_jax.data.steps import check_covariates, check_follows, check_start, step_at
+from sqmc_jax.filtering.preflight import Bound, explaining, prepare
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, lower
 from sqmc_jax.forms.magnitudes import (
     FINE_NOISE,
     LARGE_COUNT,
@@ -38,15 +38,16 @@ _FLOAT64 = (
 
 
 @compiled()
-def _verdicts(model: Any, data: Data, clock: Clock | None) -> dict[str, Array]:
+def _verdicts(bound: Bound) -> dict[str, Array]:
     """Build each of the model's distributions once, and give the verdicts of their checks."""
-    steps, _ = steps_of(data, clock, model._n_substeps)
+    model: Any = bound.form
+    steps = bound.steps()[0]
     with collect_faults() as faults, explaining(steps):
-        if model._inspect is not None:
-            model._inspect(model.params, steps)
+        if model._structure.inspect is not None:
+            model._structure.inspect(model.params, steps)
         else:
-            model, steps, _ = prepare(model, steps)
-            first, later = step_at(steps, 0), step_at(steps, min(1, len(data) - 1))
+            model, steps, *_ = prepare(model, steps)
+            first, later = step_at(steps, 0), step_at(steps, min(1, len(steps.t) - 1))
             x = stand_in(model.initial(model.params, jnp.full(model.initial_dim, 0.5), first))
             model.initial_log_potential(model.params, x, first)
             model.transition(model.params, x, jnp.full(model.transition_dim, jnp.nan), later)
@@ -56,7 +57,7 @@ def _verdicts(model: Any, data: Data, clock: Clock | None) -> dict[str, Array]:
 
 def is_noise_too_fine(model: FeynmanKac, data: Data) -> Any:
     """Tell whether the observation's noise is lost in rounding. The model may be traced."""
-    return _verdicts(model, data, None).get(ROUNDED_NOISE, False)
+    return _verdicts(Bound(model, data)).get(ROUNDED_NOISE, False)
 
 
 @compiled(2)
@@ -65,7 +66,7 @@ def _reads(model: Any, data: Data, fields: tuple[str, ...]) -> tuple[()] | None:
 
     The answer has no leaves, so it is known under `jit` too.
     """
-    model, steps, state = prepare(model, steps_of(data, None, model._n_substeps)[0])
+    model, steps, state, _ = Bound(model, data).prepare()
     p, step = model.params, step_at(steps, 0)
     x = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), state)
 
@@ -74,8 +75,8 @@ def _reads(model: Any, data: Data, fields: tuple[str, ...]) -> tuple[()] | None:
         results = [model.initial(p, jnp.zeros(model.initial_dim), at)]
         results.append(model.transition(p, x, jnp.zeros(model.transition_dim), at))
         results += [model.initial_log_potential(p, x, at), model.log_potential(p, x, x, at)]
-        if step.y is None and model._observe is not None:
-            results.append(model._observe(p, x, jax.random.key(0), at))
+        if step.y is None and model._structure.observe is not None:
+            results.append(model._structure.observe(p, x, jax.random.key(0), at))
         return results
 
     with explaining(steps):
@@ -87,7 +88,7 @@ def _reads(model: Any, data: Data, fields: tuple[str, ...]) -> tuple[()] | None:
 @compiled()
 def _state_is_blurred(model: Any, data: Data) -> Array:
     """Tell whether rounding a component is felt beside all the noise that it will ever get."""
-    model, steps, _ = prepare(model, steps_of(data, None, model._n_substeps)[0])
+    model, steps, *_ = Bound(model, data).prepare()
     p, first, later = model.params, step_at(steps, 0), step_at(steps, len(data) - 1)
 
     def variances(draw: Any, dim: int) -> tuple[Any, list[Array]]:
@@ -147,16 +148,27 @@ def check_ranges(model: FeynmanKac, data: Data, clock: Clock | None = None) -> N
     """Refuse known values that put a law out of range, and warn of those that need float64."""
     if clock is not None:
         _check_clock(model, data, clock)
-    check_covariates(data, clock, from_start=model._n_substeps > 0)
+    check_covariates(data, clock, from_start=model._structure.n_substeps > 0)
     verdicts = {}
     if is_concrete((model, data, clock)):
         # Run it now, even inside a jit that closes over the model. If the model's functions close
         # over traced values, nothing is known yet.
         with contextlib.suppress(jax.errors.UnexpectedTracerError), jax.core.eval_context():
-            verdicts = jax.device_get(_verdicts(model, data, clock))
+            verdicts = jax.device_get(_verdicts(Bound(model, data, clock)))
     if not is_concrete(verdicts):
         verdicts = {}
     for message, wrong in verdicts.items():
         if wrong and message not in NOTES:
             raise ValueError(f"{message}; check the model's params and data")
     _check_precision(model, data, verdicts)
+
+
+def bind(model: Model, data: Any, clock: Clock | None = None) -> Bound:
+    """Lower a model, read its data, and check all that is known of the two before a run."""
+    bound = Bound(lower(model), as_data(data), clock)
+    if clock is None:
+        if bound.form._structure.n_substeps:
+            check_start(bound.data)
+        model._check_data(bound.data)
+    check_ranges(*bound)
+    return bound

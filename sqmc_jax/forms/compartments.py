@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping
-from functools import lru_cache
 from typing import Any
 
 import jax
@@ -14,7 +13,7 @@ from sqmc_jax._support.checks import forbid, is_concrete, note
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.composite import FromUniforms, NoDensityError, as_sampler, is_law
-from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, with_params
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
 from sqmc_jax.forms.flows import Arrays, Flow, Substep, as_floats, is_lost, shape_of_flow
 from sqmc_jax.forms.magnitudes import LARGE_COUNT
 from sqmc_jax.forms.process import Process
@@ -96,8 +95,8 @@ class CompartmentModel(SubstepModel):
                 raise ValueError(f"the accumulator {name!r} names both a flow and a compartment")
         object.__setattr__(self, "flows", _Flows(self.flows))
 
-    def _lower(self) -> FeynmanKac:
-        return with_params(_template(self._flatten()[1]), self.params)
+    def _form(self) -> FeynmanKac:
+        return _Compartments(self).form()
 
 
 def _is_fractional(xp: Any, count: Any) -> Any:
@@ -194,8 +193,3 @@ class _Compartments(Process):
         forbid(
             "a population this large needs float64 (jax_enable_x64)", lambda _, n: n >= limit, total
         )
-
-
-@lru_cache(maxsize=128)
-def _template(static: Any) -> FeynmanKac:
-    return _Compartments(CompartmentModel._unflatten(static, [None])).form()

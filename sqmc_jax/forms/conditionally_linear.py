@@ -9,7 +9,6 @@ References:
 """
 
 import dataclasses
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +24,7 @@ from sqmc_jax.dist.composite import Joint, as_sampler
 from sqmc_jax.dist.continuous import Normal
 from sqmc_jax.dist.degenerate import log_move_density
 from sqmc_jax.dist.normal_quantile import normal_quantile
-from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, Model, with_params
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, Model, Structure
 from sqmc_jax.forms.gaussian import (
     Gaussian,
     Linear,
@@ -82,8 +81,18 @@ class ConditionallyLinearModel(Model):
         self._check_functions("initial transition linear_initial linear_transition observation", "")
         check_option("gradient", self.gradient, ("auto", "pathwise"))
 
-    def _lower(self) -> FeynmanKac:
-        return with_params(_template(self._flatten()[1]), self.params)
+    def _form(self) -> FeynmanKac:
+        part = LinearPart(self)
+        return FeynmanKac(
+            initial=part.move,
+            transition=part.move,
+            initial_log_potential=part.log_potential,
+            log_potential=part.log_potential,
+            reduce=_nonlinear,
+            report=_shown,
+            gradient=self.gradient,
+            _structure=Structure(part.inspect, part.observe, part.observed_law, part),
+        )
 
 
 class _Pair(Joint):
@@ -116,7 +125,7 @@ class Mixand(NamedTuple):
 class LinearPart:
     """The lowering. Its functions take `(p, *x_prev, ...)`: no `x_prev` at the start."""
 
-    model: Any
+    model: ConditionallyLinearModel
 
     def _law_of_x(self, p: Any, *args: Any) -> Any:
         if len(args) == 1:
@@ -236,9 +245,9 @@ class LinearPart:
             raise ValueError(
                 f"linear_transition must keep z's shape: it turns {shapes[0]} into {shapes[1]}"
             )
-        whole: Any = self.whole._lower()
+        whole: Any = self.whole._lower()._structure
         dims = first.dim, self._law_of_x(p, x, step).dim
-        return Layout(dims[0] + len(zeros), dims[1] + len(zeros), whole._inspect(p, steps).y_shape)
+        return Layout(dims[0] + len(zeros), dims[1] + len(zeros), whole.inspect(p, steps).y_shape)
 
 
 def _nonlinear(p: Any, particle: Mixand) -> Any:
@@ -247,21 +256,3 @@ def _nonlinear(p: Any, particle: Mixand) -> Any:
 
 def _shown(p: Any, particle: Mixand) -> tuple[Any, Any]:
     return particle.x, particle.z
-
-
-@lru_cache(maxsize=128)
-def _template(static: Any) -> FeynmanKac:
-    part = LinearPart(ConditionallyLinearModel._unflatten(static, [None]))
-    return FeynmanKac(
-        initial=part.move,
-        transition=part.move,
-        initial_log_potential=part.log_potential,
-        log_potential=part.log_potential,
-        reduce=_nonlinear,
-        report=_shown,
-        gradient=part.model.gradient,
-        _inspect=part.inspect,
-        _observe=part.observe,
-        _observed_law=part.observed_law,
-        _linear=part,
-    )

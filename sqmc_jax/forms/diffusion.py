@@ -5,7 +5,6 @@ move takes M uniforms for each Wiener process.
 """
 
 import dataclasses
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +19,7 @@ from sqmc_jax.data.steps import Step, inputs_within, step_at
 from sqmc_jax.dist.composite import as_sampler
 from sqmc_jax.dist.multivariate import check_positive_definite, check_semidefinite
 from sqmc_jax.dist.normal_quantile import normal_quantile
-from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, with_params
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, Structure
 from sqmc_jax.forms.magnitudes import stand_in
 from sqmc_jax.forms.observation import fit_observations, log_observation, nan_if_lost, sample
 from sqmc_jax.forms.observed_diffusion import (
@@ -85,8 +84,18 @@ class DiffusionModel(SubstepModel):
         self._check_substeps()
         check_flag("keep_path", self.keep_path)
 
-    def _lower(self) -> FeynmanKac:
-        return with_params(_template(self._flatten()[1]), self.params)
+    def _form(self) -> FeynmanKac:
+        euler = _Euler(self)
+        return FeynmanKac(
+            initial=euler.initial,
+            transition=euler.transition,
+            initial_log_potential=euler.log_potential,
+            log_potential=euler.later_log_potential,
+            reduce=euler.reduce,
+            report=euler.report,
+            gradient=self.gradient,
+            _structure=Structure(euler.inspect, euler.observe, euler.law, None, self.n_substeps),
+        )
 
 
 class DiffusionState(NamedTuple):
@@ -227,21 +236,3 @@ class _Euler:
             law, dim = tally.standard_law(), dim + tally.extra_dim
         shape = None if steps.y is None else fit_observations(law, steps.y)
         return Layout(initial_dim + dim, dim, shape)
-
-
-@lru_cache(maxsize=128)
-def _template(static: Any) -> FeynmanKac:
-    euler = _Euler(DiffusionModel._unflatten(static, [None]))
-    return FeynmanKac(
-        initial=euler.initial,
-        transition=euler.transition,
-        initial_log_potential=euler.log_potential,
-        log_potential=euler.later_log_potential,
-        reduce=euler.reduce,
-        report=euler.report,
-        gradient=euler.model.gradient,
-        _inspect=euler.inspect,
-        _observe=euler.observe,
-        _observed_law=euler.law,
-        _n_substeps=euler.model.n_substeps,
-    )

@@ -8,7 +8,8 @@ constant L_t = E[G_0 ... G_t]. Every other way to write a model lowers to this o
 import copy
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,11 @@ from sqmc_jax.data.conversion import to_numbers
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step
 
+if TYPE_CHECKING:
+    from sqmc_jax.forms.conditionally_linear import LinearPart
+
 Function = Callable[..., Any]
+AnyModel = TypeVar("AnyModel", bound="Model")
 GRADIENTS = ("auto", "pathwise", "density")
 
 
@@ -50,8 +55,12 @@ class Model:
             if not callable(value) and (value is not None or name in required.split()):
                 raise TypeError(f"{name} must be a function, got {type(value).__name__}")
 
-    def _lower(self) -> "FeynmanKac":
+    def _form(self) -> "FeynmanKac":
+        """Give the Feynman-Kac form of the model's functions. Each model class has its own."""
         raise NotImplementedError
+
+    def _lower(self) -> "FeynmanKac":
+        return with_params(_form_of(type(self), self._flatten()[1]), self.params)  # type: ignore[arg-type]
 
     def _check_data(self, data: Data) -> None:
         """Refuse data that this kind of model cannot start on, where its values are known."""
@@ -64,11 +73,6 @@ class Model:
         """Give a form that moves by the model's own law."""
         return self
 
-    def _for_paths(self) -> "Model":
-        """Give a form whose particles hold draws of the whole state."""
-        linear = self._lower()._linear
-        return self if linear is None else with_params(linear.whole, self.params)
-
     def _check_result(self, result: Any) -> None:
         """Warn of whatever this form can tell is wrong with a result whose values are known."""
 
@@ -77,12 +81,36 @@ class Model:
         return dataclasses.replace(self, **fields)
 
 
+@lru_cache(maxsize=256)
+def _form_of(kind: Any, static: tuple[tuple[str, Any], ...]) -> "FeynmanKac":
+    """Lower once for each set of functions, so that `jit` sees the same form every time."""
+    return kind._unflatten(static, [None])._form()
+
+
 class Layout(NamedTuple):
     """What a lowered model learns from the data: its point dimensions and observation shape."""
 
     initial_dim: int
     transition_dim: int
     y_shape: tuple[int, ...] | None
+
+
+class Structure(NamedTuple):
+    """What a lowering knows beyond the chain and its potentials. A hand-written form has none.
+
+    Attributes:
+        inspect: `(p, steps)`: checks the model against the data, and sizes what only they tell.
+        observe: `(p, x, key, step)`: draws an observation.
+        observed_law: `(p, x, step)`: the law of an observation.
+        linear: Where each particle carries a Kalman filter, the part that it filters.
+        n_substeps: Those of each interval, if the model moves from `start_time` to its first step.
+    """
+
+    inspect: Callable[[Any, Step], Layout] | None = None
+    observe: Function | None = None
+    observed_law: Function | None = None
+    linear: "LinearPart | None" = None
+    n_substeps: int = 0
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -136,16 +164,13 @@ class FeynmanKac(Model):
     initial_log_density: Function | None = None
     transition_log_density: Function | None = None
     gradient: str = "auto"
-    # Set by a lowering: checks the model against the data, and sizes what only the data tells.
-    _inspect: Callable[[Any, Step], Layout] | None = dataclasses.field(default=None, repr=False)
-    # Set by a lowering: `(p, x, key, step)` draws an observation.
-    _observe: Function | None = dataclasses.field(default=None, repr=False)
-    # Set by a lowering: `(p, x, step)` gives the law of an observation.
-    _observed_law: Function | None = dataclasses.field(default=None, repr=False)
-    # Set by a lowering whose particles each carry a Kalman filter; see `conditionally_linear.py`.
-    _linear: Any = dataclasses.field(default=None, repr=False)
-    # Set by a lowering: the substeps in each interval, of which the first starts at `start_time`.
-    _n_substeps: int = dataclasses.field(default=0, repr=False)
+    _structure: Structure = dataclasses.field(default=Structure(), repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_structure" not in state:  # formats 1 and 2 have a private field for each of its parts
+            parts = {x: vars(self).pop("_" + x) for x in Structure._fields if "_" + x in state}
+            vars(self)["_structure"] = Structure(**parts)
 
     def __post_init__(self) -> None:
         self._check_functions(
@@ -155,11 +180,19 @@ class FeynmanKac(Model):
         )
         check_option("gradient", self.gradient, GRADIENTS)
         for name in ("initial_dim", "transition_dim"):
-            if getattr(self, name) is not None or self._inspect is None:
+            if getattr(self, name) is not None or self._structure.inspect is None:
                 check_count(name, getattr(self, name), minimum=0)
 
     def _lower(self) -> "FeynmanKac":
         return self
+
+
+def derive(form: FeynmanKac, *, same: str, **changed: Any) -> FeynmanKac:
+    """Give a plain form made from another. Name every field, so that none is dropped unseen."""
+    fields = {field.name for field in dataclasses.fields(FeynmanKac)}
+    if forgotten := fields - {*same.split(), *changed}:
+        raise TypeError(f"a derived form must say what becomes of {sorted(forgotten)}")
+    return FeynmanKac(**{name: getattr(form, name) for name in same.split()}, **changed)
 
 
 def _plain_param(path: Any, leaf: Any) -> Any:
@@ -186,7 +219,7 @@ def check_model(model: Any) -> None:
         )
 
 
-def with_params(model: Any, params: Any) -> Any:
+def with_params(model: AnyModel, params: Any) -> AnyModel:
     """Swap the parameters without checking the other fields again."""
     swapped = copy.copy(model)
     vars(swapped)["params"] = params
@@ -197,3 +230,9 @@ def lower(model: Model) -> FeynmanKac:
     """Give the Feynman-Kac form that a model runs as."""
     check_model(model)
     return with_params(model._lower(), plain_params(model.params))
+
+
+def with_whole_state(model: Model) -> FeynmanKac:
+    """Give a form whose particles hold draws of the whole state, and no Kalman filter."""
+    linear = (form := lower(model))._structure.linear
+    return form if linear is None else lower(with_params(linear.whole, model.params))

@@ -1,7 +1,6 @@
 """Markov processes stated by the law of one substep, as pomp's `rprocess` is."""
 
 import dataclasses
-from functools import lru_cache
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.dist.composite import NoDensityError, as_sampler
 from sqmc_jax.dist.degenerate import log_move_density
 from sqmc_jax.dist.normal_quantile import normal_quantile
-from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, with_params
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, Structure
 from sqmc_jax.forms.magnitudes import stand_in
 from sqmc_jax.forms.observation import fit_observations, log_observation, nan_if_lost, sample
 from sqmc_jax.forms.state_space import draw
@@ -59,8 +58,8 @@ class ProcessModel(SubstepModel):
         self._check_functions("transition observation", "")
         self._check_substeps()
 
-    def _lower(self) -> FeynmanKac:
-        return with_params(_template(self._flatten()[1]), self.params)
+    def _form(self) -> FeynmanKac:
+        return Process(self).form()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -185,13 +184,7 @@ class Process:
             transition_log_density=self.log_density,
             reduce=self.reduce,
             gradient=self.model.gradient,
-            _inspect=self.inspect,
-            _observe=self.observe,
-            _observed_law=self.observed_law,
-            _n_substeps=self.model.n_substeps,
+            _structure=Structure(
+                self.inspect, self.observe, self.observed_law, n_substeps=self.model.n_substeps
+            ),
         )
-
-
-@lru_cache(maxsize=128)
-def _template(static: Any) -> FeynmanKac:
-    return Process(ProcessModel._unflatten(static, [None])).form()

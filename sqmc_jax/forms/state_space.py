@@ -8,7 +8,7 @@ their target and the likelihood as their normalising constant.
 
 import contextlib
 import dataclasses
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -26,9 +26,9 @@ from sqmc_jax.forms.feynman_kac import (
     Function,
     Layout,
     Model,
+    Structure,
     check_model,
     lower,
-    with_params,
 )
 from sqmc_jax.forms.magnitudes import stand_in
 from sqmc_jax.forms.observation import fit_observations, log_observation, sample
@@ -72,8 +72,20 @@ class StateSpaceModel(Model):
         self._check_functions("initial transition observation", "initial_proposal proposal reduce")
         check_option("gradient", self.gradient, GRADIENTS)
 
-    def _lower(self, *, guide: bool = False) -> FeynmanKac:
-        return with_params(_template(self._flatten()[1], guide), self.params)
+    def _form(self) -> FeynmanKac:
+        return _form(self, None, None)
+
+
+class _Proposing(StateSpaceModel):
+    """The same model, lowered to move by its own proposals."""
+
+    def _form(self) -> FeynmanKac:
+        return _form(self, self.initial_proposal, self.proposal)
+
+
+def by_own_proposal(model: StateSpaceModel) -> FeynmanKac:
+    """Give the form that moves by the model's `proposal`."""
+    return _Proposing._unflatten(model._flatten()[1], [model.params])._lower()
 
 
 def draw(law: Any, u: Array) -> Any:
@@ -158,11 +170,7 @@ def _inspect(first: _Kernel, later: _Kernel, p: Any, steps: Step) -> Layout:
     return Layout(dims[0], dims[1], shape)
 
 
-@lru_cache(maxsize=128)
-def _template(static: Any, guide: bool) -> FeynmanKac:
-    """Lower once for each set of functions, so that `jit` sees the same form every time."""
-    model = StateSpaceModel._unflatten(static, [None])
-    proposals = (model.initial_proposal, model.proposal) if guide else (None, None)
+def _form(model: StateSpaceModel, *proposals: Function | None) -> FeynmanKac:
     first = _Kernel("initial", model.initial, proposals[0], model.observation)
     later = _Kernel("transition", model.transition, proposals[1], model.observation)
     return FeynmanKac(
@@ -174,9 +182,7 @@ def _template(static: Any, guide: bool) -> FeynmanKac:
         transition_log_density=later.log_density,
         reduce=model.reduce,
         gradient=model.gradient,
-        _inspect=partial(_inspect, first, later),
-        _observe=later.observe,
-        _observed_law=model.observation,
+        _structure=Structure(partial(_inspect, first, later), later.observe, model.observation),
     )
 
 
@@ -205,7 +211,8 @@ def bootstrap(model: Model) -> FeynmanKac:
         return form
     leaves, structure = jax.tree.flatten(form.params)
     shapes = tuple(jax.ShapeDtypeStruct(x.shape, jnp.result_type(x)) for x in leaves)
-    return form.replace(params=model.params, **_dims_without_data(form._inspect, structure, shapes))
+    dims = _dims_without_data(form._structure.inspect, structure, shapes)
+    return form.replace(params=model.params, **dims)
 
 
 @dataclasses.dataclass(frozen=True)

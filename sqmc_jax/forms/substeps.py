@@ -11,12 +11,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from sqmc_jax._support.checks import check_count, check_option, is_concrete
+from sqmc_jax._support.checks import check_count, check_option
 from sqmc_jax._support.numerics import vary_like
-from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step, inputs_within
 from sqmc_jax.forms.feynman_kac import Function, Model
 from sqmc_jax.qmc.brownian import CONSTRUCTIONS
@@ -43,9 +41,6 @@ class SubstepModel(Model):
             raise TypeError(f"accumulators must be a tuple of names, got {names!r}")
         object.__setattr__(self, "accumulators", tuple(sorted(set(names))))
 
-    def _check_data(self, data: Data) -> None:
-        check_start(data)
-
     def _emptied(self, x: Any) -> Any:
         """Set the accumulators to zero."""
         if not self.accumulators:
@@ -63,19 +58,6 @@ class SubstepModel(Model):
         if not self.accumulators:
             return x
         return {name: value for name, value in x.items() if name not in self.accumulators} or 0.0
-
-
-def check_start(data: Data) -> None:
-    """Refuse a first interval that is far too long because `start_time` was left at zero."""
-    if len(data) == 1 or not is_concrete(data.dt):
-        return
-    first, others = np.asarray(data.dt)[0], np.asarray(data.dt)[1:]
-    if first > 1000 * others.max() and first == np.asarray(data.times)[0]:
-        raise ValueError(
-            f"the model would run for {first:g} from start_time=0 to its first "
-            "observation, "
-            f"but for at most {others.max():g} between the others: give Data a start_time"
-        )
 
 
 def substep_of(step: Step, index: Any, n_substeps: int) -> Step:

@@ -15,16 +15,15 @@ import numpy as np
 from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax.data.clock import Clock
-from sqmc_jax.data.series import Data, as_data
-from sqmc_jax.data.steps import Step, steps_of
+from sqmc_jax.data.series import Data
+from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.cloud import Cloud
-from sqmc_jax.filtering.preflight import Prepared, prepare
+from sqmc_jax.filtering.preflight import Bound, Prepared
 from sqmc_jax.filtering.scan import scan
-from sqmc_jax.filtering.screening import check_ranges
+from sqmc_jax.filtering.screening import bind
 from sqmc_jax.filtering.settings import Settings
-from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, check_model, lower
-from sqmc_jax.forms.state_space import StateSpaceModel
-from sqmc_jax.forms.substeps import check_start
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, check_model
+from sqmc_jax.forms.state_space import StateSpaceModel, by_own_proposal
 from sqmc_jax.proposals.chain import Chain
 from sqmc_jax.proposals.guard import Policy, find_policy
 from sqmc_jax.proposals.one_step import one_step_aim
@@ -38,7 +37,7 @@ def _recast(cls: type[Any], model: Model) -> Any:
     """Give a model's bootstrap form as another kind of `FeynmanKac`."""
     check_model(model)
     form = model._lower()
-    if form._linear is not None:
+    if form._structure.linear is not None:
         raise TypeError(
             "a ConditionallyLinearModel has no automatic proposal, as each of its particles holds "
             "a whole Kalman filter: run it as it is, or write it as a StateSpaceModel"
@@ -54,10 +53,6 @@ class Guided(FeynmanKac):
 
     def _for_forecast(self) -> Model:
         return _recast(FeynmanKac, self)
-
-    def _check_data(self, data: Data) -> None:
-        if self._n_substeps:
-            check_start(data)
 
     def _scan(
         self,
@@ -103,7 +98,6 @@ class Twisted(Guided):
         return lean
 
     def _check_data(self, data: Data) -> None:
-        super()._check_data(data)
         if self.policy is None or not is_concrete((self.policy._y, data.y)):
             return
         own, y = self.policy._y, data.y
@@ -208,9 +202,9 @@ def _joined(twisted: FilterResult, guided: FilterResult) -> FilterResult:
 
 
 @compiled()
-def fit_policy(model: FeynmanKac, data: Data) -> Policy:
-    """Fit a lowered model's policy, with no checks."""
-    return find_policy(Chain(prepare(model, steps_of(data, None, model._n_substeps)[0])))
+def fit_policy(bound: Bound) -> Policy:
+    """Fit a policy to a model at its params."""
+    return find_policy(Chain(bound.prepare()))
 
 
 def twisted(model: Model, data: Any = None) -> Twisted:
@@ -232,12 +226,7 @@ def twisted(model: Model, data: Any = None) -> Twisted:
         -641.6
     """
     form = _recast(Twisted, model)
-    if data is None:
-        return form
-    data = as_data(data)
-    form._check_data(data)
-    check_ranges(lower(form), data)
-    return with_policy(form, fit_policy(lower(form), data))
+    return form if data is None else with_policy(form, fit_policy(bind(form, data)))
 
 
 def guided(model: Model) -> FeynmanKac:
@@ -249,5 +238,5 @@ def guided(model: Model) -> FeynmanKac:
     each step to the particles so far, so its runs can be continued.
     """
     if isinstance(model, StateSpaceModel) and model.proposal is not None:
-        return model._lower(guide=True)
+        return by_own_proposal(model)
     return _recast(Guided, model)

@@ -12,7 +12,7 @@ from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.normal_quantile import normal_quantile
 from sqmc_jax.filtering.preflight import Prepared
-from sqmc_jax.forms.feynman_kac import FeynmanKac
+from sqmc_jax.forms.feynman_kac import Structure, derive
 from sqmc_jax.proposals.chain import Chain, flat, on_scale
 from sqmc_jax.proposals.regulator import N_PLACES, Rule
 from sqmc_jax.results import FilterResult, FilterState, History
@@ -93,7 +93,9 @@ def steered(chain: Chain, steps: Step, steering: Steering, keep: str | None = No
 
         return function and inner
 
-    form = FeynmanKac(
+    form = derive(
+        base,
+        same="gradient",
         params=steering,
         initial=draw,
         transition=draw,
@@ -108,8 +110,8 @@ def steered(chain: Chain, steps: Step, steering: Steering, keep: str | None = No
         # A state that is held fixed has the model's own score, whatever drew it.
         initial_log_density=of_states(base.initial_log_density),
         transition_log_density=of_states(base.transition_log_density),
-        gradient=base.gradient,
-        _n_substeps=base._n_substeps,
+        log_lookahead=None,
+        _structure=Structure(n_substeps=base._structure.n_substeps),
     )
     number: Any = jax.ShapeDtypeStruct((), jnp.result_type(float))
     kept: Any = jax.ShapeDtypeStruct(

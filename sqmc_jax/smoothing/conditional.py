@@ -20,14 +20,13 @@ from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.numerics import is_float, prepend
 from sqmc_jax.data.conversion import to_series
-from sqmc_jax.data.series import Data, as_data
-from sqmc_jax.data.steps import steps_of
-from sqmc_jax.filtering.preflight import Prepared, explaining, prepare
+from sqmc_jax.filtering.preflight import Bound, Prepared, explaining
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.filtering.scan import scan
-from sqmc_jax.filtering.screening import check_ranges
+from sqmc_jax.filtering.screening import bind
 from sqmc_jax.filtering.settings import Settings
-from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, check_model, lower
+from sqmc_jax.forms.conditionally_linear import LinearPart
+from sqmc_jax.forms.feynman_kac import Model, with_whole_state
 from sqmc_jax.smoothing.backward import has_density, pick
 from sqmc_jax.smoothing.paths import backward_path, trace_one_path
 
@@ -40,7 +39,7 @@ def _layout_of_paths(prepared: Prepared) -> Any:
         leaves, structure = jax.tree.flatten(x if model.report is None else model.report(p, x))
         if list(map(id, leaves)) == list(map(id, jax.tree.leaves(x))):
             structures.append(structure)
-        elif model._observe is not None:
+        elif model._structure.observe is not None:
             raise TypeError(
                 "conditional_smc cannot hold a path of this model, whose weights or results rest "
                 "on its substeps (ObservedDiffusion or keep_path): use pmmh with keep_states=True"
@@ -97,13 +96,14 @@ def _held(prepared: Prepared, path: Any) -> Prepared:
     return prepared._replace(model=held)
 
 
-@compiled(4, 5)
+@compiled(3, 4)
 def _step(
-    key: Array, model: FeynmanKac, data: Data, path: Any, n: int, linear: Any
+    key: Array, bound: Bound, path: Any, n: int, linear: LinearPart | None
 ) -> tuple[Any, Array]:
     """Give the new path, and by step whether the old one was impossible or the filter failed."""
-    steps, clock = steps_of(data, None, model._n_substeps)
-    layout = _layout_of_paths(prepared := prepare(model, steps))
+    layout = _layout_of_paths(prepared := bound.prepare())
+    clock: Any
+    model, steps, _, clock = prepared
     prepared = prepared._replace(model=prepared.model.replace(report=None, log_lookahead=None))
     settings = Settings(n, False, "multinomial", 1.0, None, True, conditional=path is not None)
     if path is None:
@@ -151,13 +151,10 @@ def conditional_smc(key: Array, model: Model, data: Any, n_particles: int, path:
         >>> conditional_smc(jax.random.key(0), models.local_level(), flow, 16, path=flow).shape
         (100,)
     """
-    check_model(model)
-    form, data = lower(model._for_paths()._for_forecast()), as_data(data)
     n = checks.check_count("n_particles", n_particles, minimum=2, maximum=checks.MAX_PARTICLES)
-    model._check_data(data)
-    check_ranges(form, data)
-    path, linear = to_series("path", path, len(data)), model._lower()._linear
-    new, wrong = _step(checks.as_key(key), form, data, path, n, linear)
+    bound = bind(with_whole_state(model)._for_forecast(), data)
+    path, linear = to_series("path", path, len(bound.data)), model._lower()._structure.linear
+    new, wrong = _step(checks.as_key(key), bound, path, n, linear)
     if checks.is_concrete(wrong) and np.any(wrong):
         if path is None:
             raise ValueError(f"all weights vanished at step {np.argmax(wrong)}: use more particles")

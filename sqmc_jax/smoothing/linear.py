@@ -9,18 +9,19 @@ from jax import Array, lax
 
 from sqmc_jax._support.weighted import weighted_moments
 from sqmc_jax.data.series import Data
-from sqmc_jax.data.steps import steps_of
-from sqmc_jax.filtering.preflight import Prepared, prepare
+from sqmc_jax.filtering.preflight import Bound, Prepared
+from sqmc_jax.forms.conditionally_linear import LinearPart
 from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.smoothing.paths import path_moments
 
 _BATCH = 64  # paths whose Kalman filters are held at once
 
 
-def smooth_along(key: Array, prepared: Prepared, xs: Any, log_weights: Array) -> tuple[Any, Any]:
+def smooth_along(
+    key: Array, linear: LinearPart, prepared: Prepared, xs: Any, log_weights: Array
+) -> tuple[Any, Any]:
     """Give `(x, z)` with a draw of z for each path in (T, N, ...), and its smoothed moments."""
-    (model, steps, _), n = prepared, len(log_weights)
-    given = partial(model._linear.given_path, model.params, steps)
+    given, n = partial(linear.given_path, prepared.model.params, prepared.steps), len(log_weights)
     swap = partial(jax.tree.map, lambda x: jnp.swapaxes(x, 0, 1))
     batch = max(k for k in range(1, _BATCH + 1) if n % k == 0)
     found = lax.map(lambda at: given(*at), (jax.random.split(key, n), swap(xs)), batch_size=batch)
@@ -36,7 +37,8 @@ def smooth_along(key: Array, prepared: Prepared, xs: Any, log_weights: Array) ->
 
 def completed(key: Array, model: Model, data: Data, path: Any) -> Any:
     """Give a line of ancestors as a path. Any linear part is drawn anew, given all the data."""
-    if (form := lower(model))._linear is None:
+    if (linear := (form := lower(model))._structure.linear) is None:
         return path
-    steps = prepare(form, steps_of(data)[0]).steps
-    return path[0], form._linear.given_path(form.params, steps, key, path[0])[3]
+    return path[0], linear.given_path(form.params, Bound(form, data).prepare().steps, key, path[0])[
+        3
+    ]

@@ -13,13 +13,12 @@ from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax._support.weighted import weighted_moments, weighted_quantiles
 from sqmc_jax.data.frames import moment_columns, to_frame
-from sqmc_jax.data.series import Data, as_data
-from sqmc_jax.data.steps import steps_of
+from sqmc_jax.data.series import as_data
 from sqmc_jax.filtering.cloud import move_particle_axis
 from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
-from sqmc_jax.filtering.preflight import Prepared, prepare
+from sqmc_jax.filtering.preflight import Bound, Prepared
 from sqmc_jax.filtering.randomness import Purpose, side_key
-from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, lower
+from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.smoothing.backward import has_density, has_no_choice, shown
 from sqmc_jax.smoothing.linear import smooth_along
 from sqmc_jax.smoothing.marginal import marginal_weights
@@ -78,25 +77,24 @@ def _choose_method(prepared: Prepared, method: str | None, n: int) -> str:
 
 
 @compiled()
-def _must_trace_ancestors(model: FeynmanKac, data: Data, history: Any) -> Array:
-    model, steps, _ = prepared = prepare(model, steps_of(data, None, model._n_substeps)[0])
+def _must_trace_ancestors(bound: Bound, history: Any) -> Array:
+    model, steps, *_ = prepared = bound.prepare()
     if not has_density(prepared):
         return jnp.array(True)
     return has_no_choice(model, history, steps)
 
 
-@compiled(4, 5, 6)
+@compiled(3, 4, 5)
 def _smooth(
     key: Array,
-    model: FeynmanKac,
-    data: Data,
+    bound: Bound,
     run: Any,
     method: str | None,
     n_paths: int | None,
     levels: tuple[float, ...] | None,
 ) -> SmoothingResult:
-    model, steps, _ = prepared = prepare(model, steps_of(data, None, model._n_substeps)[0])
-    history, n = run.history, run.history.log_weights.shape[1]
+    model, steps, *_ = prepared = bound.prepare()
+    history, (n_steps, n) = run.history, run.history.log_weights.shape
     method, particles = _choose_method(prepared, method, n), shown(model, history.particles, 2)
     if method in ("marginal", "grouped"):
         dealer = jax.random.fold_in(key, 2) if method == "grouped" else None
@@ -110,17 +108,17 @@ def _smooth(
     else:
         everyone = lineages(history, jnp.arange(n, dtype=jnp.int32))
         sample, log_weights = along(particles, everyone), history.log_weights[-1]
-        if model._linear is None:
+        if (linear := model._structure.linear) is None:
             moments = path_moments(sample, log_weights)
         else:
             sample, moments = smooth_along(
-                jax.random.fold_in(key, 1), prepared, sample[0], log_weights
+                jax.random.fold_in(key, 1), linear, prepared, sample[0], log_weights
             )
         particles = sample
-        index = jnp.tile(last_draws(key, history, n_paths or 1), (len(data), 1))
+        index = jnp.tile(last_draws(key, history, n_paths or 1), (n_steps, 1))
     paths = points = None
     if levels is not None:
-        log_weights = jnp.broadcast_to(log_weights, (len(data), log_weights.shape[-1]))
+        log_weights = jnp.broadcast_to(log_weights, (n_steps, log_weights.shape[-1]))
         points = weighted_quantiles(sample, log_weights, jnp.array(levels))
     if n_paths and index is not None:
         paths = move_particle_axis(along(particles, index[:, :n_paths]), 1, 0)
@@ -172,13 +170,18 @@ def smooth(
     check_filter(filter)
     if method is not None:
         checks.check_option("method", method, _METHODS)
-    key, form, data = checks.as_key(key), lower(model), as_data(data)
+    key, bound = checks.as_key(key), Bound(lower(model), as_data(data))
     if n_paths is not None:
         n_paths = checks.check_count("n_paths", n_paths, maximum=checks.MAX_PARTICLES)
-        checks.check_storage("paths", 12 * n_paths * len(data))
+        checks.check_storage("paths", 12 * n_paths * len(bound.data))
     levels = checks.check_levels(quantiles)
-    model._check_data(data)
-    run = filter(key, form.replace(report=None)._for_likelihood(), data, n_particles, history=True)
+    run = filter(
+        key,
+        bound.form.replace(report=None)._for_likelihood(),
+        bound.data,
+        n_particles,
+        history=True,
+    )
     if method is None and checks.is_concrete(run) and run.failed_at < 0:
-        method = "genealogy" if _must_trace_ancestors(form, data, run.history) else None
-    return _smooth(side_key(key, Purpose.SMOOTHING), form, data, run, method, n_paths, levels)
+        method = "genealogy" if _must_trace_ancestors(bound, run.history) else None
+    return _smooth(side_key(key, Purpose.SMOOTHING), bound, run, method, n_paths, levels)

@@ -22,10 +22,10 @@ from jax import Array
 
 from sqmc_jax._support.weighted import invert
 from sqmc_jax._tracing.dependence import depends_on
-from sqmc_jax.data.steps import Step, step_at, steps_of
+from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.dist.normal_quantile import normal_quantile
-from sqmc_jax.filtering.preflight import Prepared, prepare
-from sqmc_jax.forms.feynman_kac import FeynmanKac, Layout, lower, with_params
+from sqmc_jax.filtering.preflight import Bound, Prepared
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Layout, Structure, derive, lower, with_params
 from sqmc_jax.inference.fitting.problem import Problem
 from sqmc_jax.inference.fitting.walks import Course, first_sizes
 from sqmc_jax.inference.target.parameters import set_params
@@ -106,7 +106,9 @@ def _perturbed(prepared: Prepared, given: _Pass) -> FeynmanKac:
 
     y_shape = None if prepared.steps.y is None else prepared.steps.y.shape[1:]
     layout = Layout(1 + base.initial_dim + size, base.transition_dim + size, y_shape)
-    return FeynmanKac(
+    return derive(
+        base,
+        same="gradient",
         params=given,
         initial=initial,
         transition=transition,
@@ -115,8 +117,11 @@ def _perturbed(prepared: Prepared, given: _Pass) -> FeynmanKac:
         reduce=of_state(base.reduce or (lambda p, x: x)),
         report=lambda given, member: member.point,
         log_lookahead=base.log_lookahead and of_state(base.log_lookahead),
-        _inspect=lambda given, steps: layout,
-        _n_substeps=base._n_substeps,
+        initial_dim=None,
+        transition_dim=None,
+        initial_log_density=None,
+        transition_log_density=None,
+        _structure=Structure(lambda given, steps: layout, n_substeps=base._structure.n_substeps),
     )
 
 
@@ -134,7 +139,7 @@ class Iterated:
 
     def step(self, problem: Problem, swarm: Any, key: Array, done: Array) -> tuple[_Swarm, Course]:
         form, data, n = lower(problem.model), problem.data, problem.n_particles
-        prepared = prepare(form, steps_of(data, None, form._n_substeps)[0])
+        prepared = Bound(form, data).prepare()
         at_start = _only_set_the_start(problem, prepared, swarm.centre)
         sizes = swarm.sizes * _COOLING ** (done**2)
         later = jnp.where(at_start, 0, sizes / np.sqrt(len(data)))

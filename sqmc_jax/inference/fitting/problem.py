@@ -11,10 +11,10 @@ from jax import Array
 
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled
-from sqmc_jax.data.series import Data, as_data
+from sqmc_jax.data.series import Data
 from sqmc_jax.filtering.filters import Filter, check_filter
-from sqmc_jax.filtering.screening import check_ranges
-from sqmc_jax.forms.feynman_kac import Model, check_model, lower, with_params
+from sqmc_jax.filtering.screening import bind
+from sqmc_jax.forms.feynman_kac import Model, with_params
 from sqmc_jax.inference.target.parameters import Space, named_params, set_params
 from sqmc_jax.inference.target.supports import onto
 
@@ -79,10 +79,7 @@ def pose(
 ) -> Problem:
     """Check the arguments of `fit`. With neither bounds nor a prior, all parameters move."""
     check_filter(filter)
-    check_model(model)
-    form, data = lower(model), as_data(data)
-    model._check_data(data)
-    check_ranges(form, data)
+    form, data, _ = bind(model, data)
     if bounds is None and prior is None:
         bounds = dict.fromkeys(named_params(model), (None, None))
     space = Space(model, prior or {}, bounds or {})

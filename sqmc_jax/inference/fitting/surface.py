@@ -15,8 +15,7 @@ from jax import Array
 
 from sqmc_jax._support.devices import spread
 from sqmc_jax._support.numerics import is_float
-from sqmc_jax.data.steps import steps_of
-from sqmc_jax.filtering.preflight import prepare
+from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.filtering.screening import is_noise_too_fine
 from sqmc_jax.forms.feynman_kac import lower
@@ -70,7 +69,7 @@ def size_up(problem: Problem) -> tuple[int, bool]:
     found = []
 
     def measure(model: Any, data: Any) -> None:
-        form, _, state = prepare(model, steps_of(data, None, model._n_substeps)[0])
+        form, _, state, _ = Bound(model, data).prepare()
         found.append((form.transition_dim or 1, not all(map(is_float, jax.tree.leaves(state)))))
 
     jax.eval_shape(measure, lower(problem.model), problem.data)
@@ -112,7 +111,7 @@ class Surface:
 
     def _policy_at(self, point: np.ndarray) -> Any:
         if not np.array_equal(point, self._last_policy[0]):
-            policy = fit_policy(lower(twisted(self.model_at(point))), self.problem.data)
+            policy = fit_policy(Bound(lower(twisted(self.model_at(point))), self.problem.data))
             self._last_policy = point, jax.device_get(policy)
         return self._last_policy[1]
 

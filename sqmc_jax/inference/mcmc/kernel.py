@@ -26,12 +26,12 @@ from jax.typing import ArrayLike
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.numerics import matmul, vary_like
-from sqmc_jax.data.series import Data, as_data
+from sqmc_jax.data.series import Data
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
 from sqmc_jax.filtering.randomness import StepSeeds, as_threefry
-from sqmc_jax.filtering.screening import check_ranges
-from sqmc_jax.forms.feynman_kac import Model, check_model, lower, plain_params, with_params
+from sqmc_jax.filtering.screening import bind
+from sqmc_jax.forms.feynman_kac import Model, plain_params, with_params
 from sqmc_jax.inference.mcmc.adaptation import Leap
 from sqmc_jax.inference.target.parameters import Space, check_names, named_params, set_params
 from sqmc_jax.smoothing.linear import completed
@@ -237,11 +237,8 @@ def pmmh_kernel(
         >>> list(state.params)
         ['level_variance']
     """
-    check_model(model)
     check_filter(filter)
-    data = as_data(data)
-    model._check_data(data)
-    check_ranges(lower(model), data)
+    data = bind(model, data).data
     return PMMHKernel(
         with_params(model._for_likelihood(), plain_params(model.params)),
         data,

@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled
-from sqmc_jax.data.series import Data, as_data
+from sqmc_jax.data.series import Data
 from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
-from sqmc_jax.filtering.screening import check_ranges
-from sqmc_jax.forms.feynman_kac import Model, lower
+from sqmc_jax.filtering.screening import bind
+from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.mcmc.kernel import check_blocks, filter_key, new_seeds, refresh_one_block
 
 
@@ -75,10 +75,9 @@ def choose_n_particles(
     limit = checks.check_count(
         "max_particles", max_particles, minimum=2, maximum=checks.MAX_PARTICLES
     )
-    form, data = lower(model)._for_likelihood(), as_data(data)
+    bound = bind(model, data)
+    form, data = bound.form._for_likelihood(), bound.data
     n_blocks = check_blocks(n_blocks, data)
-    model._check_data(data)
-    check_ranges(form, data)
     variances: dict[int, float] = {}
     fails, passes = 0, limit.bit_length()  # exponents of two, on either side of the answer
     exponent = 6

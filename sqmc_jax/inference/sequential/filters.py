@@ -81,7 +81,7 @@ class _Kernel(PMMHKernel):
     def run(self, params: Any, seed: Array, state: FilterState | None) -> FilterResult:
         """Filter up to `end`: from the start, or from a state at `begin`."""
         form = lower(set_params(self._model, params))
-        prepared = prepare(form.replace(report=lambda p, x: (), _linear=None), self._data)  # type: ignore[arg-type]
+        prepared = prepare(form, self._data)  # type: ignore[arg-type]
         seeds = step_seeds(as_threefry(seed), prepared.steps.t)
         key = StepSeeds(seeds, (0 if state is None else self.begin, self.end))
         run: Any = getattr(form, "_scan", scan)
@@ -151,7 +151,7 @@ class Filters:
         sizes = []
 
         def measure(model: Any) -> Any:
-            form, _, state = prepare(lower(model), jax.tree.map(jnp.asarray, padded))
+            form, _, state, _ = prepare(lower(model), jax.tree.map(jnp.asarray, padded))
             sizes.append(max(form.initial_dim or 0, form.transition_dim or 0))
             return jax.tree.map(lambda x: jnp.zeros((n, *x.shape), x.dtype), state)
 

@@ -15,14 +15,13 @@ from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.devices import check_devices, progress_bar
 from sqmc_jax.data.clock import Clock
-from sqmc_jax.data.series import Data, as_data
-from sqmc_jax.data.steps import steps_of
+from sqmc_jax.data.series import as_data
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
-from sqmc_jax.filtering.preflight import prepare
+from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
-from sqmc_jax.filtering.screening import check_ranges
-from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, lower, with_params
+from sqmc_jax.filtering.screening import bind
+from sqmc_jax.forms.feynman_kac import Model, lower, with_params
 from sqmc_jax.inference.mcmc.sampler import to_arviz
 from sqmc_jax.inference.sequential.filters import Filters, settings_of
 from sqmc_jax.inference.sequential.population import Population, Sampler, systematic
@@ -82,9 +81,9 @@ class SMC2Result:
 
 
 @compiled()
-def _steps(model: FeynmanKac, data: Data, clock: Clock | None) -> Any:
-    steps, clock = steps_of(data, clock, model._n_substeps)
-    return prepare(model, steps).steps, clock
+def _steps(bound: Bound) -> Any:
+    prepared = bound.prepare()
+    return prepared.steps, prepared.clock
 
 
 @compiled(0, 2)
@@ -159,19 +158,14 @@ def smc2(
         raise TypeError("smc2 cannot run under jit or vmap")
     if isinstance(model, Twisted):
         raise TypeError("smc2 cannot use a twisted model, which looks ahead: use guided(model)")
-    if state is None:
-        model._check_data(data)
-    elif not isinstance(state, SMC2State):
+    if state is not None and not isinstance(state, SMC2State):
         raise TypeError(f"state must be the `state` of an smc2 result, got {type(state).__name__}")
     n = checks.check_count("n_particles", n_particles, maximum=checks.MAX_PARTICLES)
     most = checks.check_count("max_particles", max_particles or _MOST_GROWTH * n, minimum=n)
     budget, devices = checks.check_count("memory_budget", memory_budget), check_devices(devices)
     model, space = with_params(model, form.params), Space(model, prior, {})
-    check_ranges(form, data, state and state.clock)
-    (steps, clock), fingerprint = (
-        jax.device_get(_steps(form, data, state and state.clock)),
-        _fingerprint(model, space),
-    )
+    steps, clock = jax.device_get(_steps(bind(model, data, state and state.clock)))
+    fingerprint = _fingerprint(model, space)
     now = None
     if state is not None:
         steps, now = _joined(state, steps, n_samples, fingerprint), state.population
