@@ -28,12 +28,14 @@ from sqmc_jax.dist.composite import Shifted, log_density
 from sqmc_jax.dist.continuous import Normal
 from sqmc_jax.dist.multivariate import MultivariateNormal
 from sqmc_jax.dist.normal_quantile import normal_quantile
+from sqmc_jax.filtering.ancestors import Ordering
 from sqmc_jax.filtering.cloud import Cloud, move_particle_axis, weigh
-from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
+from sqmc_jax.filtering.filters import FilterFunction, check_filter, sqmc
 from sqmc_jax.filtering.preflight import Bound, Prepared
-from sqmc_jax.filtering.randomness import Purpose, side_key
-from sqmc_jax.filtering.scan import scan
-from sqmc_jax.filtering.settings import Settings
+from sqmc_jax.filtering.proposal import Aimed, without_proposal
+from sqmc_jax.filtering.randomness import Purpose, side_key, sobol_points
+from sqmc_jax.filtering.record import Genealogy
+from sqmc_jax.filtering.scan import Filter
 from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.forms.observation import sample
 from sqmc_jax.qmc.sobol import sobol
@@ -129,8 +131,7 @@ def _predictions(key: Array, prepared: Prepared, filtered: History) -> Any:
         return cloud, prepared.model.params
 
     gaps = prepared._replace(steps=steps._replace(y=jnp.full_like(steps.y, jnp.nan)))
-    clock: Any = prepared.clock
-    return scan(key, gaps, clock, None, Settings(n, True, "hilbert", 1.0, None, True), aim).history
+    return Filter(n, sobol_points, Ordering(), Genealogy(), Aimed(aim)).scan(key, gaps).history
 
 
 def _judge(key: Array, model: Any, cloud: History, step: Step) -> Residuals:
@@ -171,7 +172,7 @@ def _residuals(key: Array, bound: Bound, run: Any) -> Residuals:
 
 
 def residuals(
-    key: Array, model: Model, data: Any, n_particles: int, *, filter: Filter = sqmc
+    key: Array, model: Model, data: Any, n_particles: int, *, filter: FilterFunction = sqmc
 ) -> Residuals:
     """Set each observation against its prediction from the earlier ones.
 
@@ -197,7 +198,7 @@ def residuals(
             "write the model as a StateSpaceModel"
         )
     run = filter(key, form, data, n_particles, history=True)
-    plain = lower(form._for_forecast()).replace(log_lookahead=None)
+    plain = lower(without_proposal(form)).replace(log_lookahead=None)
     found = _residuals(side_key(key, Purpose.RESIDUALS), Bound(plain, data), run)
     if checks.is_concrete(run.failed_at) and np.any(run.failed_at >= 0):
         checks.warn(f"all weights vanished at step {run.failed_at}, so later residuals are NaN")

@@ -22,6 +22,11 @@ class Ledger(NamedTuple):
     error: Array
     failed_at: Array
 
+    @classmethod
+    def empty(cls) -> "Ledger":
+        """Give the ledger before any step."""
+        return cls(jnp.zeros(()), jnp.zeros(()), jnp.asarray(-1, jnp.int32))
+
     def add(self, t: Array, log_increments: Array) -> "Ledger":
         """Enter the increments of the steps `t`."""
         failed = log_increments == -jnp.inf
@@ -47,6 +52,7 @@ class FilterState:
     _total_weight: Array
     _ledger: Ledger
     _clock: Clock
+    _carry: Any = None  # the recorder's
 
     @property
     @standard_promotion

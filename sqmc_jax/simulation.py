@@ -21,9 +21,11 @@ from sqmc_jax.data.frames import moment_columns, observation_names, to_frame
 from sqmc_jax.data.series import Data, as_data, without_observations
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.dist.base import draw_uniforms
-from sqmc_jax.filtering.filters import Filter, check_filter, check_state, sqmc
+from sqmc_jax.filtering.filters import FilterFunction, check_filter, sqmc
 from sqmc_jax.filtering.preflight import Bound, MissingDataError, explaining
+from sqmc_jax.filtering.proposal import without_proposal
 from sqmc_jax.filtering.randomness import Purpose, side_key
+from sqmc_jax.filtering.running import check_state
 from sqmc_jax.filtering.screening import bind
 from sqmc_jax.forms.compartments import CompartmentModel
 from sqmc_jax.forms.feynman_kac import (
@@ -175,7 +177,7 @@ def _across_gaps(form: FeynmanKac, data: Data, origin: Origin | None) -> tuple[F
 
 
 def forecast(
-    key: Array, model: Model, data: Any, *, state: FilterState, filter: Filter = sqmc
+    key: Array, model: Model, data: Any, *, state: FilterState, filter: FilterFunction = sqmc
 ) -> Forecast:
     """Predict the states and observations after a filter's last step.
 
@@ -193,7 +195,7 @@ def forecast(
     """
     check_state(state)
     check_filter(filter)
-    form, data = lower(lower(model)._for_forecast()), as_data(data)
+    form, data = lower(without_proposal(model)), as_data(data)
     if data.y is not None:
         raise ValueError("a forecast takes no observations: give a number of steps as data or as y")
     n_particles = state._log_weights.shape[-1]

@@ -1,57 +1,65 @@
 """Choosing the parents of the next particles: when to resample, in what order, and ahead."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from sqmc_jax._support.numerics import derivative_only, vary_like
-from sqmc_jax._support.weighted import invert
 from sqmc_jax.data.steps import Step
-from sqmc_jax.dist.base import draw_uniforms
-from sqmc_jax.filtering.cloud import (
-    Cloud,
-    coordinates,
-    each,
-    take,
-    weigh,
-)
+from sqmc_jax.filtering.cloud import Cloud, coordinates, each, take, weigh
 from sqmc_jax.filtering.preflight import explaining
-from sqmc_jax.filtering.randomness import as_threefry
-from sqmc_jax.filtering.settings import Settings
 from sqmc_jax.forms.feynman_kac import FeynmanKac
 from sqmc_jax.resampling.schemes import pick_ancestors
 
+# The ancestors, their offspring's log-weights, and the mass of those weights.
+Choice = tuple[Array, Array, Array]
+Resampler = Callable[[FeynmanKac, Array, Cloud], Choice]  # from the model, a seed and the cloud
 
-def _resample(
-    model: FeynmanKac, settings: Settings, seed: Array, cloud: Cloud
-) -> tuple[Array, Array, Array]:
-    n = settings.n_particles
 
-    def resample() -> tuple[Array, Array, Array]:
-        places = coordinates(model, cloud.particles) if settings.resampling == "hilbert" else None
-        ancestors = pick_ancestors(settings.resampling, seed, cloud.weights, cloud.total, places)
-        # The weights are now equal, but they keep the derivative of their ancestor's.
-        inherited = derivative_only(take(cloud.log_weights, ancestors) - jnp.log(cloud.total))
-        return ancestors, inherited, jnp.full_like(cloud.total, n)
+@dataclasses.dataclass(frozen=True)
+class Resampling:
+    """By one of the schemes, when the effective sample size is below a share of the particles."""
 
-    def keep() -> tuple[Array, Array, Array]:
-        return vary_like(jnp.arange(n, dtype=jnp.int32), cloud), cloud.log_weights, cloud.total
+    scheme: str
+    ess_threshold: float = 1.0
 
-    if settings.conditional:  # the others' parents are independent, so they stay unsorted
-        levels = draw_uniforms(jax.random.fold_in(as_threefry(seed), 1), (n,))
-        return invert(cloud.log_weights, levels).at[0].set(0), jnp.zeros(n), jnp.asarray(n, float)
-    if settings.ess_threshold == 1:
-        return resample()
-    if settings.quasi:  # a step that keeps its weights still hands out the points in order
-        kept, places = cloud.ess >= settings.ess_threshold * n, coordinates(model, cloud.particles)
+    def __call__(self, model: FeynmanKac, seed: Array, cloud: Cloud) -> Choice:
+        n = len(cloud.weights)
+
+        def resample() -> Choice:
+            places = coordinates(model, cloud.particles) if self.scheme == "hilbert" else None
+            ancestors = pick_ancestors(self.scheme, seed, cloud.weights, cloud.total, places)
+            # The weights are now equal, but they keep the derivative of their ancestor's.
+            inherited = derivative_only(take(cloud.log_weights, ancestors) - jnp.log(cloud.total))
+            return ancestors, inherited, jnp.full_like(cloud.total, n)
+
+        def keep() -> Choice:
+            return vary_like(jnp.arange(n, dtype=jnp.int32), cloud), cloud.log_weights, cloud.total
+
+        if self.ess_threshold == 1:
+            return resample()
+        return lax.cond(cloud.ess < self.ess_threshold * n, resample, keep)
+
+
+@dataclasses.dataclass(frozen=True)
+class Ordering:
+    """SQMC's: the k-th ancestor along the Hilbert curve gets point k, even if weights are kept."""
+
+    ess_threshold: float = 1.0
+
+    def __call__(self, model: FeynmanKac, seed: Array, cloud: Cloud) -> Choice:
+        if self.ess_threshold == 1:
+            return Resampling("hilbert")(model, seed, cloud)
+        n = len(cloud.weights)
+        kept, places = cloud.ess >= self.ess_threshold * n, coordinates(model, cloud.particles)
         ancestors = pick_ancestors("hilbert", seed, cloud.weights, cloud.total, places, kept)
         own = take(cloud.log_weights, ancestors)
         log_weights = jnp.where(kept, own, derivative_only(own - jnp.log(cloud.total)))
         # Summed in the new order, so that a step with no potential adds exactly nothing.
         return ancestors, log_weights, jnp.where(kept, jnp.sum(jnp.exp(own)), n)
-    return lax.cond(cloud.ess < settings.ess_threshold * n, resample, keep)
 
 
 def _look_ahead(model: Any, cloud: Cloud, step: Step) -> tuple[Cloud, Array, Array]:
@@ -67,14 +75,11 @@ def _look_ahead(model: Any, cloud: Cloud, step: Step) -> tuple[Cloud, Array, Arr
 
 
 def choose_ancestors(
-    model: FeynmanKac, settings: Settings, seed: Array, cloud: Cloud, step: Step
-) -> tuple[Array, Array, Array]:
-    """Give the ancestors, their offspring's log-weights, and the mass of those weights.
-
-    For SQMC the ancestors come in their order along the Hilbert curve, so the k-th gets point k.
-    """
+    resampler: Resampler, model: FeynmanKac, seed: Array, cloud: Cloud, step: Step
+) -> Choice:
+    """Resample, with the model's look-ahead if it has one."""
     if model.log_lookahead is None:
-        return _resample(model, settings, seed, cloud)
+        return resampler(model, seed, cloud)
     tilted, tilt, log_mean_tilt = _look_ahead(model, cloud, step)
-    ancestors, log_weights, mass = _resample(model, settings, seed, tilted)
+    ancestors, log_weights, mass = resampler(model, seed, tilted)
     return ancestors, log_weights + (log_mean_tilt - take(tilt, ancestors)), mass

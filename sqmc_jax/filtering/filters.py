@@ -1,56 +1,44 @@
-"""The public filters: each checks its arguments and calls the one scan."""
+"""The public filters, and what stands behind a `filter` argument."""
 
+import contextvars
+import dataclasses
 import numbers
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
-import numpy as np
+import jax
 from jax import Array
 
 from sqmc_jax._support import checks
-from sqmc_jax._support.checks import warn
-from sqmc_jax.filtering.randomness import check_key
-from sqmc_jax.filtering.scan import run
-from sqmc_jax.filtering.screening import bind
-from sqmc_jax.filtering.settings import Settings
-from sqmc_jax.forms.feynman_kac import Function, Model, check_model
+from sqmc_jax.filtering.ancestors import Ordering, Resampler, Resampling
+from sqmc_jax.filtering.proposal import proposal_of
+from sqmc_jax.filtering.randomness import Points, random_points, sobol_points
+from sqmc_jax.filtering.record import Estimates, Recorder
+from sqmc_jax.filtering.running import run
+from sqmc_jax.filtering.scan import Filter
+from sqmc_jax.forms.feynman_kac import Function, Model
 from sqmc_jax.resampling.schemes import SCHEMES
 from sqmc_jax.results import FilterResult, FilterState
 
-Filter = Callable[..., FilterResult]
-
-
-def check_state(state: Any) -> None:
-    """Refuse anything but the `state` of a result."""
-    if not isinstance(state, FilterState):
-        raise TypeError(
-            f"state must be the `state` of a filter's result, got {type(state).__name__}"
-        )
+FilterFunction = Callable[..., FilterResult]  # `sqmc`, `smc`, or whatever is called as they are
+# What those two do with the `Filter` that their arguments spell.
+_use: contextvars.ContextVar[FilterFunction] = contextvars.ContextVar("use", default=run)
 
 
 def _filter(
-    key: Any, model: Model, data: Any, state: Any, settings: Settings, quantiles: Any
-) -> FilterResult:
-    key = check_key(key)
-    n = checks.check_count("n_particles", settings.n_particles, maximum=checks.MAX_PARTICLES)
-    history = checks.check_flag("history", settings.history)
-    if settings.summary is not None and not callable(settings.summary):
-        raise TypeError(f"summary must be a function of the state, got {settings.summary!r}")
-    if state is not None:
-        check_state(state)
-    bound = bind(model, data, None if state is None else state._clock)
-    settings = settings._replace(
-        n_particles=n, history=history, quantiles=checks.check_levels(quantiles)
-    )
-    result = run(key, bound, state, settings)
-    if checks.is_concrete(result.n_invalid) and (counts := np.asarray(result.n_invalid)).any():
-        warn(
-            f"{counts.sum():,} particles had a NaN or infinite potential and got weight zero, "
-            f"first at step {np.flatnonzero(counts)[0]}; see `n_invalid`"
-        )
-    if checks.is_concrete(result.n_invalid):
-        bound.form._check_result(result)
-    return result
+    n: Any, points: Callable[..., Points], resampler: Resampler, recorder: Recorder
+) -> Filter:
+    n = checks.check_count("n_particles", n, maximum=checks.MAX_PARTICLES)
+    return Filter(n, points, resampler, recorder)
+
+
+def _recorder(summary: Any, quantiles: Any, history: Any) -> Recorder:
+    if isinstance(history, Recorder):  # an algorithm's own, which a user's wrapper passes on
+        return history
+    if summary is not None and not callable(summary):
+        raise TypeError(f"summary must be a function of the state, got {summary!r}")
+    return Estimates(summary, checks.check_levels(quantiles), checks.check_flag("history", history))
 
 
 def _check_threshold(ess_threshold: Any) -> float:
@@ -99,10 +87,9 @@ def sqmc(
         >>> round(float(result.log_likelihood), 1)
         -641.6
     """
-    settings = Settings(
-        n_particles, True, "hilbert", _check_threshold(ess_threshold), summary, history
-    )
-    return _filter(key, model, data, state, settings, quantiles)
+    resampler = Ordering(_check_threshold(ess_threshold))
+    filter = _filter(n_particles, sobol_points, resampler, _recorder(summary, quantiles, history))
+    return _use.get()(filter, key, model, data, state)
 
 
 def smc(
@@ -131,8 +118,9 @@ def smc(
     ess_threshold = _check_threshold(ess_threshold)
     if ess_threshold == 0 and resampling != "systematic":
         raise ValueError("resampling has no effect with ess_threshold=0, which never resamples")
-    settings = Settings(n_particles, False, resampling, ess_threshold, summary, history)
-    return _filter(key, model, data, state, settings, quantiles)
+    resampler = Resampling(resampling, ess_threshold)
+    filter = _filter(n_particles, random_points, resampler, _recorder(summary, quantiles, history))
+    return _use.get()(filter, key, model, data, state)
 
 
 def check_filter(filter: Any) -> None:
@@ -141,8 +129,37 @@ def check_filter(filter: Any) -> None:
         raise TypeError(f"filter must be sqmc, smc or a functools.partial of one, got {filter!r}")
 
 
+def for_likelihood(function: FilterFunction) -> FilterFunction:
+    """Give a filter function that records nothing, if it is ours. Another is left as it is."""
+    is_ours = (function.func if type(function) is partial else function) in (sqmc, smc)
+    return partial(function, history=Recorder()) if is_ours else function
+
+
+class _Spelt(Exception):
+    """Ends a call of `sqmc` or `smc` once its `Filter` is known."""
+
+
+def filter_behind(function: FilterFunction, model: Model, data: Any, n_particles: int) -> Filter:
+    """Give the `Filter` that a function would run, with the model's proposal and no recorder."""
+
+    def stop(filter: Filter, key: Array, given: Model, *_: Any) -> Any:
+        raise _Spelt(filter, given)
+
+    token = _use.set(stop)
+    try:
+        with jax.disable_jit():  # or a compiled wrapper would not call them at all
+            function(jax.random.key(0), model, data, n_particles)
+    except _Spelt as spelt:
+        filter, given = spelt.args
+        if proposal_of(given) == (proposal := proposal_of(model)):
+            return dataclasses.replace(filter, recorder=Recorder(), proposal=proposal)
+    finally:
+        _use.reset(token)
+    raise TypeError(f"here filter must call sqmc or smc on the model as it is, got {function!r}")
+
+
 def log_likelihood(
-    key: Array, model: Model, data: Any, n_particles: int, *, filter: Filter = sqmc
+    key: Array, model: Model, data: Any, n_particles: int, *, filter: FilterFunction = sqmc
 ) -> Array:
     """Estimate the log-likelihood.
 
@@ -157,5 +174,6 @@ def log_likelihood(
         A scalar, which is -inf if all weights vanish.
     """
     check_filter(filter)
-    check_model(model)
-    return filter(key, model._for_likelihood(), data, n_particles).log_likelihood
+    if proposal_of(model).looks_ahead:  # otherwise the program of a plain call serves this one too
+        filter = for_likelihood(filter)
+    return filter(key, model, data, n_particles).log_likelihood

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqmc_jax._support.checks import check_point_set, check_storage
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step, step_at, steps_of
@@ -142,15 +141,6 @@ def _prepare(model: FeynmanKac, steps: Step) -> Prepared:
         **scalars,
     )
     return Prepared(model, steps, state)
-
-
-def check_sizes(prepared: Prepared, n_particles: int, history: bool) -> None:
-    """Refuse points or a history past the limits, before they are allocated."""
-    model: Any = prepared.model
-    check_point_set(n_particles, max(model.initial_dim, model.transition_dim))
-    if history:
-        size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(prepared.state))
-        check_storage("history", len(prepared.steps.t) * n_particles * (size + 8))
 
 
 @contextlib.contextmanager

@@ -11,22 +11,16 @@ from jax import Array
 from sqmc_jax._support.checks import as_key
 from sqmc_jax._support.numerics import unfused
 from sqmc_jax.dist.base import draw_uniforms
-from sqmc_jax.filtering.settings import Settings
 from sqmc_jax.qmc.scrambling import hashed_bits, scramble, to_uniform
 from sqmc_jax.qmc.sobol import sobol_digits
 
-Points = Callable[[Array], Array]
+Points = Callable[[Array], Array]  # from a step's seed to its uniforms
 
 
 class StepSeeds(NamedTuple):
-    """A filter's key, spelled out as seeds of shape (T, 2) so that some can be drawn anew.
-
-    With a `span` of two traced indices, only the steps between them are run, and the rest add
-    nothing. So one program serves stretches of any length.
-    """
+    """A filter's key, spelled out as seeds of shape (T, 2) so that some can be drawn anew."""
 
     seeds: Array
-    span: tuple[Any, Any] | None = None
 
 
 def check_key(key: Any) -> Array | StepSeeds:
@@ -89,22 +83,3 @@ def hashed_points(n: int, dim: int, *, stored: bool = False) -> Points:
     """Give uniforms that are quicker to compile and to draw, and independent enough for a pilot."""
     counters = jnp.arange(n * dim, dtype=jnp.uint32).reshape(dim, n)
     return _kept(lambda seed: to_uniform(hashed_bits(seed, counters)), stored)
-
-
-def marked_points(n: int, dim: int, *, stored: bool = False) -> Points:
-    """Give independent uniforms, but for a last coordinate that is zero for point 0 alone."""
-    draw, mark = random_points(n, dim - 1, stored=stored), jnp.arange(n)[None] > 0
-    return lambda seed: jnp.concatenate([draw(seed), mark.astype(float)])
-
-
-def points_for(settings: Settings) -> Callable[..., Points]:
-    """Give the kind of points that a run takes."""
-    if settings.quasi:
-        return sobol_points
-    return (
-        marked_points
-        if settings.conditional
-        else hashed_points
-        if settings.pilot
-        else random_points
-    )

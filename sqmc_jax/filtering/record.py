@@ -1,6 +1,8 @@
 """What a run keeps of each step, and how that becomes a result and a state to go on from."""
 
+import dataclasses
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,16 +10,37 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqmc_jax._support.weighted import quantiles
-from sqmc_jax.data.clock import Clock
-from sqmc_jax.filtering.cloud import (
-    Cloud,
-    each,
-    move_particle_axis,
-    reported,
-)
-from sqmc_jax.filtering.settings import Settings
-from sqmc_jax.forms.feynman_kac import FeynmanKac
+from sqmc_jax.filtering.cloud import Cloud, each, move_particle_axis, reported
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
 from sqmc_jax.results import FilterResult, FilterState, History, Ledger
+
+Fields = dict[str, Any]  # of a `FilterResult`, by name
+
+
+@dataclasses.dataclass(frozen=True)
+class Recorder:
+    """What a run keeps besides its likelihood and its last state. This one keeps nothing.
+
+    It sees the model's own states, whatever the proposal. Its carry goes from step to step, and
+    `FilterState` holds it for a continued run.
+    """
+
+    # Whether its clouds must be good filtering laws, which takes a proposal that is causal.
+    needs_causal = False
+
+    def init(self, model: FeynmanKac, cloud: Cloud) -> Any:
+        """Give the carry before the first step, whose cloud this is."""
+        return None
+
+    def update(
+        self, model: FeynmanKac, carry: Any, cloud: Cloud, ancestors: Array
+    ) -> tuple[Any, Fields]:
+        """Give the carry after a step, and that step's row of each field."""
+        return carry, {}
+
+    def finish(self, rows: Fields, running: Array) -> Fields:
+        """Give the fields from their stacked rows. `running` is false from a failed step on."""
+        return rows
 
 
 class Row(NamedTuple):
@@ -25,9 +48,12 @@ class Row(NamedTuple):
 
     log_increment: Array
     n_invalid: Array
-    estimates: Any
     ess: Array
-    history: History | None
+    recorded: Fields
+
+
+def _until_failure(running: Array, series: Array, afterwards: float = math.nan) -> Array:
+    return jnp.where(running.reshape(-1, *(1,) * (series.ndim - 1)), series, afterwards)
 
 
 def _moments(model: FeynmanKac, cloud: Cloud, shown: Any) -> tuple[Any, Any]:
@@ -39,56 +65,68 @@ def _moments(model: FeynmanKac, cloud: Cloud, shown: Any) -> tuple[Any, Any]:
     return mean, jax.tree.map(lambda a, b: a + cloud.average(b), between, variances)
 
 
-def record(
-    model: FeynmanKac, settings: Settings, weighed: tuple[Cloud, Array, Array], ancestors: Array
-) -> Row:
-    """Keep what the settings ask for of a step's cloud, growth in mass and invalid count."""
-    cloud, log_increment, n_invalid = weighed
-    x, summary, points, history = reported(model, cloud.particles), None, None, None
-    if settings.summary is not None:
-        summary = jax.tree.map(cloud.average, each(settings.summary, x))
-    if settings.quantiles is not None:
-        points = quantiles(x, cloud.weights, jnp.array(settings.quantiles))
-    if settings.history:
-        log_weights = cloud.log_weights - jnp.log(cloud.total)
-        history = History(move_particle_axis(x, -1, 0), log_weights, ancestors)
-    return Row(
-        log_increment, n_invalid, (*_moments(model, cloud, x), summary, points), cloud.ess, history
-    )
+@dataclasses.dataclass(frozen=True)
+class Estimates(Recorder):
+    """The moments, and what else the arguments of `sqmc` ask for."""
+
+    summary: Function | None = None
+    levels: tuple[float, ...] | None = None
+    history: bool = False
+    needs_causal = True
+
+    def update(
+        self, model: FeynmanKac, carry: Any, cloud: Cloud, ancestors: Array
+    ) -> tuple[Any, Fields]:
+        x, row = reported(model, cloud.particles), Fields()
+        if self.summary is not None:
+            row["summary"] = jax.tree.map(cloud.average, each(self.summary, x))
+        if self.levels is not None:
+            row["quantiles"] = quantiles(x, cloud.weights, jnp.array(self.levels))
+        if self.history:
+            log_weights = cloud.log_weights - jnp.log(cloud.total)
+            row["history"] = move_particle_axis(x, -1, 0), log_weights, ancestors
+        row["mean"], row["variance"] = _moments(model, cloud, x)
+        return carry, row
+
+    def finish(self, rows: Fields, running: Array) -> Fields:
+        fields = {name: series for name, series in rows.items() if name != "history"}
+        fields = jax.tree.map(partial(_until_failure, running), fields)
+        if self.history:
+            x, log_weights, parents = rows["history"]
+            fields["history"] = History(x, _until_failure(running, log_weights, -math.inf), parents)
+        return fields | {"levels": self.levels}
 
 
-def to_result(
-    rows: Row, t: Array, cloud: Cloud, clock: Clock, before: FilterState | None, settings: Settings
-) -> FilterResult:
-    """Give the result of the steps `t`, which end with `cloud` and may follow an earlier state."""
-    empty = Ledger(jnp.zeros(()), jnp.zeros(()), jnp.asarray(-1, jnp.int32))
-    ledger = (empty if before is None else before._ledger).add(t, rows.log_increment)
+@dataclasses.dataclass(frozen=True)
+class Genealogy(Estimates):
+    """The history of the very run that gives the likelihood, to trace paths back through."""
+
+    history: bool = True
+    needs_causal = False
+
+
+def to_state(
+    cloud: Cloud, carry: Any, t: Array, rows: Row, clock: Any, before: FilterState | None
+) -> FilterState:
+    """Give the state after the steps `t`, which end with `cloud` and may follow an earlier one."""
+    ledger = (Ledger.empty() if before is None else before._ledger).add(t, rows.log_increment)
     particles = move_particle_axis(cloud.particles, -1, 0)
-    state = FilterState(particles, cloud.log_weights, cloud.total, ledger, clock)
+    return FilterState(particles, cloud.log_weights, cloud.total, ledger, clock, carry)
+
+
+def to_result(recorder: Recorder, t: Array, rows: Row, state: FilterState) -> FilterResult:
+    """Give the result of the steps `t`, which end in `state`."""
     total, _, failed_at = state._ledger
     running = (failed_at < 0) | (t < failed_at)
-
-    def until_failure(series: Array, afterwards: float = math.nan) -> Array:
-        return jnp.where(running.reshape(-1, *(1,) * (series.ndim - 1)), series, afterwards)
-
-    mean, variance, summary, points = jax.tree.map(until_failure, rows.estimates)
-    history = rows.history
-    if history is not None:
-        log_weights = until_failure(history.log_weights, -math.inf)
-        history = History(history.particles, log_weights, history.ancestors)
+    unrecorded = dict.fromkeys(["mean", "variance", "summary", "history"])
     return FilterResult(
         log_likelihood=jnp.where(failed_at < 0, total, -jnp.inf),
-        log_increments=until_failure(rows.log_increment, -math.inf),
-        mean=mean,
-        variance=variance,
-        ess=until_failure(rows.ess, 0),
-        summary=summary,
+        log_increments=_until_failure(running, rows.log_increment, -math.inf),
+        ess=_until_failure(running, rows.ess, 0),
         n_invalid=rows.n_invalid,
         failed_at=failed_at,
         state=state,
-        history=history,
-        quantiles=points,
-        levels=settings.quantiles,
+        **unrecorded | recorder.finish(rows.recorded, running),
     )
 
 

@@ -9,110 +9,143 @@ References:
     arXiv:1706.05305; Ścibior and Wood (2021) for the derivative through resampling.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.checks import check_point_set, check_storage
 from sqmc_jax._support.numerics import prepend, unfused, vary_like
-from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.steps import Step, step_at
-from sqmc_jax.filtering.ancestors import choose_ancestors
-from sqmc_jax.filtering.cloud import (
-    Cloud,
-    take,
-    weigh,
-)
+from sqmc_jax.filtering.ancestors import Resampler, choose_ancestors
+from sqmc_jax.filtering.cloud import Cloud, take, weigh
 from sqmc_jax.filtering.move import move_all
-from sqmc_jax.filtering.preflight import Bound, Prepared, check_sizes, explaining
-from sqmc_jax.filtering.randomness import points_for, step_seeds
-from sqmc_jax.filtering.record import Row, record, resume, to_result
-from sqmc_jax.filtering.score import Sources, plan
-from sqmc_jax.filtering.settings import Settings
+from sqmc_jax.filtering.preflight import Prepared, explaining
+from sqmc_jax.filtering.proposal import Proposal, Wrapped
+from sqmc_jax.filtering.randomness import Points, StepSeeds, step_seeds
+from sqmc_jax.filtering.record import Recorder, Row, resume, to_result, to_state
+from sqmc_jax.filtering.score import Kernel, Sources, plan
+from sqmc_jax.forms.feynman_kac import FeynmanKac
 from sqmc_jax.results import FilterResult, FilterState
 
-Aim = Callable[[Cloud | None, Step], tuple[Any, Any]]
+Carry = tuple[Cloud, Any]  # the particles, and the recorder's own carry
+Span = tuple[Any, Any]  # the place of a first step and of the one after the last; may be traced
 
 
-def _repeat(advance: Any, cloud: Cloud, series: Any, first: int, key: Any) -> tuple[Cloud, Row]:
-    """Advance through the steps from `first` on, or through those that are in the key's span."""
-    series = jax.tree.map(lambda x: x[first:], series)
-    if (span := getattr(key, "span", None)) is None:
-        return lax.scan(advance, cloud, series)
+class Run(NamedTuple):
+    """What all the steps of a run share: its model, as given and as wrapped, traced once."""
 
-    def turn(t: Array, carry: tuple[Cloud, Row]) -> tuple[Cloud, Row]:
-        cloud, row = advance(carry[0], jax.tree.map(lambda x: x[t], series))
-        return cloud, jax.tree.map(lambda rows, new: rows.at[t].set(new), carry[1], row)
+    model: FeynmanKac
+    wrapped: Wrapped
+    sources: Sources
+    first: Kernel
+    later: Kernel
+    points: Points
 
-    shapes = jax.eval_shape(lambda: lax.scan(advance, cloud, series)[1])
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    return lax.fori_loop(jnp.maximum(span[0] - first, 0), span[1] - first, turn, (cloud, blank))
+    def aim(self, cloud: Cloud | None, seed: Array, step: Step) -> tuple[Any, Sources]:
+        """Let the proposal act before a step."""
+        if self.wrapped.aim is None:
+            return cloud, self.sources
+        cloud, params = self.wrapped.aim(cloud, step)
+        return cloud, self.sources._replace(params=vary_like(params, seed))
 
 
-def scan(
-    key: Any,
-    prepared: Prepared,
-    clock: Clock,
-    state: FilterState | None,
-    settings: Settings,
-    aim: Aim | None = None,
-) -> FilterResult:
-    """Filter the prepared steps, which end at `clock`, from the start or from an earlier state.
+@dataclasses.dataclass(frozen=True)
+class Filter:
+    """A particle filter, as the choice of its four parts.
 
-    `aim` lets a proposal act before each step: from the cloud, which is None at the start, and the
-    step, it gives the cloud to resample and the params to move with.
+    Attributes:
+        points: From N and a dimension to the source of a step's uniforms.
+        resampler: Picks the ancestors.
+        recorder: Keeps what is wanted of each step.
+        proposal: Steers the moves.
     """
-    (model, steps, state_type, _), n = prepared, settings.n_particles
-    check_sizes(prepared, n, settings.history)
-    seeds = vary_like(step_seeds(key, steps.t), (model.params, steps, state))
-    with explaining(steps):
-        sources, first, later = plan(prepared, state and state.particles, seeds)
-    steps = vary_like(steps, seeds)
-    make_points = points_for(settings)
-    # Points that will be cut into rows for the substeps must not be fused with that.
-    draw_points = make_points(n, later.dim, stored=later.dim > model._structure.n_substeps > 0)
 
-    def aimed(cloud: Cloud | None, step: Step) -> tuple[Any, Sources]:
-        if aim is None:
-            return cloud, sources
-        cloud, params = aim(cloud, step)
-        return cloud, sources._replace(params=vary_like(params, seeds))
+    n_particles: int
+    points: Callable[..., Points]
+    resampler: Resampler
+    recorder: Recorder = Recorder()
+    proposal: Proposal = Proposal()
 
-    def begin(seed: Array, step: Step) -> tuple[Cloud, Row]:
-        points = make_points(n, first.dim)(seed)
-        moved = move_all(first, aimed(None, step)[1], (), points, step, jnp.zeros(n))
+    def init(self, run: Run, seed: Array, step: Step) -> tuple[Carry, Row]:
+        """Draw and weigh the first particles."""
+        n, points = self.n_particles, self.points(self.n_particles, run.first.dim)(seed)
+        moved = move_all(run.first, run.aim(None, seed, step)[1], (), points, step, jnp.zeros(n))
         particles, log_weights = vary_like(moved, seed)
         weighed = weigh(particles, log_weights, jnp.asarray(n, float))
-        return weighed[0], record(model, settings, weighed, jnp.arange(n, dtype=jnp.int32))
+        kept = vary_like(self.recorder.init(run.model, run.wrapped.unwrap(weighed[0])), seed)
+        return self._record(run, kept, weighed, jnp.arange(n, dtype=jnp.int32))
 
-    def advance(cloud: Cloud, at: tuple[Array, Step]) -> tuple[Cloud, Row]:
-        seed, step = at
-        cloud, given = aimed(cloud, step)
+    def step(self, run: Run, carry: Carry, at: tuple[Array, Step]) -> tuple[Carry, Row]:
+        """Take the particles through one later step, given with its seed."""
+        (cloud, kept), (seed, step), model = carry, at, run.wrapped.prepared.model
+        cloud, sources = run.aim(cloud, seed, step)
         # Draw the points, already sorted by their first coordinate.
-        points = draw_points(seed)
+        points = run.points(seed)
         # Order the particles, and pick an ancestor for each point by that coordinate.
-        ancestors, log_weights, mass = choose_ancestors(model, settings, seed, cloud, step)
+        ancestors, log_weights, mass = choose_ancestors(self.resampler, model, seed, cloud, step)
         parents = unfused(lambda: take(cloud.particles, ancestors))
         # Move each by the rest of its point (Γ), and weigh it by the potential (G).
-        particles, log_weights = move_all(later, given, (parents,), points, step, log_weights)
-        weighed = weigh(particles, log_weights, mass)
-        return weighed[0], record(model, settings, weighed, ancestors)
+        particles, log_weights = move_all(run.later, sources, (parents,), points, step, log_weights)
+        return self._record(run, kept, weigh(particles, log_weights, mass), ancestors)
 
-    if state is None:
-        cloud, row = begin(seeds[0], step_at(steps, 0))
-        cloud, rows = _repeat(advance, cloud, (seeds, steps), 1, key)
-        rows = prepend(row, rows)
-    else:
-        cloud = vary_like(resume(state, state_type, n), seeds)
-        cloud, rows = _repeat(advance, cloud, (seeds, steps), 0, key)
-    return to_result(rows, steps.t, cloud, clock, state, settings)
+    def _record(
+        self, run: Run, kept: Any, weighed: tuple[Cloud, Array, Array], ancestors: Array
+    ) -> tuple[Carry, Row]:
+        cloud, log_increment, n_invalid = weighed
+        kept, recorded = self.recorder.update(run.model, kept, run.wrapped.unwrap(cloud), ancestors)
+        return (cloud, kept), Row(log_increment, n_invalid, cloud.ess, recorded)
+
+    def scan(
+        self,
+        key: Array | StepSeeds,
+        prepared: Prepared,
+        state: FilterState | None = None,
+        span: Span | None = None,
+    ) -> FilterResult:
+        """Filter the prepared steps, from the start or from an earlier state.
+
+        Steps outside a `span` are not run and add nothing, so one program serves any stretch.
+        """
+        n, wrapped = self.n_particles, self.proposal.wrap(prepared)
+        model: Any = wrapped.prepared.model
+        check_point_set(n, max(model.initial_dim, model.transition_dim))
+        seeds = vary_like(step_seeds(key, prepared.steps.t), (model.params, prepared.steps, state))
+        start = state and wrapped.wrap(resume(state, prepared.state, n))
+        with explaining(prepared.steps):
+            sources, first, later = plan(wrapped.prepared, start and start.particles, seeds)
+        # Points that will be cut into rows for the substeps must not be fused with that.
+        points = self.points(n, later.dim, stored=later.dim > model._structure.n_substeps > 0)
+        run = Run(prepared.model, wrapped, sources, first, later, points)
+        step, steps = partial(self.step, run), vary_like(wrapped.prepared.steps, seeds)
+        if state is None:
+            carry, row = self.init(run, seeds[0], step_at(steps, 0))
+            carry, rows = _repeat(step, carry, (seeds, steps), 1, span)
+            rows = prepend(row, rows)
+        else:
+            carry = vary_like((start, state._carry), seeds)
+            carry, rows = _repeat(step, carry, (seeds, steps), 0, span)
+        check_storage("history", sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(rows)))
+        last = to_state(wrapped.unwrap(carry[0]), carry[1], steps.t, rows, prepared.clock, state)
+        return to_result(self.recorder, steps.t, rows, last)
 
 
-@compiled(3)
-def run(key: Any, bound: Bound, state: FilterState | None, settings: Settings) -> FilterResult:
-    """Prepare a model and filter the data. A model with an automatic proposal scans for itself."""
-    prepared: Any = bound.prepare()
-    return getattr(bound.form, "_scan", scan)(key, prepared, prepared.clock, state, settings)
+def _repeat(
+    step: Callable[..., Any], carry: Carry, series: Any, first: int, span: Span | None
+) -> tuple[Carry, Row]:
+    """Take the steps from `first` on, or those of them that are in the span."""
+    series = jax.tree.map(lambda x: x[first:], series)
+    if span is None:
+        return lax.scan(step, carry, series)
+
+    def turn(t: Array, so_far: tuple[Carry, Row]) -> tuple[Carry, Row]:
+        carry, row = step(so_far[0], jax.tree.map(lambda x: x[t], series))
+        return carry, jax.tree.map(lambda rows, new: rows.at[t].set(new), so_far[1], row)
+
+    shapes = jax.eval_shape(lambda: lax.scan(step, carry, series)[1])
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    return lax.fori_loop(jnp.maximum(span[0] - first, 0), span[1] - first, turn, (carry, blank))

@@ -20,6 +20,7 @@ from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.series import Data, as_data
 from sqmc_jax.data.steps import check_covariates, check_follows, check_start, step_at
 from sqmc_jax.filtering.preflight import Bound, explaining, prepare
+from sqmc_jax.filtering.proposal import Proposal, proposal_of
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, lower
 from sqmc_jax.forms.magnitudes import (
     FINE_NOISE,
@@ -133,7 +134,7 @@ def _check_precision(model: FeynmanKac, data: Data, verdicts: dict[str, Any]) ->
         return
     blurred = [name for name in data._coarse if name == "y" or _reads(model, data, (name,)) == ()]
     blurred = [f"step.{name}" for name in blurred] or ["y"] * bool(verdicts.get(FINE_NOISE))
-    if hasattr(model, "_scan") and verdicts.get(ROUNDED_NOISE):
+    if proposal_of(model) != Proposal() and verdicts.get(ROUNDED_NOISE):
         blurred = blurred or ["y, beside the noise that an automatic proposal aims within,"]
     blurred += ["a starting count"] * bool(verdicts.get(LARGE_COUNT))
     if not blurred and verdicts.get(LARGE_START):
@@ -169,6 +170,6 @@ def bind(model: Model, data: Any, clock: Clock | None = None) -> Bound:
     if clock is None:
         if bound.form._structure.n_substeps:
             check_start(bound.data)
-        model._check_data(bound.data)
+        proposal_of(model).check(bound)
     check_ranges(*bound)
     return bound

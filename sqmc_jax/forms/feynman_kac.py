@@ -18,7 +18,6 @@ import numpy as np
 from sqmc_jax._support.checks import check_count, check_option, is_concrete
 from sqmc_jax._support.contents import Same, hashable
 from sqmc_jax.data.conversion import to_numbers
-from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step
 
 if TYPE_CHECKING:
@@ -61,20 +60,6 @@ class Model:
 
     def _lower(self) -> "FeynmanKac":
         return with_params(_form_of(type(self), self._flatten()[1]), self.params)  # type: ignore[arg-type]
-
-    def _check_data(self, data: Data) -> None:
-        """Refuse data that this kind of model cannot start on, where its values are known."""
-
-    def _for_likelihood(self) -> Self:
-        """Give a form for a caller who needs only the likelihood, or a history to trace back."""
-        return self
-
-    def _for_forecast(self) -> "Model":
-        """Give a form that moves by the model's own law."""
-        return self
-
-    def _check_result(self, result: Any) -> None:
-        """Warn of whatever this form can tell is wrong with a result whose values are known."""
 
     def replace(self, **fields: Any) -> Self:
         """Give a copy with some fields changed. New `params` need no new compilation."""
@@ -171,6 +156,7 @@ class FeynmanKac(Model):
         if "_structure" not in state:  # formats 1 and 2 have a private field for each of its parts
             parts = {x: vars(self).pop("_" + x) for x in Structure._fields if "_" + x in state}
             vars(self)["_structure"] = Structure(**parts)
+            vars(self).pop("_moments", None)  # a twisted form's, which a recorder now says
 
     def __post_init__(self) -> None:
         self._check_functions(

@@ -23,7 +23,7 @@ from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.composite import as_sampler, log_density
 from sqmc_jax.dist.normal_quantile import normal_quantile
-from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
+from sqmc_jax.filtering.filters import FilterFunction, check_filter, sqmc
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
 
@@ -201,7 +201,7 @@ def temper(
     *,
     schedule: Any = None,
     n_moves: int = 5,
-    filter: Filter = sqmc,
+    filter: FilterFunction = sqmc,
 ) -> TemperingResult:
     """Sample a posterior, even one with several modes, and estimate its evidence.
 

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sqmc_jax._support.numerics import unfused, vary_like
-from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.steps import Step
+from sqmc_jax.filtering.ancestors import Resampling
 from sqmc_jax.filtering.cloud import Cloud
-from sqmc_jax.filtering.randomness import Purpose, side_key
-from sqmc_jax.filtering.scan import scan
-from sqmc_jax.filtering.settings import Settings
+from sqmc_jax.filtering.proposal import Aimed
+from sqmc_jax.filtering.randomness import Purpose, hashed_points, side_key
+from sqmc_jax.filtering.record import Genealogy
+from sqmc_jax.filtering.scan import Filter
 from sqmc_jax.proposals.chain import Chain, flat
 from sqmc_jax.proposals.laplace import flat_fits
 from sqmc_jax.proposals.regression import fit_by_regression, log_scales, tempered
@@ -65,13 +66,10 @@ def run_pilot(
             cloud = Cloud(cloud.particles, log_weights, weights, jnp.sum(weights))
         return cloud, Steering(chain.params, rule_at(rules, step.t), scale, mix)
 
-    prepared = steered(
-        chain, chain.steps, Steering(chain.params, rule_at(rules, 0), scale, mix), "noise"
-    )
-    settings = Settings(pilot_size(chain), False, "systematic", 1.0, None, True, pilot=True)
-    result: Any = scan(
-        pilot_key(number), prepared, Clock(jnp.int32(0), jnp.zeros(3)), None, settings, aim
-    )
+    steering = Steering(chain.params, rule_at(rules, 0), scale, mix)
+    parts = hashed_points, Resampling("systematic"), Genealogy(), Aimed(aim)
+    prepared = steered(chain, chain.steps, steering, "noise")
+    result: Any = Filter(pilot_size(chain), *parts).scan(pilot_key(number), prepared)
     return result, jax.vmap(jax.vmap(flat))(result.history.particles.x)
 
 

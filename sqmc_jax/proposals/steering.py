@@ -1,6 +1,5 @@
-"""The Feynman-Kac model that a rule makes of a chain, and running it on the one scan."""
+"""The Feynman-Kac model that a rule makes of a chain."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +10,11 @@ from sqmc_jax._support.numerics import product
 from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.normal_quantile import normal_quantile
+from sqmc_jax.filtering.cloud import Cloud, weigh
 from sqmc_jax.filtering.preflight import Prepared
 from sqmc_jax.forms.feynman_kac import Structure, derive
 from sqmc_jax.proposals.chain import Chain, flat, on_scale
 from sqmc_jax.proposals.regulator import N_PLACES, Rule
-from sqmc_jax.results import FilterResult, FilterState, History
 
 
 class Steering(NamedTuple):
@@ -106,7 +105,7 @@ def steered(chain: Chain, steps: Step, steering: Steering, keep: str | None = No
         reduce=(lambda _, x: x.kept)
         if keep == "view"
         else of_states(base.reduce or (lambda p, x: x)),
-        report=None if keep == "noise" else of_states(base.report or (lambda p, x: x)),
+        report=None,
         # A state that is held fixed has the model's own score, whatever drew it.
         initial_log_density=of_states(base.initial_log_density),
         transition_log_density=of_states(base.transition_log_density),
@@ -120,29 +119,17 @@ def steered(chain: Chain, steps: Step, steering: Steering, keep: str | None = No
     return Prepared(form, steps, Particle(chain.state, number, number, kept))
 
 
-def as_particles(state: FilterState | None) -> FilterState | None:
-    """Give the state of a plain run as a steered one would hold it."""
-    if state is None:
-        return None
-    zeros = jnp.zeros(len(jax.tree.leaves(state.particles)[0]))
-    return dataclasses.replace(
-        state, particles=Particle(state.particles, zeros, zeros, zeros[:, None][:, :0])
-    )
+def as_particles(cloud: Cloud) -> Cloud:
+    """Give a cloud of states as a steered model holds it, where no cost is to go."""
+    zeros = jnp.zeros(len(cloud.weights))
+    return cloud._replace(particles=Particle(cloud.particles, zeros, zeros, zeros[None][:0]))
 
 
-def as_states(result: FilterResult) -> FilterResult:
-    """Leave just the model's own states in a result's last state, where no cost is to go."""
-    state = dataclasses.replace(result.state, particles=result.state.particles.x)
-    return dataclasses.replace(result, state=state)
+def as_states(cloud: Cloud) -> Cloud:
+    """Undo `as_particles`."""
+    return cloud._replace(particles=cloud.particles.x)
 
 
-def untwisted(chain: Chain, history: History) -> History:
-    """Reweigh a history of whole particles to the filtering laws, and report their states."""
-    log_weights = jnp.where(
-        history.log_weights > -jnp.inf, history.log_weights + history.particles.togo, -jnp.inf
-    )
-    total = jax.nn.logsumexp(log_weights, axis=1, keepdims=True)
-    x, report = history.particles.x, chain.model.report
-    if report is not None:
-        x = jax.vmap(jax.vmap(lambda x: report(chain.model.params, x)))(x)
-    return History(x, log_weights - jnp.where(total > -jnp.inf, total, 0), history.ancestors)
+def untwisted(cloud: Cloud) -> Cloud:
+    """Give the states, with the cost-to-go taken out of their weights: the filtering law."""
+    return weigh(cloud.particles.x, cloud.log_weights + cloud.particles.togo, cloud.total)[0]

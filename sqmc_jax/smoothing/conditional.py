@@ -19,14 +19,19 @@ from jax import Array
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.numerics import is_float, prepend
+from sqmc_jax._support.weighted import invert
 from sqmc_jax.data.conversion import to_series
+from sqmc_jax.dist.base import draw_uniforms
+from sqmc_jax.filtering.ancestors import Choice, Resampling
+from sqmc_jax.filtering.cloud import Cloud
 from sqmc_jax.filtering.preflight import Bound, Prepared, explaining
-from sqmc_jax.filtering.randomness import Purpose, side_key
-from sqmc_jax.filtering.scan import scan
+from sqmc_jax.filtering.proposal import without_proposal
+from sqmc_jax.filtering.randomness import Points, Purpose, as_threefry, random_points, side_key
+from sqmc_jax.filtering.record import Genealogy
+from sqmc_jax.filtering.scan import Filter
 from sqmc_jax.filtering.screening import bind
-from sqmc_jax.filtering.settings import Settings
 from sqmc_jax.forms.conditionally_linear import LinearPart
-from sqmc_jax.forms.feynman_kac import Model, with_whole_state
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, with_whole_state
 from sqmc_jax.smoothing.backward import has_density, pick
 from sqmc_jax.smoothing.paths import backward_path, trace_one_path
 
@@ -75,6 +80,19 @@ def _log_terms(prepared: Prepared, path: Any) -> Array:
     return prepend(first, jax.vmap(lambda *at: sum(f(model.params, *at) for f in laters))(*series))
 
 
+def _marked_points(n: int, dim: int, *, stored: bool = False) -> Points:
+    """Give independent uniforms, but for a last coordinate that is zero for point 0 alone."""
+    draw, mark = random_points(n, dim - 1, stored=stored), jnp.arange(n)[None] > 0
+    return lambda seed: jnp.concatenate([draw(seed), mark.astype(float)])
+
+
+def _around_first(model: FeynmanKac, seed: Array, cloud: Cloud) -> Choice:
+    """Make particle 0 its own parent. The others' are independent, so they stay unsorted."""
+    n = len(cloud.weights)
+    u = draw_uniforms(jax.random.fold_in(as_threefry(seed), 1), (n,))
+    return invert(cloud.log_weights, u).at[0].set(0), jnp.zeros(n), jnp.asarray(n, float)
+
+
 def _held(prepared: Prepared, path: Any) -> Prepared:
     """Give the model in which a particle whose last uniform is zero follows the path."""
     model: Any = prepared.model
@@ -102,12 +120,11 @@ def _step(
 ) -> tuple[Any, Array]:
     """Give the new path, and by step whether the old one was impossible or the filter failed."""
     layout = _layout_of_paths(prepared := bound.prepare())
-    clock: Any
-    model, steps, _, clock = prepared
+    model, steps, *_ = prepared
     prepared = prepared._replace(model=prepared.model.replace(report=None, log_lookahead=None))
-    settings = Settings(n, False, "multinomial", 1.0, None, True, conditional=path is not None)
     if path is None:
-        run: Any = scan(key, prepared, clock, None, settings)
+        plain = Filter(n, random_points, Resampling("multinomial"), Genealogy())
+        run: Any = plain.scan(key, prepared)
         wrong = steps.t == run.failed_at
     else:
         path, wrong = _as_states(prepared, layout, path)
@@ -119,7 +136,7 @@ def _step(
             judged = judged.replace(initial_log_density=of_x, transition_log_density=of_x)
         with explaining(steps):
             wrong |= ~jnp.isfinite(_log_terms(prepared._replace(model=judged), path))
-        run = scan(key, _held(prepared, path), clock, None, settings)
+        run = Filter(n, _marked_points, _around_first, Genealogy()).scan(key, _held(prepared, path))
     key = side_key(key, Purpose.SMOOTHING)
     if has_density(prepared):
         new = backward_path(key, prepared.model, run.history, prepared.steps)
@@ -152,7 +169,7 @@ def conditional_smc(key: Array, model: Model, data: Any, n_particles: int, path:
         (100,)
     """
     n = checks.check_count("n_particles", n_particles, minimum=2, maximum=checks.MAX_PARTICLES)
-    bound = bind(with_whole_state(model)._for_forecast(), data)
+    bound = bind(without_proposal(with_whole_state(model)), data)
     path, linear = to_series("path", path, len(bound.data)), model._lower()._structure.linear
     new, wrong = _step(checks.as_key(key), bound, path, n, linear)
     if checks.is_concrete(wrong) and np.any(wrong):

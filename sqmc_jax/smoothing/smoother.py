@@ -15,9 +15,10 @@ from sqmc_jax._support.weighted import weighted_moments, weighted_quantiles
 from sqmc_jax.data.frames import moment_columns, to_frame
 from sqmc_jax.data.series import as_data
 from sqmc_jax.filtering.cloud import move_particle_axis
-from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
+from sqmc_jax.filtering.filters import FilterFunction, check_filter, sqmc
 from sqmc_jax.filtering.preflight import Bound, Prepared
 from sqmc_jax.filtering.randomness import Purpose, side_key
+from sqmc_jax.filtering.record import Genealogy
 from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.smoothing.backward import has_density, has_no_choice, shown
 from sqmc_jax.smoothing.linear import smooth_along
@@ -141,7 +142,7 @@ def smooth(
     method: str | None = None,
     n_paths: int | None = None,
     quantiles: Sequence[float] | None = None,
-    filter: Filter = sqmc,
+    filter: FilterFunction = sqmc,
 ) -> SmoothingResult:
     """Estimate the states given all the data. The first arguments are those of `sqmc`.
 
@@ -175,13 +176,8 @@ def smooth(
         n_paths = checks.check_count("n_paths", n_paths, maximum=checks.MAX_PARTICLES)
         checks.check_storage("paths", 12 * n_paths * len(bound.data))
     levels = checks.check_levels(quantiles)
-    run = filter(
-        key,
-        bound.form.replace(report=None)._for_likelihood(),
-        bound.data,
-        n_particles,
-        history=True,
-    )
+    whole = bound.form.replace(report=None)
+    run = filter(key, whole, bound.data, n_particles, history=Genealogy())
     if method is None and checks.is_concrete(run) and run.failed_at < 0:
         method = "genealogy" if _must_trace_ancestors(bound, run.history) else None
     return _smooth(side_key(key, Purpose.SMOOTHING), bound, run, method, n_paths, levels)

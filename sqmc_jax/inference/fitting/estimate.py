@@ -13,7 +13,7 @@ from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.devices import check_devices, progress_bar
 from sqmc_jax.dist.composite import Joint
-from sqmc_jax.filtering.filters import Filter, sqmc
+from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.fitting import walks
 from sqmc_jax.inference.fitting.problem import Problem, pose, values_at
@@ -99,7 +99,7 @@ def fit(
     optimizer: Any = None,
     n_steps: int | None = None,
     starts: Mapping[str, Any] | None = None,
-    filter: Filter = sqmc,
+    filter: FilterFunction = sqmc,
     assess: bool = True,
     devices: Sequence[Any] | None = None,
     progress: bool = True,

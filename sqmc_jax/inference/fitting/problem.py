@@ -12,7 +12,7 @@ from jax import Array
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax.data.series import Data
-from sqmc_jax.filtering.filters import Filter, check_filter
+from sqmc_jax.filtering.filters import FilterFunction, check_filter, for_likelihood
 from sqmc_jax.filtering.screening import bind
 from sqmc_jax.forms.feynman_kac import Model, with_params
 from sqmc_jax.inference.target.parameters import Space, named_params, set_params
@@ -39,7 +39,7 @@ class Problem:
     limits: Any
     space: Space = static()
     n_particles: int = static()
-    filter: Filter = static()
+    filter: FilterFunction = static()
 
     def position(self, point: Array) -> Array:
         """Give the place of a point in the space."""
@@ -67,7 +67,7 @@ class Problem:
 
     def run(self, key: Array, model: Model) -> Any:
         """Filter for the likelihood."""
-        return self.filter(key, model._for_likelihood(), self.data, self.n_particles)
+        return for_likelihood(self.filter)(key, model, self.data, self.n_particles)
 
     def replace(self, **fields: Any) -> "Problem":
         """Give a copy with some fields changed."""
@@ -75,7 +75,7 @@ class Problem:
 
 
 def pose(
-    model: Model, data: Any, n_particles: int, bounds: Any, prior: Any, filter: Filter
+    model: Model, data: Any, n_particles: int, bounds: Any, prior: Any, filter: FilterFunction
 ) -> Problem:
     """Check the arguments of `fit`. With neither bounds nor a prior, all parameters move."""
     check_filter(filter)

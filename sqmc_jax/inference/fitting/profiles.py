@@ -15,7 +15,7 @@ from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.devices import check_devices, progress_bar
 from sqmc_jax.data.frames import components
 from sqmc_jax.dist.composite import Joint
-from sqmc_jax.filtering.filters import Filter, sqmc
+from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.fitting.estimate import QUIET_SECONDS, check_steps, tell
 from sqmc_jax.inference.fitting.intervals import interval_of
@@ -178,7 +178,7 @@ def profile(
     optimizer: Any = None,
     n_steps: int | None = None,
     starts: Mapping[str, Any] | None = None,
-    filter: Filter = sqmc,
+    filter: FilterFunction = sqmc,
     devices: Sequence[Any] | None = None,
     progress: bool = True,
 ) -> Profile:

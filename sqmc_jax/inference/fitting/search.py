@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax.data.frames import components
+from sqmc_jax.filtering.proposal import without_proposal
 from sqmc_jax.inference.fitting import walks
 from sqmc_jax.inference.fitting.iterated import Iterated
 from sqmc_jax.inference.fitting.limits import find_limits, to_points
@@ -23,7 +24,6 @@ from sqmc_jax.inference.fitting.result import FitResult
 from sqmc_jax.inference.fitting.surface import Request, Surface, size_up
 from sqmc_jax.inference.fitting.verdict import Verdict, judge, judge_unclimbed
 from sqmc_jax.inference.fitting.walks import Course, Optimizer, Signs
-from sqmc_jax.proposals.automatic import Guided
 
 N_RUNS_AFTER_STEPS = 4
 _N_STEPS, _N_FINAL_RUNS = 60, 32  # before the climb, and after it
@@ -116,8 +116,7 @@ class Fit:
     def _plain(self) -> tuple[Problem, tuple[bool, ...]]:
         """Give the problem with no automatic proposal, which each step would have to fit anew."""
         problem = self.surface.problem
-        if isinstance(problem.model, Guided):
-            problem = problem.replace(model=problem.model._for_forecast())
+        problem = problem.replace(model=without_proposal(problem.model))
         return problem, tuple(self.best.bounded.tolist())
 
     def _iterate(self, n_steps: int) -> None:

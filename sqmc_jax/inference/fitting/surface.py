@@ -16,12 +16,13 @@ from jax import Array
 from sqmc_jax._support.devices import spread
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax.filtering.preflight import Bound
+from sqmc_jax.filtering.proposal import proposal_of
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.filtering.screening import is_noise_too_fine
 from sqmc_jax.forms.feynman_kac import lower
 from sqmc_jax.inference.fitting.problem import Problem, values_at
 from sqmc_jax.inference.target.parameters import set_params
-from sqmc_jax.proposals.automatic import Twisted, fit_policy, twisted, with_policy
+from sqmc_jax.proposals.automatic import fit_policy, twisted, with_policy
 
 _WORK_PER_BATCH, _MAX_BATCH = 2**19, 16  # particle moves, and runs, on a device
 _N_TRIALS = 8
@@ -94,7 +95,7 @@ class Surface:
         self, problem: Problem, seed: Any, devices: tuple[Any, ...], tick: Callable[[int], Any]
     ) -> None:
         self.problem, self.random = problem, np.random.default_rng(np.asarray(seed).tolist())
-        self.policies = "shared" if isinstance(problem.model, Twisted) else None
+        self.policies = "shared" if proposal_of(problem.model).looks_ahead else None
         self._program, self._tick = _program(devices), tick
         work, self._has_counts = size_up(problem)
         self._batch = len(devices) * min(max(_WORK_PER_BATCH // work, 1), _MAX_BATCH)

@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from sqmc_jax._support.devices import spread
+from sqmc_jax.filtering.proposal import proposal_of
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.inference.mcmc.adaptation import Adaptation, is_probe
 from sqmc_jax.inference.mcmc.kernel import PMMHKernel, PMMHState
 from sqmc_jax.inference.target.parameters import set_params
-from sqmc_jax.proposals.automatic import Twisted, twisted, with_policy
+from sqmc_jax.proposals.automatic import twisted, with_policy
 
 _REFITS = (1 / 8, 1 / 4, 1 / 2, 3 / 4)  # the shares of warm-up after which a policy is fitted anew
 _WARMUP_TO_LEAP, _MOST_TO_LEAP = 200, 8  # steps; free components
@@ -53,7 +54,7 @@ def _start(kernel: PMMHKernel, batch: tuple[Array, Array]) -> tuple[PMMHState, A
 def _leaps(kernel: PMMHKernel) -> bool:
     """Tell whether independent proposals pay: they need little noise and few dimensions."""
     size = sum(map(math.prod, kernel._space._free_shapes.values()))
-    return isinstance(kernel._model, Twisted) and size <= _MOST_TO_LEAP
+    return proposal_of(kernel._model).looks_ahead and size <= _MOST_TO_LEAP
 
 
 def _iterate(kernel: PMMHKernel, seed: Array, chain: Chains) -> tuple[Chains, Any]:

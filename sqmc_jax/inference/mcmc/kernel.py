@@ -28,8 +28,9 @@ from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.numerics import matmul, vary_like
 from sqmc_jax.data.series import Data
 from sqmc_jax.dist.composite import Joint
-from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
+from sqmc_jax.filtering.filters import FilterFunction, check_filter, for_likelihood, sqmc
 from sqmc_jax.filtering.randomness import StepSeeds, as_threefry
+from sqmc_jax.filtering.record import Genealogy
 from sqmc_jax.filtering.screening import bind
 from sqmc_jax.forms.feynman_kac import Model, plain_params, with_params
 from sqmc_jax.inference.mcmc.adaptation import Leap
@@ -101,7 +102,7 @@ class PMMHKernel:
     _data: Data
     _space: Space = _static()
     _n_particles: int = _static()
-    _filter: Filter = _static()
+    _filter: FilterFunction = _static()
     _n_blocks: int = _static()
     _keep_states: bool = _static()
 
@@ -109,9 +110,9 @@ class PMMHKernel:
         params = self._space.values(position)
         model, options = (
             set_params(self._model, params),
-            {"history": True} if self._keep_states else {},
+            {"history": Genealogy()} if self._keep_states else {},
         )
-        run: Any = self._filter(
+        run: Any = for_likelihood(self._filter)(
             filter_key(seeds, len(self._data)), model, self._data, self._n_particles, **options
         )
         path = None
@@ -220,7 +221,7 @@ def pmmh_kernel(
     n_particles: int,
     *,
     prior: Mapping[str, Any] | Joint,
-    filter: Filter = sqmc,
+    filter: FilterFunction = sqmc,
     n_blocks: int = 1,
     keep_states: bool = False,
 ) -> PMMHKernel:
@@ -240,7 +241,7 @@ def pmmh_kernel(
     check_filter(filter)
     data = bind(model, data).data
     return PMMHKernel(
-        with_params(model._for_likelihood(), plain_params(model.params)),
+        with_params(model, plain_params(model.params)),
         data,
         Space(model, prior, {}),
         checks.check_count("n_particles", n_particles, maximum=checks.MAX_PARTICLES),

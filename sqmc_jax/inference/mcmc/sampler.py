@@ -16,7 +16,7 @@ from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.devices import check_devices, progress_bar, sharing
 from sqmc_jax.dist.composite import Joint
-from sqmc_jax.filtering.filters import Filter, sqmc
+from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.filtering.randomness import step_seeds
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.mcmc.chains import Chains, Driver, blank_draws, centre
@@ -107,7 +107,7 @@ def pmmh(
     n_samples: int = 1000,
     n_warmup: int | None = None,
     n_chains: int | None = None,
-    filter: Filter = sqmc,
+    filter: FilterFunction = sqmc,
     n_blocks: int = 1,
     keep_states: bool = False,
     starts: Mapping[str, Any] | None = None,

@@ -11,7 +11,7 @@ from jax import Array, lax
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax.data.series import Data
-from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
+from sqmc_jax.filtering.filters import FilterFunction, check_filter, for_likelihood, sqmc
 from sqmc_jax.filtering.screening import bind
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.mcmc.kernel import check_blocks, filter_key, new_seeds, refresh_one_block
@@ -25,11 +25,13 @@ class ParticleChoice(NamedTuple):
 
 
 @compiled(3, 4, 5)
-def _noise(keys: Array, model: Model, data: Data, n: int, filter: Filter, n_blocks: int) -> Array:
+def _noise(
+    keys: Array, model: Model, data: Data, n: int, filter: FilterFunction, n_blocks: int
+) -> Array:
     """Give numbers whose variance is the one asked for."""
 
     def estimate(seeds: Array) -> Array:
-        return filter(filter_key(seeds, len(data)), model, data, n).log_likelihood
+        return for_likelihood(filter)(filter_key(seeds, len(data)), model, data, n).log_likelihood
 
     def one(key: Array) -> Array:
         first_key, second_key = jax.random.split(key)
@@ -48,7 +50,7 @@ def choose_n_particles(
     data: Any,
     *,
     variance: float = 1.0,
-    filter: Filter = sqmc,
+    filter: FilterFunction = sqmc,
     n_blocks: int = 1,
     n_runs: int = 128,
     max_particles: int = 2**16,
@@ -76,7 +78,7 @@ def choose_n_particles(
         "max_particles", max_particles, minimum=2, maximum=checks.MAX_PARTICLES
     )
     bound = bind(model, data)
-    form, data = bound.form._for_likelihood(), bound.data
+    form, data = bound.form, bound.data
     n_blocks = check_blocks(n_blocks, data)
     variances: dict[int, float] = {}
     fails, passes = 0, limit.bit_length()  # exponents of two, on either side of the answer

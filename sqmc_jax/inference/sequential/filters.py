@@ -13,14 +13,11 @@ from jax import Array
 from sqmc_jax._support.checks import check_storage
 from sqmc_jax._support.devices import spread
 from sqmc_jax.data.clock import Clock
-from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step
-from sqmc_jax.filtering.filters import Filter
 from sqmc_jax.filtering.preflight import prepare
-from sqmc_jax.filtering.randomness import StepSeeds, as_threefry, step_seeds
-from sqmc_jax.filtering.scan import scan
-from sqmc_jax.filtering.settings import Settings
-from sqmc_jax.forms.feynman_kac import FeynmanKac, lower
+from sqmc_jax.filtering.randomness import as_threefry
+from sqmc_jax.filtering.scan import Filter
+from sqmc_jax.forms.feynman_kac import lower
 from sqmc_jax.inference.mcmc.adaptation import Adaptation
 from sqmc_jax.inference.mcmc.kernel import PMMHKernel, PMMHState
 from sqmc_jax.inference.target.parameters import Space, set_params
@@ -41,33 +38,6 @@ class Kept(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class _Told:
-    n_invalid: Array
-    settings: Settings = dataclasses.field(metadata={"static": True})
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class _Asking(FeynmanKac):
-    def _scan(self, key: Any, prepared: Any, clock: Any, state: Any, settings: Settings) -> _Told:
-        return _Told(jnp.zeros(()), settings)
-
-
-_ASKING = _Asking(
-    initial=lambda p, u, step: 0.0,
-    transition=lambda p, x, u, step: x,
-    initial_dim=0,
-    transition_dim=0,
-)
-
-
-def settings_of(filter: Filter, n_particles: int) -> Settings:
-    """Give what a filter would ask of the scan."""
-    told: Any = jax.eval_shape(lambda: filter(jax.random.key(0), _ASKING, Data(1), n_particles))
-    return told.settings._replace(summary=None, history=False, quantiles=None)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class _Kernel(PMMHKernel):
     """PMMH on the first `end` steps, the last to the power `share`. A state's `path` is a `Kept`.
 
@@ -82,10 +52,9 @@ class _Kernel(PMMHKernel):
         """Filter up to `end`: from the start, or from a state at `begin`."""
         form = lower(set_params(self._model, params))
         prepared = prepare(form, self._data)  # type: ignore[arg-type]
-        seeds = step_seeds(as_threefry(seed), prepared.steps.t)
-        key = StepSeeds(seeds, (0 if state is None else self.begin, self.end))
-        run: Any = getattr(form, "_scan", scan)
-        return run(key, prepared, _CLOCK, state, self._filter)
+        filter: Any = self._filter
+        span = 0 if state is None else self.begin, self.end
+        return filter.scan(as_threefry(seed), prepared, state, span)
 
     def kept(self, run: FilterResult) -> Kept:
         """Give what is kept of a run."""
@@ -136,7 +105,7 @@ class Filters:
         model: Any,
         steps: Step,
         space: Space,
-        settings: Settings,
+        settings: Filter,
         n_samples: int,
         devices: tuple[Any, ...],
         memory_budget: int,

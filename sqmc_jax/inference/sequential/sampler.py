@@ -17,16 +17,16 @@ from sqmc_jax._support.devices import check_devices, progress_bar
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.series import as_data
 from sqmc_jax.dist.composite import Joint
-from sqmc_jax.filtering.filters import Filter, check_filter, sqmc
+from sqmc_jax.filtering.filters import FilterFunction, check_filter, filter_behind, sqmc
 from sqmc_jax.filtering.preflight import Bound
+from sqmc_jax.filtering.proposal import proposal_of
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
 from sqmc_jax.filtering.screening import bind
 from sqmc_jax.forms.feynman_kac import Model, lower, with_params
 from sqmc_jax.inference.mcmc.sampler import to_arviz
-from sqmc_jax.inference.sequential.filters import Filters, settings_of
+from sqmc_jax.inference.sequential.filters import Filters
 from sqmc_jax.inference.sequential.population import Population, Sampler, systematic
 from sqmc_jax.inference.target.parameters import Space, set_params
-from sqmc_jax.proposals.automatic import Twisted
 
 _MOST_GROWTH = 64
 
@@ -126,7 +126,7 @@ def smc2(
     *,
     prior: Mapping[str, Any] | Joint,
     n_samples: int | None = None,
-    filter: Filter = sqmc,
+    filter: FilterFunction = sqmc,
     state: SMC2State | None = None,
     max_particles: int | None = None,
     memory_budget: int = 2**30,
@@ -156,7 +156,7 @@ def smc2(
     key, form, data = checks.as_key(key), lower(model), as_data(data)
     if not checks.is_concrete((key, form, data)):
         raise TypeError("smc2 cannot run under jit or vmap")
-    if isinstance(model, Twisted):
+    if proposal_of(model).looks_ahead:
         raise TypeError("smc2 cannot use a twisted model, which looks ahead: use guided(model)")
     if state is not None and not isinstance(state, SMC2State):
         raise TypeError(f"state must be the `state` of an smc2 result, got {type(state).__name__}")
@@ -174,7 +174,9 @@ def smc2(
     seeds, end = np.asarray(step_seeds(key, jnp.arange(2))), len(steps.t)
 
     def sampler_of(n: int) -> Sampler:
-        filters = Filters(model, steps, space, settings_of(filter, n), count, devices, budget)
+        filters = Filters(
+            model, steps, space, filter_behind(filter, model, data, n), count, devices, budget
+        )
         return Sampler(filters, np.append(seeds[0], n), may_grow=2 * n <= most)
 
     sampler, noisy = sampler_of(n), False

@@ -1,0 +1,91 @@
+"""Running a `Filter` on a user's model: the checks before, the compiled scan, and those after."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from sqmc_jax._support.checks import is_concrete, warn
+from sqmc_jax._support.compiling import compiled
+from sqmc_jax.filtering.preflight import Bound
+from sqmc_jax.filtering.proposal import proposal_of
+from sqmc_jax.filtering.randomness import check_key
+from sqmc_jax.filtering.record import Recorder
+from sqmc_jax.filtering.scan import Filter
+from sqmc_jax.filtering.screening import bind
+from sqmc_jax.forms.feynman_kac import Model
+from sqmc_jax.results import FilterResult, FilterState
+
+
+def check_state(state: Any) -> None:
+    """Refuse anything but the `state` of a result."""
+    if not isinstance(state, FilterState):
+        raise TypeError(
+            f"state must be the `state` of a filter's result, got {type(state).__name__}"
+        )
+
+
+def _runs_twice(filter: Filter) -> bool:
+    return filter.proposal.looks_ahead and filter.recorder.needs_causal
+
+
+def _joined(ahead: FilterResult, causal: FilterResult) -> FilterResult:
+    """Give one run's likelihood and last state, with a causal run's laws by step.
+
+    The causal increments share out the difference, so that they still sum to the likelihood.
+    """
+    increments = jnp.where(jnp.isfinite(causal.log_increments), causal.log_increments, 0)
+    shares = jnp.where(jnp.any(increments != 0), increments != 0, True)
+    increments += (ahead.log_likelihood - jnp.sum(increments)) * shares / jnp.sum(shares)
+    return dataclasses.replace(
+        causal,
+        log_likelihood=ahead.log_likelihood,
+        log_increments=jnp.where(ahead.failed_at < 0, increments, causal.log_increments),
+        n_invalid=ahead.n_invalid,
+        failed_at=ahead.failed_at,
+        state=ahead.state,
+    )
+
+
+@compiled(0)
+def _scan(filter: Filter, key: Any, bound: Bound, state: FilterState | None) -> FilterResult:
+    prepared = bound.prepare()
+    if not _runs_twice(filter):
+        return filter.scan(key, prepared, state)
+    ahead = dataclasses.replace(filter, recorder=Recorder())
+    causal = dataclasses.replace(filter, proposal=filter.proposal.causal)
+    return _joined(ahead.scan(key, prepared), causal.scan(key, prepared))
+
+
+def _check_result(filter: Filter, result: FilterResult) -> None:
+    if (counts := np.asarray(result.n_invalid)).any():
+        warn(
+            f"{counts.sum():,} particles had a NaN or infinite potential and got weight zero, "
+            f"first at step {np.flatnonzero(counts)[0]}; see `n_invalid`"
+        )
+    thin = _runs_twice(filter) and np.mean(np.asarray(result.ess) < 3) > 0.1
+    if thin and filter.n_particles >= 64 and result.failed_at < 0:
+        warn(
+            "the filtering moments rest on under 3 particles at many steps (see `ess`), so they "
+            "are poor. The log-likelihood, the last state, forecasts and `smooth` do not depend "
+            "on them"
+        )
+
+
+def run(
+    filter: Filter, key: Any, model: Model, data: Any, state: FilterState | None = None
+) -> FilterResult:
+    """Filter the data, with the proposal that the model asks for."""
+    key, filter = check_key(key), dataclasses.replace(filter, proposal=proposal_of(model))
+    if state is not None:
+        check_state(state)
+        if filter.proposal.looks_ahead:
+            raise ValueError(
+                "a twisted run cannot be continued, as its policy looks ahead over all the data: "
+                "pass this state to guided(model) or the model itself, or run on the whole series"
+            )
+    result = _scan(filter, key, bind(model, data, None if state is None else state._clock), state)
+    if is_concrete(result.n_invalid):
+        _check_result(filter, result)
+    return result
