@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from sqmc_jax._support.compiling import standard_promotion
+from sqmc_jax._support.compiling import standard_promotion, static
 from sqmc_jax._support.numerics import compensated_sum
 from sqmc_jax._support.weighted import weighted_quantiles
 from sqmc_jax.data.clock import Clock
@@ -118,7 +118,7 @@ class FilterResult:
     state: FilterState
     history: History | None
     quantiles: Any = None
-    levels: tuple[float, ...] | None = dataclasses.field(default=None, metadata={"static": True})
+    levels: tuple[float, ...] | None = static(None)
 
     def to_frame(self, data: Any = None) -> Any:
         """Give a DataFrame with a row for each step, on the index or the dates of `data`.

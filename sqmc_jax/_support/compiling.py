@@ -1,6 +1,7 @@
 """`jax.jit` and `lru_cache` for functions that run users' code."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator
 from functools import lru_cache, wraps
 from typing import Any, TypeVar, cast
@@ -10,6 +11,11 @@ import jax
 from sqmc_jax._support.contents import Digest, ignoring_changes
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """Mark a field of a dataclass as no leaf of its pytree."""
+    return dataclasses.field(default=default, metadata={"static": True})
 
 
 def standard_promotion(function: Function) -> Function:

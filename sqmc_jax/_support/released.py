@@ -26,7 +26,7 @@ MOVED = {
     "inference.adaptation": ["inference.mcmc.adaptation"],
     "inference.chains": ["inference.mcmc.chains"],
     "inference.fitting": ["inference.fitting.estimate", "inference.fitting.result"],
-    "inference.kernel": ["inference.mcmc.kernel"],
+    "inference.kernel": ["inference.mcmc.kernel", "inference.target.likelihood"],
     "inference.parameters": ["inference.target.parameters", "inference.target.supports"],
     "inference.pmmh": ["inference.mcmc.sampler"],
     "inference.supports": ["inference.target.supports"],

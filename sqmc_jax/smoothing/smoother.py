@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqmc_jax._support import checks
-from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.compiling import compiled, static
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax._support.weighted import weighted_moments, weighted_quantiles
 from sqmc_jax.data.frames import moment_columns, to_frame
@@ -59,9 +59,9 @@ class SmoothingResult:
     paths: Any
     log_likelihood: Array
     failed_at: Array
-    method: str = dataclasses.field(metadata={"static": True})
+    method: str = static()
     quantiles: Any = None
-    levels: tuple[float, ...] | None = dataclasses.field(default=None, metadata={"static": True})
+    levels: tuple[float, ...] | None = static(None)
 
     def to_frame(self, data: Any = None) -> Any:
         """Give a DataFrame with a row for each step, as `FilterResult.to_frame` does."""

@@ -75,4 +75,4 @@ def test_any_function_with_a_likelihood_may_be_the_filter():
     wanted = sq.kalman_filter(AR1, Y).log_likelihood
     assert sq.log_likelihood(KEY, AR1, Y, 1, filter=exact) == wanted
     kernel = sq.pmmh_kernel(AR1, Y, 1, prior={"phi": sq.dist.Uniform()}, filter=exact)
-    assert kernel.init(KEY).log_likelihood == pytest.approx(wanted, abs=1e-5)
+    assert kernel.init(KEY).log_likelihood == pytest.approx(float(wanted), abs=1e-5)

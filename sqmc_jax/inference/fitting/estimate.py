@@ -29,7 +29,7 @@ def _traced_fit(
     key: Array, problem: Problem, starts: Array, optimizer: Any, n_steps: int
 ) -> FitResult:
     def log_likelihood(key: Array, point: Array) -> Array:
-        return problem.run(key, problem.model_at(point)).log_likelihood
+        return problem.run(key, problem.values(point)).log_likelihood
 
     key, last = jax.random.split(key)
     course = walks.walk_traced(key, problem, walks.Optimizer(optimizer), starts, n_steps)

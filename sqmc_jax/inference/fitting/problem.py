@@ -9,37 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqmc_jax._support import checks
-from sqmc_jax._support.compiling import compiled
-from sqmc_jax.data.series import Data
-from sqmc_jax.filtering.filters import FilterFunction, check_filter, for_likelihood
-from sqmc_jax.filtering.screening import bind
-from sqmc_jax.forms.feynman_kac import Model, with_params
-from sqmc_jax.inference.target.parameters import Space, named_params, set_params
+from sqmc_jax._support.compiling import compiled, static
+from sqmc_jax.filtering.filters import FilterFunction
+from sqmc_jax.forms.feynman_kac import Model
+from sqmc_jax.inference.target.likelihood import Likelihood
+from sqmc_jax.inference.target.parameters import Space, named_params
 from sqmc_jax.inference.target.supports import onto
 
 
-def static() -> Any:
-    """Mark a field of a dataclass as no leaf."""
-    return dataclasses.field(metadata={"static": True})
-
-
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Problem:
-    """A model with its data, its filter and the parameters that move. It is a pytree.
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Problem(Likelihood):
+    """A likelihood with the parameters that move.
 
     Attributes:
         limits: The lows and highs that were found for positions in `space`, or None. They map a
             point to a position, and the space maps that to the parameters.
     """
 
-    model: Any
-    data: Data
     limits: Any
     space: Space = static()
-    n_particles: int = static()
-    filter: FilterFunction = static()
 
     def position(self, point: Array) -> Array:
         """Give the place of a point in the space."""
@@ -51,7 +40,7 @@ class Problem:
 
     def model_at(self, point: Array) -> Any:
         """Give the model with those."""
-        return set_params(self.model, self.values(point))
+        return self.at(self.values(point))
 
     def log_prior(self, point: Array) -> Array:
         """Give the prior's log-density, or zero."""
@@ -65,26 +54,15 @@ class Problem:
             return inside
         return inside & jnp.all((position > self.limits[0]) & (position < self.limits[1]))
 
-    def run(self, key: Array, model: Model) -> Any:
-        """Filter for the likelihood."""
-        return for_likelihood(self.filter)(key, model, self.data, self.n_particles)
-
-    def replace(self, **fields: Any) -> "Problem":
-        """Give a copy with some fields changed."""
-        return dataclasses.replace(self, **fields)
-
 
 def pose(
     model: Model, data: Any, n_particles: int, bounds: Any, prior: Any, filter: FilterFunction
 ) -> Problem:
     """Check the arguments of `fit`. With neither bounds nor a prior, all parameters move."""
-    check_filter(filter)
-    form, data, _ = bind(model, data)
+    likelihood = Likelihood.of(model, data, n_particles, filter)
     if bounds is None and prior is None:
         bounds = dict.fromkeys(named_params(model), (None, None))
-    space = Space(model, prior or {}, bounds or {})
-    n_particles = checks.check_count("n_particles", n_particles, maximum=checks.MAX_PARTICLES)
-    return Problem(with_params(model, form.params), data, None, space, n_particles, filter)
+    return Problem(**vars(likelihood), limits=None, space=Space(model, prior or {}, bounds or {}))
 
 
 @compiled()

@@ -8,12 +8,9 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax._support.checks import import_extra, is_concrete
+from sqmc_jax._support.compiling import static
 from sqmc_jax.data.frames import components
 from sqmc_jax.inference.target.parameters import named_params
-
-
-def _static(default: Any) -> Any:
-    return dataclasses.field(default=default, metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -54,12 +51,12 @@ class FitResult:
     # Pickles of format 1 have none of these.
     log_likelihood_error: Any = None
     covariance: Any = None
-    converged: bool | None = _static(None)
-    on_bound: tuple[str, ...] = _static(())
-    flat: tuple[str, ...] = _static(())
-    method: str = _static("gradient")
-    interrupted: bool = _static(False)
-    _n_free: int | None = _static(None)
+    converged: bool | None = static(None)
+    on_bound: tuple[str, ...] = static(())
+    flat: tuple[str, ...] = static(())
+    method: str = static("gradient")
+    interrupted: bool = static(False)
+    _n_free: int | None = static(None)
 
     @property
     def params(self) -> Any:

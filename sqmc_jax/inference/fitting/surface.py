@@ -16,13 +16,10 @@ from jax import Array
 from sqmc_jax._support.devices import spread
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax.filtering.preflight import Bound
-from sqmc_jax.filtering.proposal import proposal_of
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.filtering.screening import is_noise_too_fine
 from sqmc_jax.forms.feynman_kac import lower
 from sqmc_jax.inference.fitting.problem import Problem, values_at
-from sqmc_jax.inference.target.parameters import set_params
-from sqmc_jax.proposals.automatic import fit_policy, twisted, with_policy
 
 _WORK_PER_BATCH, _MAX_BATCH = 2**19, 16  # particle moves, and runs, on a device
 _N_TRIALS = 8
@@ -45,16 +42,16 @@ Search = Generator[Request, np.ndarray, Found]
 
 def _estimates(problem: Problem, rows: Any) -> Any:
     def one(point: Array, seed: Array, policy: Any) -> tuple[Array, Array, Array]:
-        model = problem.model_at(point)
-        run = problem.run(
-            as_threefry(seed), model if policy is None else with_policy(model, policy)
-        )
+        likelihood = problem if policy is None else problem.with_policy(policy)
+        run = likelihood.run(as_threefry(seed), problem.values(point))
         log_prior = problem.log_prior(point)
         value = jnp.nan_to_num(run.log_likelihood + log_prior, nan=-jnp.inf, neginf=-jnp.inf)
         undefined = (run.failed_at >= 0) & jnp.any(run.n_invalid == problem.n_particles)
         usable = problem.is_inside(point)
         if policy is not None:  # it would hit each observation to the last digit, and be overrated
-            usable &= jnp.logical_not(is_noise_too_fine(lower(model), problem.data))
+            usable &= jnp.logical_not(
+                is_noise_too_fine(lower(problem.model_at(point)), problem.data)
+            )
         return jnp.where(usable, value, jnp.nan), log_prior, undefined
 
     return jax.vmap(one)(*rows)
@@ -95,7 +92,7 @@ class Surface:
         self, problem: Problem, seed: Any, devices: tuple[Any, ...], tick: Callable[[int], Any]
     ) -> None:
         self.problem, self.random = problem, np.random.default_rng(np.asarray(seed).tolist())
-        self.policies = "shared" if proposal_of(problem.model).looks_ahead else None
+        self.policies = "shared" if problem.looks_ahead else None
         self._program, self._tick = _program(devices), tick
         work, self._has_counts = size_up(problem)
         self._batch = len(devices) * min(max(_WORK_PER_BATCH // work, 1), _MAX_BATCH)
@@ -108,11 +105,11 @@ class Surface:
 
     def model_at(self, point: np.ndarray) -> Any:
         """Give the user's model with the parameters at a point."""
-        return set_params(self.problem.model, values_at(self.problem, point))
+        return self.problem.at(values_at(self.problem, point))
 
     def _policy_at(self, point: np.ndarray) -> Any:
         if not np.array_equal(point, self._last_policy[0]):
-            policy = fit_policy(Bound(lower(twisted(self.model_at(point))), self.problem.data))
+            policy = self.problem.policy_at(values_at(self.problem, point))
             self._last_policy = point, jax.device_get(policy)
         return self._last_policy[1]
 
@@ -128,7 +125,7 @@ class Surface:
         if problem.limits is None:  # one program serves with limits and without
             problem = problem.replace(limits=np.outer([-np.inf, np.inf], np.ones(len(rows[0][0]))))
         if self.policies:
-            problem = problem.replace(model=twisted(problem.model))
+            problem = problem.with_policy(None)
         for begin in range(0, len(rows), self._batch):
             some = rows[begin : begin + self._batch]
             points, seeds, anchors = zip(*some, *some[-1:] * (self._batch - len(some)), strict=True)

@@ -11,9 +11,9 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.compiling import compiled, static
 from sqmc_jax._support.devices import sharing, spread
-from sqmc_jax.inference.fitting.problem import Problem, static
+from sqmc_jax.inference.fitting.problem import Problem
 
 _WORK_PER_CHUNK, _MAX_CHUNK = 2**22, 50  # uniforms, and steps, between two looks at the keyboard
 
@@ -35,7 +35,7 @@ class Walker(Protocol):
 
 
 def _loss(problem: Problem, key: Array, point: Array) -> Array:
-    return -problem.run(key, problem.model_at(point)).log_likelihood - problem.log_prior(point)
+    return -problem.run(key, problem.values(point)).log_likelihood - problem.log_prior(point)
 
 
 @lru_cache(maxsize=8)

@@ -1,7 +1,6 @@
 """A batch of PMMH chains on the devices, taken forward a chunk of steps at a time."""
 
 import dataclasses
-import math
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -11,12 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from sqmc_jax._support.devices import spread
-from sqmc_jax.filtering.proposal import proposal_of
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.inference.mcmc.adaptation import Adaptation, is_probe
 from sqmc_jax.inference.mcmc.kernel import PMMHKernel, PMMHState
-from sqmc_jax.inference.target.parameters import set_params
-from sqmc_jax.proposals.automatic import twisted, with_policy
 
 _REFITS = (1 / 8, 1 / 4, 1 / 2, 3 / 4)  # the shares of warm-up after which a policy is fitted anew
 _WARMUP_TO_LEAP, _MOST_TO_LEAP = 200, 8  # steps; free components
@@ -53,8 +49,7 @@ def _start(kernel: PMMHKernel, batch: tuple[Array, Array]) -> tuple[PMMHState, A
 
 def _leaps(kernel: PMMHKernel) -> bool:
     """Tell whether independent proposals pay: they need little noise and few dimensions."""
-    size = sum(map(math.prod, kernel._space._free_shapes.values()))
-    return proposal_of(kernel._model).looks_ahead and size <= _MOST_TO_LEAP
+    return kernel._likelihood.looks_ahead and kernel._space.size <= _MOST_TO_LEAP
 
 
 def _iterate(kernel: PMMHKernel, seed: Array, chain: Chains) -> tuple[Chains, Any]:
@@ -110,9 +105,8 @@ def _anchored(kernel: PMMHKernel, anchor: Any) -> PMMHKernel:
     """Give the kernel with a policy fitted at a position, which each chain has a copy of."""
     if anchor is None:
         return kernel
-    model = set_params(kernel._model, kernel._space.values(jnp.asarray(anchor[0])))
-    policy = twisted(model, kernel._data).policy
-    return dataclasses.replace(kernel, _model=with_policy(kernel._model, policy))
+    policy = kernel._likelihood.policy_at(kernel._space.values(jnp.asarray(anchor[0])))
+    return dataclasses.replace(kernel, _likelihood=kernel._likelihood.with_policy(policy))
 
 
 def centre(positions: Any) -> np.ndarray:
@@ -121,7 +115,7 @@ def centre(positions: Any) -> np.ndarray:
     return np.broadcast_to(np.median(positions, axis=0), positions.shape)
 
 
-class Driver:
+class Stepper:
     """Takes the chains through a chunk of steps.
 
     A policy may follow the chains during warm-up. After it, it must not, or they would be inexact.

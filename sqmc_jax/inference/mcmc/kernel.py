@@ -15,7 +15,7 @@ References:
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,21 +24,18 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sqmc_jax._support import checks
-from sqmc_jax._support.compiling import compiled, standard_promotion
+from sqmc_jax._support.compiling import compiled, standard_promotion, static
 from sqmc_jax._support.numerics import matmul, vary_like
 from sqmc_jax.data.series import Data
 from sqmc_jax.dist.composite import Joint
-from sqmc_jax.filtering.filters import FilterFunction, check_filter, for_likelihood, sqmc
-from sqmc_jax.filtering.randomness import StepSeeds, as_threefry
-from sqmc_jax.filtering.record import Genealogy
-from sqmc_jax.filtering.screening import bind
-from sqmc_jax.forms.feynman_kac import Model, plain_params, with_params
+from sqmc_jax.filtering.filters import FilterFunction, sqmc
+from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.mcmc.adaptation import Leap
-from sqmc_jax.inference.target.parameters import Space, check_names, named_params, set_params
-from sqmc_jax.smoothing.linear import completed
-from sqmc_jax.smoothing.paths import trace_one_path
+from sqmc_jax.inference.target.likelihood import Estimable, Likelihood, WithPath
+from sqmc_jax.inference.target.parameters import Space, check_names, named_params
 
 _START_TRIES = 20
+Target = TypeVar("Target", bound=Estimable)
 
 
 class PMMHState(NamedTuple):
@@ -80,47 +77,25 @@ def refresh_one_block(key: Array, seeds: Array) -> Array:
     return seeds.at[block].set(new_seeds(seed_key, 1)[0])
 
 
-def filter_key(seeds: Array, n_steps: int) -> Any:
-    """Give the filter's key for these blocks, which share the steps evenly."""
-    if len(seeds) == 1:
-        return as_threefry(seeds[0])
-    t = np.arange(n_steps)
-    keys = jax.vmap(jax.random.fold_in)(as_threefry(seeds[t * len(seeds) // n_steps]), t)
-    return StepSeeds(jax.random.key_data(keys))
-
-
-def _static() -> Any:
-    return dataclasses.field(metadata={"static": True})
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class PMMHKernel:
+class PMMHKernel(Generic[Target]):
     """The pure functions `init` and `step`, as `pmmh_kernel` gives them. It is a pytree."""
 
-    _model: Model
-    _data: Data
-    _space: Space = _static()
-    _n_particles: int = _static()
-    _filter: FilterFunction = _static()
-    _n_blocks: int = _static()
-    _keep_states: bool = _static()
+    _likelihood: Target
+    _space: Space = static()
+    _n_blocks: int = static()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_likelihood" not in state:  # formats 1 and 2 hold its fields
+            parts = [state.pop(name) for name in ("_model", "_data", "_n_particles", "_filter")]
+            state["_likelihood"] = (WithPath if state.pop("_keep_states") else Likelihood)(*parts)
+        vars(self).update(state)
 
     def _estimate(self, key: Array, position: Array, seeds: Array, proposal: Array) -> PMMHState:
         params = self._space.values(position)
-        model, options = (
-            set_params(self._model, params),
-            {"history": Genealogy()} if self._keep_states else {},
-        )
-        run: Any = for_likelihood(self._filter)(
-            filter_key(seeds, len(self._data)), model, self._data, self._n_particles, **options
-        )
-        path = None
-        if self._keep_states:
-            path = completed(
-                jax.random.fold_in(key, 1), model, self._data, trace_one_path(key, run.history)
-            )
-        return PMMHState(params, position, run.log_likelihood, seeds, proposal, path)
+        log_likelihood, path = self._likelihood.estimate(seeds, params, key)
+        return PMMHState(params, position, log_likelihood, seeds, proposal, path)
 
     def _log_target(self, state: PMMHState) -> Array:
         space, position = self._space, state.position
@@ -158,7 +133,11 @@ class PMMHKernel:
 
     @standard_promotion
     def init(
-        self, key: Array, params: Mapping[str, Any] | None = None, *, scale: ArrayLike = 0.1
+        self: "PMMHKernel[Likelihood]",
+        key: Array,
+        params: Mapping[str, Any] | None = None,
+        *,
+        scale: ArrayLike = 0.1,
     ) -> PMMHState:
         """Start a chain, with the one likelihood estimate that this takes.
 
@@ -169,7 +148,7 @@ class PMMHKernel:
                 one for each component, or the Cholesky factor of a covariance.
         """
         check_names("params", params or {}, self._space.shapes)
-        position = self._space.position({**named_params(self._model), **(params or {})})
+        position = self._space.position({**named_params(self._likelihood.model), **(params or {})})
         proposal, size = jnp.asarray(scale, float), len(position)
         if proposal.shape not in ((), (size,), (size, size)):
             raise ValueError(f"scale has shape {proposal.shape} for {size} free component(s)")
@@ -224,7 +203,7 @@ def pmmh_kernel(
     filter: FilterFunction = sqmc,
     n_blocks: int = 1,
     keep_states: bool = False,
-) -> PMMHKernel:
+) -> PMMHKernel[Likelihood]:
     """Give PMMH's `init` and `step`, with a fixed proposal, for a sampler of your own.
 
     The arguments are those of `pmmh`. Call it inside `vmap` to run over many data sets. A
@@ -238,14 +217,6 @@ def pmmh_kernel(
         >>> list(state.params)
         ['level_variance']
     """
-    check_filter(filter)
-    data = bind(model, data).data
-    return PMMHKernel(
-        with_params(model, plain_params(model.params)),
-        data,
-        Space(model, prior, {}),
-        checks.check_count("n_particles", n_particles, maximum=checks.MAX_PARTICLES),
-        filter,
-        check_blocks(n_blocks, data),
-        checks.check_flag("keep_states", keep_states),
-    )
+    kind = WithPath if checks.check_flag("keep_states", keep_states) else Likelihood
+    likelihood = kind.of(model, data, n_particles, filter)
+    return PMMHKernel(likelihood, Space(model, prior, {}), check_blocks(n_blocks, likelihood.data))

@@ -1,7 +1,6 @@
 """Batched PMMH chains, with warm-up, a progress bar and continuation."""
 
 import dataclasses
-import zlib
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -19,10 +18,9 @@ from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.filtering.randomness import step_seeds
 from sqmc_jax.forms.feynman_kac import Model
-from sqmc_jax.inference.mcmc.chains import Chains, Driver, blank_draws, centre
-from sqmc_jax.inference.mcmc.kernel import PMMHKernel, pmmh_kernel
-from sqmc_jax.inference.target.parameters import set_params
-from sqmc_jax.proposals.automatic import Twisted
+from sqmc_jax.inference.mcmc.chains import Chains, Stepper, blank_draws, centre
+from sqmc_jax.inference.mcmc.kernel import pmmh_kernel
+from sqmc_jax.inference.target.parameters import fingerprint
 
 _WORK_PER_CHUNK = 2**24  # particle moves on a device between two looks at the keyboard
 _MAX_CHUNK = 256
@@ -71,16 +69,7 @@ def to_arviz(draws: list[Any], stats: dict[str, Any]) -> Any:
     )
 
 
-def _fingerprint(kernel: PMMHKernel) -> int:
-    fixed = set_params(kernel._model, dict.fromkeys(kernel._space.shapes))
-    leaves = jax.tree.leaves((fixed, kernel._data, kernel._n_particles, kernel._n_blocks))
-    arrays = b"".join(np.asarray(leaf, np.float32).tobytes() for leaf in leaves)
-    return zlib.crc32(arrays + repr((kernel._space.shapes, kernel._keep_states)).encode())
-
-
-def _check_continues(
-    state: Any, kernel: PMMHKernel, n_warmup: Any, n_chains: Any, starts: Any
-) -> None:
+def _check_continues(state: Any, checksum: int, n_warmup: Any, n_chains: Any, starts: Any) -> None:
     if not isinstance(state, Chains):
         raise TypeError(f"state must be the `state` of a pmmh result, got {type(state).__name__}")
     if starts is not None:
@@ -89,7 +78,7 @@ def _check_continues(
         raise ValueError(f"n_warmup was {state.n_warmup[0]} for this state and cannot change")
     if n_chains not in (None, len(state.iteration)):
         raise ValueError(f"n_chains was {len(state.iteration)} for this state and cannot change")
-    if state.fingerprint[0] != _fingerprint(kernel):
+    if state.fingerprint[0] != checksum:
         raise ValueError(
             "state comes from a run with other data, fixed params, prior names, n_particles, "
             "n_blocks or keep_states, so its likelihood estimates do not hold here"
@@ -141,49 +130,46 @@ def pmmh(
     Returns:
         A `PMMHResult`.
     """
-    kernel = pmmh_kernel(
-        model,
-        data,
-        n_particles,
-        prior=prior,
-        filter=filter,
-        n_blocks=n_blocks,
-        keep_states=keep_states,
-    )
+    options: Any = {"filter": filter, "n_blocks": n_blocks, "keep_states": keep_states}
+    kernel = pmmh_kernel(model, data, n_particles, prior=prior, **options)
     if not checks.is_concrete((key, kernel)):
         raise TypeError("pmmh cannot run under jit or vmap: use pmmh_kernel there")
     n_samples = checks.check_count("n_samples", n_samples)
+    likelihood = kernel._likelihood
+    sizes = likelihood.data, likelihood.n_particles, kernel._n_blocks
+    checksum = fingerprint(likelihood.model, kernel._space, sizes, bool(keep_states))
     if state is not None:
-        _check_continues(state, kernel, n_warmup, n_chains, starts)
+        _check_continues(state, checksum, n_warmup, n_chains, starts)
         n_chains = len(state.iteration)
     n_chains = checks.check_count("n_chains", 4 if n_chains is None else n_chains)
     devices = sharing(check_devices(devices), n_chains)
-    work = kernel._n_particles * len(kernel._data) * n_chains // len(devices)
+    work = likelihood.n_particles * len(likelihood.data) * n_chains // len(devices)
     size = min(max(_WORK_PER_CHUNK // work, 1), _MAX_CHUNK)
     seeds = step_seeds(checks.as_key(key), jnp.arange(n_chains))
-    driver = Driver(kernel, seeds, devices, size)
+    stepper = Stepper(kernel, seeds, devices, size)
     if state is None:
         n_warmup = checks.check_count("n_warmup", 1000 if n_warmup is None else n_warmup, minimum=0)
         positions = kernel._space.starts(model, starts, n_chains)
-        anchor = centre(positions) if isinstance(model, Twisted) and model.policy is None else None
-        current, adaptation = driver.start(positions, anchor)
+        unfitted = likelihood.looks_ahead and likelihood.model.policy is None
+        anchor = centre(positions) if unfitted else None
+        current, adaptation = stepper.start(positions, anchor)
         per_chain = partial(np.full, n_chains)
         state = Chains(
             current,
             adaptation,
             per_chain(0, np.int32),
             per_chain(n_warmup, np.int32),
-            per_chain(_fingerprint(kernel), np.uint32),
+            per_chain(checksum, np.uint32),
             anchor,
         )
     state = jax.tree.map(np.asarray, state)
     checks.check_storage(
         "the draws", n_samples * sum(x.nbytes for x in jax.tree.leaves(blank_draws(state, 1, np)))
     )
-    return _run(driver, state, n_samples, progress)
+    return _run(stepper, state, n_samples, progress)
 
 
-def _run(driver: Driver, state: Any, n_samples: int, progress: bool) -> PMMHResult:
+def _run(stepper: Stepper, state: Any, n_samples: int, progress: bool) -> PMMHResult:
     first_kept = int(max(state.iteration[0], state.n_warmup[0]))
     end, interrupted = first_kept + n_samples, False
     draws = blank_draws(state, n_samples, np)
@@ -191,7 +177,7 @@ def _run(driver: Driver, state: Any, n_samples: int, progress: bool) -> PMMHResu
         try:
             while (done := int(state.iteration[0])) < end:
                 stop = first_kept if done < first_kept else end
-                moved, chunk, count = driver.advance(state, stop - done)
+                moved, chunk, count = stepper.advance(state, stop - done)
                 if done >= first_kept:
                     for kept, new in zip(
                         jax.tree.leaves(draws), jax.tree.leaves(chunk), strict=True

@@ -10,11 +10,10 @@ from jax import Array, lax
 
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled
-from sqmc_jax.data.series import Data
-from sqmc_jax.filtering.filters import FilterFunction, check_filter, for_likelihood, sqmc
-from sqmc_jax.filtering.screening import bind
+from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.forms.feynman_kac import Model
-from sqmc_jax.inference.mcmc.kernel import check_blocks, filter_key, new_seeds, refresh_one_block
+from sqmc_jax.inference.mcmc.kernel import check_blocks, new_seeds, refresh_one_block
+from sqmc_jax.inference.target.likelihood import Likelihood
 
 
 class ParticleChoice(NamedTuple):
@@ -24,14 +23,12 @@ class ParticleChoice(NamedTuple):
     variances: dict[int, float]
 
 
-@compiled(3, 4, 5)
-def _noise(
-    keys: Array, model: Model, data: Data, n: int, filter: FilterFunction, n_blocks: int
-) -> Array:
+@compiled(2)
+def _noise(keys: Array, likelihood: Likelihood, n_blocks: int) -> Array:
     """Give numbers whose variance is the one asked for."""
 
     def estimate(seeds: Array) -> Array:
-        return for_likelihood(filter)(filter_key(seeds, len(data)), model, data, n).log_likelihood
+        return likelihood.estimate(seeds, {}, keys[0])[0]
 
     def one(key: Array) -> Array:
         first_key, second_key = jax.random.split(key)
@@ -41,7 +38,9 @@ def _noise(
         before, after = jax.vmap(estimate)(jnp.stack([seeds, refresh_one_block(second_key, seeds)]))
         return (after - before) / math.sqrt(2)
 
-    return lax.map(one, keys, batch_size=math.gcd(len(keys), max(2**13 // n, 1)))
+    return lax.map(
+        one, keys, batch_size=math.gcd(len(keys), max(2**13 // likelihood.n_particles, 1))
+    )
 
 
 def choose_n_particles(
@@ -70,22 +69,22 @@ def choose_n_particles(
     Returns:
         A `ParticleChoice`.
     """
-    check_filter(filter)
     if not variance > 0:
         raise ValueError(f"variance must be positive, got {variance}")
     keys = jax.random.split(checks.as_key(key), checks.check_count("n_runs", n_runs, minimum=2))
     limit = checks.check_count(
         "max_particles", max_particles, minimum=2, maximum=checks.MAX_PARTICLES
     )
-    bound = bind(model, data)
-    form, data = bound.form, bound.data
-    n_blocks = check_blocks(n_blocks, data)
+    likelihood = Likelihood.of(model, data, limit, filter)
+    n_blocks = check_blocks(n_blocks, likelihood.data)
     variances: dict[int, float] = {}
     fails, passes = 0, limit.bit_length()  # exponents of two, on either side of the answer
     exponent = 6
     while passes - fails > 1:
         exponent = min(max(exponent, fails + 1), passes - 1)
-        noise = np.asarray(_noise(keys, form, data, 2**exponent, filter, n_blocks), float)
+        noise = np.asarray(
+            _noise(keys, likelihood.replace(n_particles=2**exponent), n_blocks), float
+        )
         found = variances[2**exponent] = (
             float(noise.var(ddof=1)) if np.isfinite(noise).all() else math.inf
         )

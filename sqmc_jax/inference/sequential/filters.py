@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from functools import lru_cache
-from typing import Any, NamedTuple
+from functools import lru_cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,63 +12,20 @@ from jax import Array
 
 from sqmc_jax._support.checks import check_storage
 from sqmc_jax._support.devices import spread
-from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.preflight import prepare
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.filtering.scan import Filter
-from sqmc_jax.forms.feynman_kac import lower
+from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.inference.mcmc.adaptation import Adaptation
 from sqmc_jax.inference.mcmc.kernel import PMMHKernel, PMMHState
-from sqmc_jax.inference.target.parameters import Space, set_params
-from sqmc_jax.results import FilterResult, FilterState, Ledger
+from sqmc_jax.inference.target.parameters import Space
+from sqmc_jax.inference.target.prefix import Kept, Prefix
 
 _CPU_PARTICLES = 2**15  # side by side on a device, so that they stay in its cache
-_CLOCK = Clock(np.int32(0), np.zeros(3))  # type: ignore[arg-type]
 
 
-class Kept(NamedTuple):
-    """What a member keeps of its filter: its cloud, and its last increment."""
-
-    particles: Any
-    log_weights: Array
-    total: Array
-    last: Any
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Kernel(PMMHKernel):
-    """PMMH on the first `end` steps, the last to the power `share`. A state's `path` is a `Kept`.
-
-    Its data are the steps, and its filter is their `Settings`.
-    """
-
-    begin: Any = 0
-    end: Any = 1
-    share: Any = 1.0
-
-    def run(self, params: Any, seed: Array, state: FilterState | None) -> FilterResult:
-        """Filter up to `end`: from the start, or from a state at `begin`."""
-        form = lower(set_params(self._model, params))
-        prepared = prepare(form, self._data)  # type: ignore[arg-type]
-        filter: Any = self._filter
-        span = 0 if state is None else self.begin, self.end
-        return filter.scan(as_threefry(seed), prepared, state, span)
-
-    def kept(self, run: FilterResult) -> Kept:
-        """Give what is kept of a run."""
-        state, last = run.state, run.log_increments[self.end - 1]
-        return Kept(state.particles, state._log_weights, state._total_weight, last)
-
-    def _estimate(self, key: Array, position: Array, seeds: Array, proposal: Array) -> PMMHState:
-        params = self._space.values(position)
-        kept = self.kept(run := self.run(params, seeds[0], None))
-        value = run.log_likelihood - jnp.where(run.failed_at < 0, (1 - self.share) * kept.last, 0)
-        return PMMHState(params, position, value, seeds, proposal, kept)
-
-
-def _move(shared: tuple[_Kernel, Adaptation, Array, Array], batch: Any) -> Any:
+def _move(shared: tuple[PMMHKernel[Prefix], Adaptation, Array, Array], batch: Any) -> Any:
     kernel, shape, proposal, leaps = shared
 
     def one(seed: Array, state: PMMHState) -> tuple[PMMHState, Array]:
@@ -80,13 +37,8 @@ def _move(shared: tuple[_Kernel, Adaptation, Array, Array], batch: Any) -> Any:
     return jax.vmap(one)(*batch)
 
 
-def _extend(kernel: _Kernel, batch: Any) -> Any:
-    def one(seed: Array, params: Any, kept: Kept) -> tuple[Kept, Array]:
-        ledger = Ledger(jnp.zeros(()), jnp.zeros(()), jnp.int32(-1))
-        run = kernel.run(params, seed, FilterState(*kept[:3], ledger, _CLOCK))
-        return kernel.kept(run), run.log_increments
-
-    return jax.vmap(one)(*batch)
+def _extend(shared: tuple[Prefix, Array], batch: Any) -> Any:
+    return jax.vmap(partial(shared[0].extend, begin=shared[1]))(*batch)
 
 
 @lru_cache(maxsize=16)
@@ -102,10 +54,10 @@ class Filters:
 
     def __init__(
         self,
-        model: Any,
+        model: Model,
         steps: Step,
         space: Space,
-        settings: Filter,
+        filter: Filter,
         n_samples: int,
         devices: tuple[Any, ...],
         memory_budget: int,
@@ -114,8 +66,8 @@ class Filters:
         room = max(2 ** math.ceil(math.log2(len(steps.t))), 32)
         index = np.minimum(np.arange(room), len(steps.t) - 1)
         padded: Any = jax.tree.map(lambda x: np.asarray(x)[index], steps)
-        padded, n = padded._replace(t=np.arange(room, dtype=np.int32)), settings.n_particles
-        self._kernel = _Kernel(model, padded, space, n, settings, 1, False)  # type: ignore[arg-type]
+        padded, n = padded._replace(t=np.arange(room, dtype=np.int32)), filter.n_particles
+        self._prefix, self._space = Prefix(model, padded, filter), space
         self._move, self._extend = _programs(devices)
         sizes = []
 
@@ -135,9 +87,8 @@ class Filters:
         n_chunks = math.ceil(n_samples / (most * len(devices)))
         self._chunk = len(devices) * math.ceil(n_samples / (n_chunks * len(devices)))
 
-    def _at(self, begin: int, end: int, share: float) -> _Kernel:
-        bounds: Any = {"begin": np.int32(begin), "end": np.int32(end), "share": np.float64(share)}
-        return dataclasses.replace(self._kernel, **bounds)
+    def _until(self, end: int, share: float = 1.0) -> Prefix:
+        return dataclasses.replace(self._prefix, end=np.int32(end), share=np.float64(share))
 
     def _in_chunks(self, program: Any, shared: Any, batch: Any) -> Any:
         count, found = len(batch[0]), []
@@ -150,8 +101,8 @@ class Filters:
         """Filter the first step, as a move of no length from an estimate of zero."""
         count, size = positions.shape
         particles = jax.tree.map(lambda x: np.zeros((count, *x.shape), x.dtype), self._like)
-        nothing, n = np.full(count, -np.inf), self._kernel._n_particles
-        kept: Any = Kept._make([particles, np.zeros((count, n)), np.full(count, float(n)), nothing])
+        nothing, n = np.full(count, -np.inf), self._prefix.filter.n_particles
+        kept = Kept(particles, np.zeros((count, n)), np.full(count, float(n)), nothing)
         blank = PMMHState._make(
             [params, positions, nothing, seeds[:, None], np.zeros((count, 0, size)), kept]
         )
@@ -169,13 +120,18 @@ class Filters:
         leaps: bool,
     ) -> tuple[PMMHState, np.ndarray]:
         """Take a PMMH step, by a random walk or by leaps from `shape`. Tell who accepted it."""
-        shared = self._at(0, end, share), shape, proposal, np.bool_(leaps)
+        shared = (
+            PMMHKernel(self._until(end, share), self._space, 1),
+            shape,
+            proposal,
+            np.bool_(leaps),
+        )
         return self._in_chunks(self._move, shared, (seeds, members))
 
     def extend(
         self, members: PMMHState, seeds: np.ndarray, begin: int, end: int
     ) -> tuple[Kept, np.ndarray]:
         """Filter on, and give the clouds and the increments, as (members, steps)."""
-        batch = seeds, members.params, members.path
-        kept, increments = self._in_chunks(self._extend, self._at(begin, end, 1.0), batch)
+        shared, batch = (self._until(end), np.int32(begin)), (seeds, members.params, members.path)
+        kept, increments = self._in_chunks(self._extend, shared, batch)
         return kept, increments[:, begin:end].astype(float)

@@ -1,7 +1,6 @@
 """`smc2`: its arguments, its growth in N, and its result."""
 
 import dataclasses
-import zlib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -26,7 +25,7 @@ from sqmc_jax.forms.feynman_kac import Model, lower, with_params
 from sqmc_jax.inference.mcmc.sampler import to_arviz
 from sqmc_jax.inference.sequential.filters import Filters
 from sqmc_jax.inference.sequential.population import Population, Sampler, systematic
-from sqmc_jax.inference.target.parameters import Space, set_params
+from sqmc_jax.inference.target.parameters import Space, fingerprint
 
 _MOST_GROWTH = 64
 
@@ -92,24 +91,16 @@ def _from_prior(space: Space, seed: Array, count: int) -> tuple[Array, Any]:
     return positions, jax.vmap(space.values)(positions)
 
 
-def _fingerprint(model: Model, space: Space) -> int:
-    size = sum(np.prod(shape, dtype=int) for shape in space._free_shapes.values())
-    leaves = jax.tree.leaves(set_params(model, dict.fromkeys(space.shapes)))
-    leaves.append(np.round(_log_prior(space, np.full(size, 0.3)), 2))
-    arrays = b"".join(np.asarray(leaf, np.float32).tobytes() for leaf in leaves)
-    return zlib.crc32(arrays + repr(space.shapes).encode())
-
-
 @compiled(0)
-def _log_prior(space: Space, position: Any) -> Array:
-    return space.log_prior(position)
+def _log_prior_somewhere(space: Space) -> Array:
+    return space.log_prior(jnp.full(space.size, 0.3))
 
 
-def _joined(state: SMC2State, steps: Any, n_samples: int | None, fingerprint: int) -> Any:
+def _joined(state: SMC2State, steps: Any, n_samples: int | None, checksum: int) -> Any:
     """Check that a state can go on, and give its steps followed by the new ones."""
     if n_samples not in (None, count := len(state.population.log_weights)):
         raise ValueError(f"n_samples was {count} for this state and cannot change")
-    if state.fingerprint != fingerprint:
+    if state.fingerprint != checksum:
         raise ValueError("state comes from a run with another prior or other fixed params")
     before, after = (jax.tree.map(lambda x: x.shape[1:], x) for x in (state.steps, steps))
     if before != after:
@@ -165,10 +156,10 @@ def smc2(
     budget, devices = checks.check_count("memory_budget", memory_budget), check_devices(devices)
     model, space = with_params(model, form.params), Space(model, prior, {})
     steps, clock = jax.device_get(_steps(bind(model, data, state and state.clock)))
-    fingerprint = _fingerprint(model, space)
+    checksum = fingerprint(model, space, np.round(_log_prior_somewhere(space), 2))
     now = None
     if state is not None:
-        steps, now = _joined(state, steps, n_samples, fingerprint), state.population
+        steps, now = _joined(state, steps, n_samples, checksum), state.population
         n_samples, n = now.members.path.log_weights.shape
     count = checks.check_count("n_samples", 1000 if n_samples is None else n_samples, minimum=2)
     seeds, end = np.asarray(step_seeds(key, jnp.arange(2))), len(steps.t)
@@ -203,5 +194,5 @@ def smc2(
         mean=jax.tree.map(lambda x: x[new], now.means),
         acceptance_rate=now.acceptance[new],
         n_particles=n,
-        state=SMC2State(now._replace(noisy=False), steps, clock, fingerprint),
+        state=SMC2State(now._replace(noisy=False), steps, clock, checksum),
     )

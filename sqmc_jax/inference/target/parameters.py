@@ -1,6 +1,7 @@
 """Named parameters as one unconstrained vector, with their prior."""
 
 import math
+import zlib
 from collections.abc import Mapping
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from jax import Array, lax
 from sqmc_jax._support.checks import is_concrete
 from sqmc_jax._support.contents import Digest
 from sqmc_jax.dist.composite import Joint, log_density
-from sqmc_jax.forms.feynman_kac import Model, with_params
+from sqmc_jax.forms.feynman_kac import AnyModel, Model, with_params
 from sqmc_jax.forms.observation import sample, shape_of
 from sqmc_jax.inference.target.supports import interval_of, rebuilt, transform_of
 
@@ -34,12 +35,19 @@ def check_names(argument: str, given: Any, known: Any) -> None:
         raise ValueError(f"{argument} names {unknown}, but the parameters are {list(known)}")
 
 
-def set_params(model: Model, values: Mapping[str, Any]) -> Any:
+def set_params(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
     """Give the model with some parameters changed."""
     params = model.params
     return with_params(
         model, params._replace(**values) if hasattr(params, "_asdict") else {**params, **values}
     )
+
+
+def fingerprint(model: Model, space: "Space", numbers: Any, *labels: Any) -> int:
+    """Give a checksum of the fixed parameters and of what else a saved state depends on."""
+    leaves = jax.tree.leaves((set_params(model, dict.fromkeys(space.shapes)), numbers))
+    arrays = b"".join(np.asarray(leaf, np.float32).tobytes() for leaf in leaves)
+    return zlib.crc32(arrays + repr((space.shapes, *labels) if labels else space.shapes).encode())
 
 
 def _as_floats(value: Any) -> Any:
@@ -135,6 +143,11 @@ class Space:
                 raise ValueError(
                     f"prior[{name!r}] has shape {shape_of(law)}, but the parameter {value.shape}"
                 )
+
+    @property
+    def size(self) -> int:
+        """The length of a position."""
+        return sum(map(math.prod, self._free_shapes.values()))
 
     def __hash__(self) -> int:
         return hash(self._identity)

@@ -1,0 +1,103 @@
+"""A model's likelihood as a function of its parameters, as every method of inference sees it."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Protocol, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from sqmc_jax._support.checks import MAX_PARTICLES, check_count
+from sqmc_jax._support.compiling import static
+from sqmc_jax.data.series import Data
+from sqmc_jax.filtering.filters import FilterFunction, check_filter, for_likelihood
+from sqmc_jax.filtering.preflight import Bound
+from sqmc_jax.filtering.proposal import proposal_of
+from sqmc_jax.filtering.randomness import StepSeeds, as_threefry
+from sqmc_jax.filtering.record import Genealogy
+from sqmc_jax.filtering.screening import bind
+from sqmc_jax.forms.feynman_kac import Model, lower, with_params
+from sqmc_jax.inference.target.parameters import set_params
+from sqmc_jax.proposals.automatic import fit_policy, twisted, with_policy
+from sqmc_jax.proposals.guard import Policy
+from sqmc_jax.results import FilterResult
+from sqmc_jax.smoothing.linear import completed
+from sqmc_jax.smoothing.paths import trace_one_path
+
+Params = Mapping[str, Any]  # by name, those that differ from the model's own
+
+
+class Estimable(Protocol):
+    """All that a step of PMMH asks of a likelihood."""
+
+    def estimate(self, seeds: Array, params: Params, key: Array) -> tuple[Array, Any]:
+        """Give the log of an estimate by the seeds of some blocks, and what is kept of its run."""
+
+
+def filter_key(seeds: Array, n_steps: int) -> Array | StepSeeds:
+    """Give the filter's key for these blocks, which share the steps evenly."""
+    if len(seeds) == 1:
+        return as_threefry(seeds[0])
+    t = np.arange(n_steps)
+    keys = jax.vmap(jax.random.fold_in)(as_threefry(seeds[t * len(seeds) // n_steps]), t)
+    return StepSeeds(jax.random.key_data(keys))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Likelihood:
+    """A model with its data and its filter. It is a pytree, and `vmap` gives a batch of runs."""
+
+    model: Any
+    data: Data
+    n_particles: int = static()
+    filter: FilterFunction = static()
+
+    @classmethod
+    def of(cls, model: Model, data: Any, n_particles: int, filter: FilterFunction) -> Self:
+        """Check a user's arguments."""
+        check_filter(filter)
+        form, data, _ = bind(model, data)
+        n_particles = check_count("n_particles", n_particles, maximum=MAX_PARTICLES)
+        return cls(with_params(model, form.params), data, n_particles, filter)
+
+    def replace(self, **fields: Any) -> Self:
+        """Give a copy with some fields changed."""
+        return dataclasses.replace(self, **fields)
+
+    def at(self, params: Params) -> Model:
+        """Give the model with some parameters changed."""
+        return set_params(self.model, params) if params else self.model
+
+    def run(self, key: Array | StepSeeds, params: Params, **options: Any) -> FilterResult:
+        """Filter for the likelihood and its terms by step."""
+        filter = for_likelihood(self.filter)
+        return filter(key, self.at(params), self.data, self.n_particles, **options)
+
+    def estimate(self, seeds: Array, params: Params, key: Array) -> tuple[Array, Any]:
+        return self.run(filter_key(seeds, len(self.data)), params).log_likelihood, None
+
+    @property
+    def looks_ahead(self) -> bool:
+        """Whether its model is twisted."""
+        return proposal_of(self.model).looks_ahead
+
+    def policy_at(self, params: Params) -> Policy:
+        """Fit a policy, which serves the parameters near these."""
+        return fit_policy(Bound(lower(twisted(self.at(params))), self.data))
+
+    def with_policy(self, policy: Policy | None) -> Self:
+        """Give the same likelihood, twisted by a policy, or by one that each run fits anew."""
+        return self.replace(model=with_policy(twisted(self.model), policy))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class WithPath(Likelihood):
+    """A likelihood that keeps, with each estimate, a path of the states from the same run."""
+
+    def estimate(self, seeds: Array, params: Params, key: Array) -> tuple[Array, Any]:
+        run: Any = self.run(filter_key(seeds, len(self.data)), params, history=Genealogy())
+        path, key = trace_one_path(key, run.history), jax.random.fold_in(key, 1)
+        return run.log_likelihood, completed(key, self.at(params), self.data, path)

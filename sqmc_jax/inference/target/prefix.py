@@ -1,0 +1,58 @@
+"""The likelihood of the first so many steps, which can be extended in time."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqmc_jax._support.compiling import static
+from sqmc_jax.data.steps import Step
+from sqmc_jax.filtering.preflight import prepare
+from sqmc_jax.filtering.randomness import as_threefry
+from sqmc_jax.filtering.scan import Filter
+from sqmc_jax.forms.feynman_kac import Model, lower
+from sqmc_jax.inference.target.likelihood import Params
+from sqmc_jax.inference.target.parameters import set_params
+from sqmc_jax.results import FilterResult, FilterState, Ledger
+
+
+class Kept(NamedTuple):
+    """What is kept of a run: its cloud, and its last increment."""
+
+    particles: Any
+    log_weights: Any
+    total: Any
+    last: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Prefix:
+    """The steps before `end`, the last to the power `share`. One program serves all such."""
+
+    model: Model
+    steps: Step
+    filter: Filter = static()
+    end: Any = 1
+    share: Any = 1.0
+
+    def _run(
+        self, seed: Array, params: Params, state: Any, begin: Any
+    ) -> tuple[FilterResult, Kept]:
+        prepared = prepare(lower(set_params(self.model, params)), self.steps)
+        run = self.filter.scan(as_threefry(seed), prepared, state, (begin, self.end))
+        state, last = run.state, run.log_increments[self.end - 1]
+        return run, Kept(state.particles, state._log_weights, state._total_weight, last)
+
+    def estimate(self, seeds: Array, params: Params, key: Array) -> tuple[Array, Kept]:
+        run, kept = self._run(seeds[0], params, None, 0)
+        untaken = jnp.where(run.failed_at < 0, (1 - self.share) * kept.last, 0)
+        return run.log_likelihood - untaken, kept
+
+    def extend(self, seed: Array, params: Params, kept: Kept, begin: Array) -> tuple[Kept, Array]:
+        """Go on from a run that stopped before `begin`. Give also the increments, by step."""
+        state = FilterState(*kept[:3], Ledger.empty(), None)  # type: ignore[arg-type]
+        run, kept = self._run(seed, params, state, begin)
+        return kept, run.log_increments
