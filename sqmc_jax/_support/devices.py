@@ -8,9 +8,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from tqdm import tqdm
 
-from sqmc_jax._support.checks import check_flag
 from sqmc_jax._support.compiling import compiled
 
 _AXIS = "batch"
@@ -70,9 +68,3 @@ def spread(
     return lambda shared, batch: jax.tree.map(
         fetch, run(function, place(shared, whole), place(batch, part))
     )
-
-
-def progress_bar(show: bool, total: int | None, unit: str, delay: float = 0) -> Any:
-    """Give a progress bar, which only the first process shows, after `delay` seconds."""
-    hidden = not check_flag("progress", show) or jax.process_index() > 0
-    return tqdm(total=total, unit=unit, disable=hidden, delay=delay)

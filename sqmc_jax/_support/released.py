@@ -17,7 +17,7 @@ MOVED = {
     "cloud": ["filtering.cloud", "_support.numerics"],
     "conversion": ["data.conversion", "data.dates"],
     "data": ["data.series", "data.steps", "data.clock"],
-    "devices": ["_support.devices"],
+    "devices": ["_support.devices", "_support.driver"],
     "diffusion": ["forms.diffusion"],
     "feynman_kac": ["forms.feynman_kac"],
     "filtering": ["filtering.filters", "filtering.record", "filtering.running"],

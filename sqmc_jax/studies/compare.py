@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import as_key, check_count, check_option, import_extra, warn
-from sqmc_jax._support.devices import progress_bar
+from sqmc_jax._support.driver import Driver
 from sqmc_jax.studies.replicate import Estimator, Runner, stack
 
 _RESAMPLES = 400
@@ -105,24 +105,18 @@ def _median_gain(gains: np.ndarray) -> np.ndarray:
 
 
 def _measure(
-    name: str, key: Array, runner: Runner, truth: Any, bar: Any
+    name: str, key: Array, runner: Runner, truth: Any, driver: Driver
 ) -> tuple[np.ndarray, np.ndarray]:
-    runner.warm_up()
-    chunks, times = [], []
-    for results, count, seconds in runner.chunks(key):
-        if not isinstance(results, np.ndarray):
-            raise TypeError(
-                f"estimator {name!r} must return one array, got {type(results).__name__}"
-            )
-        if truth is not None and truth.shape not in ((), results.shape[1:]):
-            raise ValueError(
-                f"truth has shape {truth.shape}, but {name!r} returns {results.shape[1:]}"
-            )
-        chunks.append(results)
-        times.append(seconds)
-        bar.update(count)
+    first = runner.warm_up()
+    if not isinstance(first, np.ndarray):
+        raise TypeError(f"estimator {name!r} must return one array, got {type(first).__name__}")
+    if truth is not None and truth.shape not in ((), first.shape[1:]):
+        raise ValueError(f"truth has shape {truth.shape}, but {name!r} returns {first.shape[1:]}")
+    chunks, times = map(list, zip(*driver.run(runner.chunks(key), None), strict=True))
+    if driver.interrupted:  # a part of a comparison tells nothing
+        raise KeyboardInterrupt
     while len(times) < _MIN_TIMINGS:
-        times.append(next(runner.chunks(key))[2])
+        times += [seconds for _, seconds in next(runner.chunks(key))[0]]
     estimates = stack(chunks).astype(float)
     if n_bad := np.sum(~np.isfinite(estimates).reshape(len(estimates), -1).all(axis=1)):
         warn(f"{n_bad} runs of {name!r} were not finite")
@@ -165,9 +159,9 @@ def compare(
         name: Runner(fn, n_runs, None, memory_budget, devices) for name, fn in estimators.items()
     }
     estimates, errors, seconds = {}, {}, {}
-    with progress_bar(progress, n_runs * len(runners), "run") as bar, np.errstate(all="ignore"):
+    with Driver(progress, n_runs * len(runners), "run") as driver, np.errstate(all="ignore"):
         for own_key, (name, runner) in zip(keys, runners.items(), strict=True):
-            estimates[name], times = _measure(name, own_key, runner, exact, bar)
+            estimates[name], times = _measure(name, own_key, runner, exact, driver)
             shapes = {n: x.shape[1:] for n, x in estimates.items()}
             if len(set(shapes.values())) > 1:
                 raise ValueError(f"the estimators must return the same shape, got {shapes}")

@@ -13,11 +13,13 @@ from jax import Array, lax
 
 from sqmc_jax._support.checks import as_key, check_count, is_concrete, warn
 from sqmc_jax._support.compiling import remembered
-from sqmc_jax._support.devices import check_devices, progress_bar, spread
+from sqmc_jax._support.devices import check_devices, spread
+from sqmc_jax._support.driver import Driver
 from sqmc_jax._tracing.sizes import array_bytes
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
 
 Estimator = Callable[[Array], Any]
+Chunk = tuple[Any, float]  # some runs' results, and the seconds that one took
 
 _CPU_ARRAY_BYTES = 2**14  # runs go side by side until their large arrays are about this size
 _CPU_LANES = 16
@@ -102,19 +104,20 @@ class Runner:
         self.chunk = groups * lanes * len(devices)
         self._run = partial(_program(fn, devices, lanes), np.int32(groups))
 
-    def warm_up(self) -> None:
-        """Compile, so that later chunks can be timed."""
-        self._run(np.zeros((self.chunk, 2), np.uint32))
+    def warm_up(self) -> Any:
+        """Compile, so that later chunks can be timed, and give some results."""
+        return self._run(np.zeros((self.chunk, 2), np.uint32))
 
-    def chunks(self, key: Array) -> Iterator[tuple[Any, int, float]]:
-        """Give each chunk's results, their number, and the seconds that a run took in it."""
-        n_padded = math.ceil(self.n_runs / self.chunk) * self.chunk
+    def chunks(self, key: Array) -> Iterator[tuple[list[Chunk], int, None]]:
+        """Work as a `Driver` takes it. The state is the list of the chunks that are done."""
+        n_padded, done = math.ceil(self.n_runs / self.chunk) * self.chunk, []
         seeds = np.asarray(step_seeds(key, jnp.arange(n_padded)))
         for first in range(0, self.n_runs, self.chunk):
             count, start = min(self.chunk, self.n_runs - first), time.perf_counter()
             results = self._run(seeds[first : first + self.chunk])
             seconds = (time.perf_counter() - start) / self.chunk
-            yield jax.tree.map(lambda x, count=count: x[:count], results), count, seconds
+            done.append((jax.tree.map(lambda x, count=count: x[:count], results), seconds))
+            yield done, count, None
 
 
 def stack(chunks: list[Any]) -> Any:
@@ -157,14 +160,9 @@ def replicate(
     key = as_key(key)
     if not is_concrete(key):
         raise TypeError("replicate cannot run under jit or vmap: use jax.vmap over keys there")
-    runner, done = Runner(fn, n_runs, batch_size, memory_budget, devices), []
-    with progress_bar(progress, runner.n_runs, "run") as bar:
-        try:
-            for results, count, _ in runner.chunks(key):
-                done.append(results)
-                bar.update(count)
-        except KeyboardInterrupt:
-            if not done:
-                raise
-            warn("replicate was interrupted; these are the runs that were done", UserWarning)
-    return stack(done)
+    runner = Runner(fn, n_runs, batch_size, memory_budget, devices)
+    with Driver(progress, runner.n_runs, "run") as driver:
+        done = driver.run(runner.chunks(key), None)
+    if driver.interrupted:
+        warn("replicate was interrupted; these are the runs that were done", UserWarning)
+    return stack([results for results, _ in done])

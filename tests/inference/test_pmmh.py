@@ -9,7 +9,7 @@ from scipy import stats
 
 import sqmc_jax as sq
 from sqmc_jax import dist
-from sqmc_jax.inference.mcmc import sampler as driver
+from sqmc_jax._support.driver import Driver
 from sqmc_jax.inference.target.parameters import Space
 from tests.helpers import AR1, KEY, Y, assert_mean, runs, with_params
 
@@ -63,16 +63,15 @@ def test_a_continued_run_is_the_long_run_and_adapts_no_more():
 
 @pytest.mark.parametrize(("n_chunks", "n_kept"), [(1, 0), (3, 256)])
 def test_ctrl_c_returns_the_draws_so_far(monkeypatch, n_chunks, n_kept):
-    whole, bar = sample(n_samples=400, n_warmup=300), driver.progress_bar(False, 1, "step")
+    whole = sample(n_samples=400, n_warmup=300)
     turns = iter(range(1, 99))
 
-    def press(count):
+    def press(*_):
         if next(turns) == n_chunks:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.warns(UserWarning, match="interrupted"):
-        patch.setattr(bar, "update", press)
-        patch.setattr(driver, "progress_bar", lambda *_: bar)
+        patch.setattr(Driver, "report", press)
         part = sample(n_samples=400, n_warmup=300)
     rest = sample(n_samples=400 - n_kept, state=part.state)
     assert part.interrupted and part.samples["phi"].shape == (32, n_kept)

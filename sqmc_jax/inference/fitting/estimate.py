@@ -11,7 +11,8 @@ from jax import Array
 from sqmc_jax._support import checks
 from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import compiled, standard_promotion
-from sqmc_jax._support.devices import check_devices, progress_bar
+from sqmc_jax._support.devices import check_devices
+from sqmc_jax._support.driver import Driver
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.forms.feynman_kac import Model
@@ -147,12 +148,10 @@ def fit(
             )
         n_steps = n_steps or _N_STEPS
         return _traced_fit(key, problem, positions, optimizer or walks.adam(n_steps), n_steps)
-    with progress_bar(progress, None, " runs", QUIET_SECONDS) as bar:
-        search, interrupted = Fit(key, problem, positions, check_devices(devices), bar), False
-        try:
+    with Driver(progress, None, " runs", QUIET_SECONDS) as driver:
+        search = Fit(key, problem, positions, check_devices(devices), driver)
+        with driver.stoppable():
             search.run(method, optimizer, n_steps, assess)
-        except KeyboardInterrupt:
-            interrupted = True
-    result = search.result(interrupted)
+    result = search.result(driver.interrupted)
     tell(search, result, n_steps)
     return result

@@ -12,7 +12,8 @@ from scipy import optimize, stats
 from sqmc_jax._support import checks
 from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import standard_promotion
-from sqmc_jax._support.devices import check_devices, progress_bar
+from sqmc_jax._support.devices import check_devices
+from sqmc_jax._support.driver import Driver
 from sqmc_jax.data.frames import components
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import FilterFunction, sqmc
@@ -210,8 +211,8 @@ def profile(
         if values.ndim != 1 or not values.size or not np.isfinite(values).all():
             raise ValueError(f"values must be a list of finite numbers, got {values}")
     _Axis(problem, name, np.asarray(positions[0]))  # a wrong name is refused before the fit
-    with progress_bar(progress, None, " runs", QUIET_SECONDS) as bar:
-        search = Fit(key, problem, positions, check_devices(devices), bar)
+    with Driver(progress, None, " runs", QUIET_SECONDS) as driver:
+        search = Fit(key, problem, positions, check_devices(devices), driver)
         search.run(*steps, assess=True)
         tell(search, fitted := search.result(False), steps[2])
         surface, best = search.surface, search.best

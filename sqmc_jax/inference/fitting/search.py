@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sqmc_jax._support.driver import Driver
 from sqmc_jax.data.frames import components
 from sqmc_jax.filtering.proposal import without_proposal
 from sqmc_jax.inference.fitting import walks
@@ -42,12 +43,12 @@ class Fit:
     """
 
     def __init__(
-        self, key: Array, problem: Problem, starts: Array, devices: tuple[Any, ...], bar: Any
+        self, key: Array, problem: Problem, starts: Array, devices: tuple[Any, ...], driver: Driver
     ) -> None:
         self._key, last = jax.random.split(key)
         self._seeds = np.asarray(jax.random.key_data(jax.random.split(last, N_RUNS_AFTER_STEPS)))
-        self._devices, self._bar, self._starts = devices, bar, np.asarray(starts, float)
-        self.surface = Surface(problem, self._seeds.ravel(), devices, bar.update)
+        self._devices, self._driver, self._starts = devices, driver, np.asarray(starts, float)
+        self.surface = Surface(problem, self._seeds.ravel(), devices, driver.report)
         self.verdict: Verdict | None = None
         self._opening: list[Course] = []
         self._chunks: list[Course] = []
@@ -81,8 +82,7 @@ class Fit:
                 chunk.points[k, -1],
                 np.fmax(chunk.objective[k, -1], -np.inf),
             )
-        self._bar.set_postfix_str(f"objective {self.best.value:.2f}", refresh=False)
-        self._bar.update(chunk.good.size)
+        self._driver.report(chunk.good.size, f"objective {self.best.value:.2f}")
 
     def _walk(self, problem: Problem, walker: Any, n_steps: int) -> None:
         self._chunks = list(self._opening)

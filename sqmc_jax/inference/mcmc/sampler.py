@@ -1,7 +1,7 @@
 """Batched PMMH chains, with warm-up, a progress bar and continuation."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,8 @@ from jax import Array
 from sqmc_jax._support import checks
 from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import standard_promotion
-from sqmc_jax._support.devices import check_devices, progress_bar, sharing
+from sqmc_jax._support.devices import check_devices, sharing
+from sqmc_jax._support.driver import Driver
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.filtering.randomness import step_seeds
@@ -162,37 +163,31 @@ def pmmh(
             per_chain(checksum, np.uint32),
             anchor,
         )
-    state = jax.tree.map(np.asarray, state)
-    checks.check_storage(
-        "the draws", n_samples * sum(x.nbytes for x in jax.tree.leaves(blank_draws(state, 1, np)))
-    )
-    return _run(stepper, state, n_samples, progress)
+    return _run(stepper, jax.tree.map(np.asarray, state), n_samples, progress)
 
 
-def _run(stepper: Stepper, state: Any, n_samples: int, progress: bool) -> PMMHResult:
+def _run(stepper: Stepper, state: Chains, n_samples: int, progress: bool) -> PMMHResult:
+    size = sum(x.nbytes for x in jax.tree.leaves(blank_draws(state, 1, np)))
+    checks.check_storage("the draws", n_samples * size)
     first_kept = int(max(state.iteration[0], state.n_warmup[0]))
-    end, interrupted = first_kept + n_samples, False
-    draws = blank_draws(state, n_samples, np)
-    with progress_bar(progress, end - int(state.iteration[0]), "step") as bar:
-        try:
-            while (done := int(state.iteration[0])) < end:
-                stop = first_kept if done < first_kept else end
-                moved, chunk, count = stepper.advance(state, stop - done)
-                if done >= first_kept:
-                    for kept, new in zip(
-                        jax.tree.leaves(draws), jax.tree.leaves(chunk), strict=True
-                    ):
-                        kept[:, done - first_kept : done - first_kept + count] = new[:, :count]
-                state = moved  # last, so that an interrupt leaves the state and the draws in step
-                bar.update(count)
-        except KeyboardInterrupt:
-            interrupted = True
+    end, draws = first_kept + n_samples, blank_draws(state, n_samples, np)
+
+    def chunks(state: Chains) -> Iterator[tuple[Chains, int, None]]:
+        while (done := int(state.iteration[0])) < end:
+            stop = first_kept if done < first_kept else end
+            state, chunk, count = stepper.advance(state, stop - done)
+            if done >= first_kept:
+                for kept, new in zip(jax.tree.leaves(draws), jax.tree.leaves(chunk), strict=True):
+                    kept[:, done - first_kept : done - first_kept + count] = new[:, :count]
+            yield state, count, None
+
+    with Driver(progress, end - int(state.iteration[0]), "step") as driver:
+        state = driver.run(chunks(state), state)
     n_made = max(int(state.iteration[0]) - first_kept, 0)
     samples, log_likelihood, accepted, paths = jax.tree.map(lambda x: x[:, :n_made], draws)
-    result = PMMHResult(samples, log_likelihood, accepted, paths, state, interrupted)
-    if interrupted:
+    result = PMMHResult(samples, log_likelihood, accepted, paths, state, driver.interrupted)
+    if driver.interrupted:
         warn(f"pmmh was interrupted after {n_made} of {n_samples} draws", UserWarning)
     elif n_made >= 100 and result.acceptance_rate.min() < 0.01:
-        message = "a chain accepted under 1% of its proposals: use more particles or blocks"
-        warn(message)
+        warn("a chain accepted under 1% of its proposals: use more particles or blocks")
     return result

@@ -1,7 +1,7 @@
 """`smc2`: its arguments, its growth in N, and its result."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,8 @@ from jax import Array
 from sqmc_jax._support import checks
 from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import compiled, standard_promotion
-from sqmc_jax._support.devices import check_devices, progress_bar
+from sqmc_jax._support.devices import check_devices
+from sqmc_jax._support.driver import Driver
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.series import as_data
 from sqmc_jax.dist.composite import Joint
@@ -170,8 +171,8 @@ def smc2(
         )
         return Sampler(filters, np.append(seeds[0], n), may_grow=2 * n <= most)
 
-    sampler, noisy = sampler_of(n), False
-    with progress_bar(progress, end, "step") as bar:
+    def chunks(now: Population | None, n: int) -> Iterator[tuple[Population, int, str]]:
+        sampler, shown, noisy = sampler_of(n), 0, False
         while now is None or now.n_steps < end:
             if now is None:
                 now = sampler.start(*jax.device_get(_from_prior(space, seeds[1], count)))
@@ -180,11 +181,16 @@ def smc2(
             if now.noisy and sampler.may_grow:
                 n, now = 2 * n, None
                 sampler = sampler_of(n)
-            noisy |= now is not None and now.noisy
-            bar.set_postfix_str(f"N={n}", refresh=False)
-            bar.update((now.n_steps if now else 0) - bar.n)
-    if noisy:
-        warn(f"the moves were held up by the filters' noise at N={n}: raise max_particles")
+                continue
+            yield now, now.n_steps - shown, f"N={n}"
+            shown, noisy = now.n_steps, noisy or now.noisy
+        if noisy:
+            warn(f"the moves were held up by the filters' noise at N={n}: raise max_particles")
+
+    with Driver(progress, end, "step") as driver:
+        now = driver.run(chunks(now, n), now)
+    if driver.interrupted:  # its state cannot stand part of the way through the data
+        raise KeyboardInterrupt
     new = slice(end - len(data), None)
     return SMC2Result(
         samples=now.members.params,
@@ -193,6 +199,6 @@ def smc2(
         log_increments=now.log_increments[new],
         mean=jax.tree.map(lambda x: x[new], now.means),
         acceptance_rate=now.acceptance[new],
-        n_particles=n,
+        n_particles=now.members.path.log_weights.shape[1],
         state=SMC2State(now._replace(noisy=False), steps, clock, checksum),
     )
