@@ -141,10 +141,10 @@ def note(name: str, verdict: Callable[[], Any]) -> None:
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
     """Warn, pointing at the user's own line."""
-    frame, level = inspect.currentframe(), 1
+    frame, depth = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("sqmc_jax", "jax"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=depth)
 
 
 @contextlib.contextmanager

@@ -31,7 +31,7 @@ def _is_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def spread(
+def shard(
     function: Callable[[Any, Any], Any], devices: tuple[Any, ...]
 ) -> Callable[[Any, Any], Any]:
     """Compile `function(shared, batch)` so that each device takes a part of the batch.

@@ -42,6 +42,15 @@ MOVED = {
     "smoothing": ["smoothing.smoother", "smoothing.paths"],
     "state_space": ["forms.state_space", "proposals.automatic"],
 }
+# By today's module, the released names of what it holds under new ones.
+RENAMED = {
+    "_support.devices": {"spread": "shard"},
+    "filtering.score": {"Kernel": "Mutation"},
+    "forms.state_space": {"_Kernel": "_Move"},
+    "inference.mcmc.adaptation": {"Leap": "Independence"},
+    "proposals.regulator": {"Fit": "Surrogate"},
+    "resampling.cpu": {"spread": "fill_places"},
+}
 
 
 def _forward(module: ModuleType, homes: list[ModuleType]) -> None:
@@ -63,6 +72,9 @@ def _forward(module: ModuleType, homes: list[ModuleType]) -> None:
 
 def keep_released_paths(package: str) -> None:
     """Make every path in `MOVED` importable. Call it once the package is imported."""
+    for home, names in RENAMED.items():
+        members = vars(importlib.import_module(f"{package}.{home}"))
+        members.update({old: members[new] for old, new in names.items()})
     for old, new in MOVED.items():
         path = f"{package}.{old}"
         homes = [importlib.import_module(f"{package}.{name}") for name in new]

@@ -18,7 +18,7 @@ from jax import lax
 from sqmc_jax._support.numerics import matmul, unfused
 from sqmc_jax._tracing.dependence import Label, through_scan
 from sqmc_jax._tracing.elementwise import marked_function
-from sqmc_jax._tracing.interpreter import bind, carries_of, interpret
+from sqmc_jax._tracing.interpreter import carries_of, evaluate, interpret
 
 _ARITHMETIC = {"add", "add_any", "sub", "mul", "div", "rem", "pow", "atan2", "max", "min", "clamp"}
 _ELEMENTWISE = _ARITHMETIC | {"select_n", "eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor"}
@@ -32,7 +32,7 @@ class _Value(NamedTuple):
     array: Any
     batched: bool
 
-    def spread(self, n: int) -> Any:
+    def broadcast(self, n: int) -> Any:
         """Give the array with an entry for each particle."""
         if self.batched:
             return self.array
@@ -54,7 +54,7 @@ def _scan(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
     carried = [a or b.batched for a, b in zip(batched, inputs[place], strict=False)]
 
     def arrays(values: Sequence[_Value], flags: Sequence[bool]) -> list[Any]:
-        return [x.spread(n) if flag else x.array for x, flag in zip(values, flags, strict=True)]
+        return [x.broadcast(n) if flag else x.array for x, flag in zip(values, flags, strict=True)]
 
     def turn(carries: list[Any], series: list[Any]) -> tuple[list[Any], list[Any]]:
         own = [*map(_Value, carries, carried)]
@@ -108,13 +108,13 @@ def _reshaped(array: Any, shape: tuple[int, ...]) -> Any:
 def _apply(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
     name = eqn.primitive.name
     if not any(value.batched for value in inputs):
-        return [_Value(x, False) for x in bind(eqn, *(value.array for value in inputs))]
+        return [_Value(x, False) for x in evaluate(eqn, *(value.array for value in inputs))]
     if name == "jit":
         return _replay(eqn.params["jaxpr"], inputs, n)
     if name == "cond" and not inputs[0].batched and not eqn.params.get("branches_platforms"):
 
         def branch(jaxpr: Any) -> list[Any]:
-            return [value.spread(n) for value in _replay(jaxpr, inputs[1:], n)]
+            return [value.broadcast(n) for value in _replay(jaxpr, inputs[1:], n)]
 
         branches = [partial(branch, jaxpr) for jaxpr in eqn.params["branches"]]
         return [_Value(x, True) for x in lax.switch(inputs[0].array, branches)]
@@ -125,13 +125,13 @@ def _apply(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
             _Value(function(*(x if own else jnp.asarray(x)[..., None] for x, own in inputs)), True)
         ]
     if name in ("concatenate", "stack", "squeeze"):
-        return [_Value(x, True) for x in bind(eqn, *(value.spread(n) for value in inputs))]
+        return [_Value(x, True) for x in evaluate(eqn, *(value.broadcast(n) for value in inputs))]
     if name == "reshape" and eqn.params["dimensions"] is None:  # JAX's rule transposes twice
         return [_Value(_reshaped(inputs[0].array, eqn.outvars[0].aval.shape), True)]
     if name in _ELEMENTWISE:
         shape = (*eqn.outvars[0].aval.shape, n)
-        arrays = [jnp.broadcast_to(value.spread(n), shape) for value in inputs]
-        return [_Value(x, True) for x in bind(eqn, *arrays)]
+        arrays = [jnp.broadcast_to(value.broadcast(n), shape) for value in inputs]
+        return [_Value(x, True) for x in evaluate(eqn, *arrays)]
     if name in _REDUCTIONS and _is_short_vector(eqn.invars[0]) and eqn.params["axes"]:
         rows = [inputs[0].array[k] for k in range(eqn.invars[0].aval.size)]
         return [_Value(reduce(_REDUCTIONS[name], rows), True)]
@@ -147,7 +147,7 @@ def _apply(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
     if name == "dot_general" and _is_short_product(eqn, inputs):
         return [_Value(_product(eqn, *(value.array for value in inputs)), True)]
     axes = tuple(-1 if value.batched else None for value in inputs)
-    results = jax.vmap(partial(bind, eqn), axes, -1)(*(value.array for value in inputs))
+    results = jax.vmap(partial(evaluate, eqn), axes, -1)(*(value.array for value in inputs))
     return [_Value(x, True) for x in results]
 
 
@@ -165,4 +165,4 @@ def for_each_particle(function: Callable[[Any], Any], particles: Any) -> Any:
     one = jax.tree.map(lambda x: x[..., 0], particles)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(one)
     results = _replay(closed, [_Value(x, True) for x in leaves], n)
-    return jax.tree.unflatten(jax.tree.structure(shapes), [value.spread(n) for value in results])
+    return jax.tree.unflatten(jax.tree.structure(shapes), [value.broadcast(n) for value in results])

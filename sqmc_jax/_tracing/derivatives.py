@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sqmc_jax._tracing.interpreter import bind, inner_jaxprs
+from sqmc_jax._tracing.interpreter import evaluate, inner_jaxprs
 from sqmc_jax._tracing.jumps import has_own_derivative, is_real
 from sqmc_jax._tracing.rewriting import Tagged, arrays_of, inside, rearranged, rewrite
 
@@ -38,7 +38,7 @@ def _around_gaps(eqn: Any, values: list[Tagged]) -> list[Tagged] | None:
         return None
     if (results := inside(eqn, values, _around_gaps, _MAY_BE_MISSING)) is not None:
         return results
-    outputs = bind(eqn, *arrays_of(values))
+    outputs = evaluate(eqn, *arrays_of(values))
     opaque = inner_jaxprs(eqn) and not has_own_derivative(eqn)
     if eqn.primitive.name not in _LINEAR and not opaque and any(map(is_real, eqn.outvars)):
         filled = [
@@ -48,7 +48,7 @@ def _around_gaps(eqn: Any, values: list[Tagged]) -> list[Tagged] | None:
         plain = lax.stop_gradient(outputs)
         outputs = [
             jnp.where(_untouched(eqn, new, old), new, old) if is_real(var) else old
-            for new, old, var in zip(bind(eqn, *filled), plain, eqn.outvars, strict=True)
+            for new, old, var in zip(evaluate(eqn, *filled), plain, eqn.outvars, strict=True)
         ]
     tags = [_MAY_BE_MISSING if is_real(var) else None for var in eqn.outvars]
     return [Tagged(*pair) for pair in zip(outputs, tags, strict=True)]
@@ -63,10 +63,10 @@ def _around_roots(eqn: Any, values: list[Tagged]) -> list[Tagged] | None:
     if name == "sqrt":
         x, tag = values[0]
         held = (x == 0) if tag is None else (x == 0) & (tag != 0)
-        return [Tagged(jnp.where(held, 0, bind(eqn, jnp.where(held, 1, x))[0]))]
+        return [Tagged(jnp.where(held, 0, evaluate(eqn, jnp.where(held, 1, x))[0]))]
     if name == "mul" and any(value.tag is not None for value in values):
         factors = [jnp.ones_like(x) if tag is None else tag for x, tag in values]
-        return [Tagged(bind(eqn, *arrays)[0], factors[0] * factors[1])]
+        return [Tagged(evaluate(eqn, *arrays)[0], factors[0] * factors[1])]
     return inside(eqn, values, _around_roots) or rearranged(eqn, values)
 
 

@@ -36,7 +36,7 @@ def interpret(
     return [read(var) for var in jaxpr.outvars]
 
 
-def bind(eqn: Any, *arrays: Any) -> list[Any]:
+def evaluate(eqn: Any, *arrays: Any) -> list[Any]:
     """Apply an equation's operation to arrays."""
     result = eqn.primitive.bind(*arrays, **eqn.primitive.get_bind_params(eqn.params))
     return result if eqn.primitive.multiple_results else [result]

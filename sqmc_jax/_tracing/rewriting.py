@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import lax
 
-from sqmc_jax._tracing.interpreter import bind, carries_of, in_place_of, interpret
+from sqmc_jax._tracing.interpreter import carries_of, evaluate, in_place_of, interpret
 
 # They only move the entries of their first argument about.
 _REARRANGING = {"reshape", "squeeze", "slice", "broadcast_in_dim", "transpose", "rev", "split"}
@@ -39,7 +39,9 @@ def _run(closed: Any, inputs: Sequence[Tagged], rule: Rule) -> list[Tagged]:
         with in_place_of(eqn):
             results = rule(eqn, values)
             return (
-                [Tagged(x) for x in bind(eqn, *arrays_of(values))] if results is None else results
+                [Tagged(x) for x in evaluate(eqn, *arrays_of(values))]
+                if results is None
+                else results
             )
 
     return interpret(closed.jaxpr, [Tagged(x) for x in closed.consts], inputs, apply, Tagged)
@@ -57,14 +59,14 @@ def rearranged(eqn: Any, values: list[Tagged]) -> list[Tagged] | None:
     """Move a tag that is an array as the operation moves its value, if that is all it does."""
     name, arrays, tags = eqn.primitive.name, arrays_of(values), [value.tag for value in values]
     if name == "convert_element_type" and eqn.outvars[0].aval.dtype == eqn.invars[0].aval.dtype:
-        return [Tagged(bind(eqn, *arrays)[0], tags[0])]
+        return [Tagged(evaluate(eqn, *arrays)[0], tags[0])]
     if name in _REARRANGING and tags[0] is not None:
-        moved = bind(eqn, tags[0], *arrays[1:])
+        moved = evaluate(eqn, tags[0], *arrays[1:])
     elif name in _JOINING and all(tag is not None for tag in tags):
-        moved = bind(eqn, *tags)
+        moved = evaluate(eqn, *tags)
     else:
         return None
-    return [Tagged(*pair) for pair in zip(bind(eqn, *arrays), moved, strict=True)]
+    return [Tagged(*pair) for pair in zip(evaluate(eqn, *arrays), moved, strict=True)]
 
 
 def inside(eqn: Any, values: list[Tagged], rule: Rule, tag: Any = None) -> list[Tagged] | None:

@@ -7,12 +7,12 @@ import jax
 
 from sqmc_jax._support.checks import is_concrete
 from sqmc_jax._tracing.dependence import Label, propagate
-from sqmc_jax._tracing.interpreter import bind, in_place_of, interpret
+from sqmc_jax._tracing.interpreter import evaluate, in_place_of, interpret
 
 
 def _apply(eqn: Any, arrays: list[Any]) -> list[Any]:
     with in_place_of(eqn):
-        return bind(eqn, *arrays)
+        return evaluate(eqn, *arrays)
 
 
 class Staged:

@@ -167,9 +167,9 @@ def _beta(z: Array, tail: Array, a: Array, b: Array) -> Array:
     error = jnp.where(good & (span > 1) & jnp.isfinite(value), error, jnp.inf)
 
     def by_newton() -> Array:
-        spread = jnp.sqrt(1 / a + 1 / b)
-        skew = jnp.clip((z * z + 2) / 6 * (1 / b - 1 / a), -3 * spread, 3 * spread)
-        start = jnp.where(error < 1, value, jnp.log(a / b) + z * spread + skew)
+        sd = jnp.sqrt(1 / a + 1 / b)
+        skew = jnp.clip((z * z + 2) / 6 * (1 / b - 1 / a), -3 * sd, 3 * sd)
+        start = jnp.where(error < 1, value, jnp.log(a / b) + z * sd + skew)
         return _newton(_beta_at, z, tail, start, a, b)
 
     return by_newton() if z.dtype == jnp.float64 else only_if(~(error < 2e-5), by_newton, value)

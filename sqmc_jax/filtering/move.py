@@ -18,16 +18,16 @@ from sqmc_jax._support.numerics import batched_like, derivative_only, differenti
 from sqmc_jax._tracing.batching import for_each_particle
 from sqmc_jax._tracing.derivatives import with_safe_derivatives
 from sqmc_jax.data.steps import Step
-from sqmc_jax.filtering.score import Kernel, Sources
+from sqmc_jax.filtering.score import Mutation, Sources
 
 _NEGLIGIBLE = 1000.0  # how far below the best a log-weight may be and still be differentiated
 
 
 def _move_one(
-    kernel: Kernel, by_density: bool, sources: Sources, x_prev: Any, u: Array, step: Step
+    mutation: Mutation, by_density: bool, sources: Sources, x_prev: Any, u: Array, step: Step
 ) -> tuple[Any, Array]:
     """Give one particle's next state and log-potential."""
-    draw, log_potential, log_density = kernel.functions(sources)
+    draw, log_potential, log_density = mutation.functions(sources)
     x = draw(*x_prev, u, step)
     if not by_density:
         return x, log_potential(*x_prev, x, step)
@@ -36,10 +36,10 @@ def _move_one(
 
 
 def _plain_move(
-    kernel: Kernel, sources: Sources, x_prev: Any, u: Array, step: Step, log_weights: Array
+    mutation: Mutation, sources: Sources, x_prev: Any, u: Array, step: Step, log_weights: Array
 ) -> tuple[Any, Array]:
     def move(own: Any) -> tuple[Any, Array]:
-        return _move_one(kernel, False, sources, own[0], own[1], step)
+        return _move_one(mutation, False, sources, own[0], own[1], step)
 
     return batched_like(
         for_each_particle(move, (x_prev, u)), (sources, x_prev, u, step, log_weights)
@@ -47,7 +47,7 @@ def _plain_move(
 
 
 def _differentiable_move(
-    kernel: Kernel,
+    mutation: Mutation,
     by_density: bool,
     sources: Sources,
     x_prev: Any,
@@ -59,7 +59,7 @@ def _differentiable_move(
 
     Derivatives come from the second pass, in which the best particle stands in for every lost one.
     """
-    values = _plain_move(kernel, *lax.stop_gradient((sources, x_prev, u, step, log_weights)))
+    values = _plain_move(mutation, *lax.stop_gradient((sources, x_prev, u, step, log_weights)))
     score = lax.stop_gradient(log_weights + values[1])
     score = jnp.where(jnp.isfinite(score), score, -jnp.inf)
     best = jnp.argmax(score)
@@ -73,7 +73,7 @@ def _differentiable_move(
 
         def move(params: Any, y: Any, own: Any) -> tuple[Any, Array]:
             given = sources._replace(params=params)
-            return _move_one(kernel, by_density, given, own[0], own[1], step._replace(y=y))
+            return _move_one(mutation, by_density, given, own[0], own[1], step._replace(y=y))
 
         safely = partial(with_safe_derivatives, move, sources.params, step.y)
         return differentiable_if(alive, for_each_particle(safely, own))
@@ -82,16 +82,16 @@ def _differentiable_move(
 
 
 @own_settings
-def _move_jvp(kernel: Kernel, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _move_jvp(mutation: Mutation, primals: Any, tangents: Any) -> tuple[Any, Any]:
     moving = jax.tree.map(lambda t: not isinstance(t, SymbolicZero), tangents)
-    by_density, state_moves = kernel.choose(moving[0], moving[3])
+    by_density, state_moves = mutation.choose(moving[0], moving[3])
     leaves, structure = jax.tree.flatten(primals)
     chosen = [k for k, moves in enumerate(jax.tree.leaves(moving)) if moves]
 
     def move(values: list[Array]) -> tuple[Any, Array]:
         given = dict(enumerate(leaves)) | dict(zip(chosen, values, strict=True))
         return _differentiable_move(
-            kernel, by_density, *jax.tree.unflatten(structure, given.values())
+            mutation, by_density, *jax.tree.unflatten(structure, given.values())
         )
 
     directions = jax.tree.leaves(tangents)
@@ -107,7 +107,7 @@ def _move_jvp(kernel: Kernel, primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 def move_all(
-    kernel: Kernel,
+    mutation: Mutation,
     sources: Sources,
     x_prev: tuple[Any, ...],
     u: Array,
@@ -118,9 +118,9 @@ def move_all(
 
     `x_prev` is empty at the first step, and later holds one cloud's particles.
     """
-    chex.assert_shape(u, (kernel.dim, len(log_weights)))
-    move = jax.custom_jvp(lambda *args: _plain_move(kernel, *args))
-    move.defjvp(lambda *args: _move_jvp(kernel, *args), symbolic_zeros=True)
+    chex.assert_shape(u, (mutation.dim, len(log_weights)))
+    move = jax.custom_jvp(lambda *args: _plain_move(mutation, *args))
+    move.defjvp(lambda *args: _move_jvp(mutation, *args), symbolic_zeros=True)
     x, log_potential = move(sources, x_prev, u, step, lax.stop_gradient(log_weights))
     if x_prev:
         chex.assert_trees_all_equal_shapes_and_dtypes(x, *x_prev)

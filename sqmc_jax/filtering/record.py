@@ -43,7 +43,7 @@ class Recorder:
         return rows
 
 
-class Row(NamedTuple):
+class Entry(NamedTuple):
     """What one step adds to the result."""
 
     log_increment: Array
@@ -106,7 +106,7 @@ class Genealogy(Estimates):
 
 
 def to_state(
-    cloud: Cloud, carry: Any, t: Array, rows: Row, clock: Any, before: FilterState | None
+    cloud: Cloud, carry: Any, t: Array, rows: Entry, clock: Any, before: FilterState | None
 ) -> FilterState:
     """Give the state after the steps `t`, which end with `cloud` and may follow an earlier one."""
     ledger = (Ledger.empty() if before is None else before._ledger).add(t, rows.log_increment)
@@ -114,7 +114,7 @@ def to_state(
     return FilterState(particles, cloud.log_weights, cloud.total, ledger, clock, carry)
 
 
-def to_result(recorder: Recorder, t: Array, rows: Row, state: FilterState) -> FilterResult:
+def to_result(recorder: Recorder, t: Array, rows: Entry, state: FilterState) -> FilterResult:
     """Give the result of the steps `t`, which end in `state`."""
     total, _, failed_at = state._ledger
     running = (failed_at < 0) | (t < failed_at)

@@ -27,8 +27,8 @@ from sqmc_jax.filtering.move import move_all
 from sqmc_jax.filtering.preflight import Prepared, explaining
 from sqmc_jax.filtering.proposal import Proposal, Wrapped
 from sqmc_jax.filtering.randomness import Points, StepSeeds, step_seeds
-from sqmc_jax.filtering.record import Recorder, Row, resume, to_result, to_state
-from sqmc_jax.filtering.score import Kernel, Sources, plan
+from sqmc_jax.filtering.record import Entry, Recorder, resume, to_result, to_state
+from sqmc_jax.filtering.score import Mutation, Sources, plan
 from sqmc_jax.forms.feynman_kac import FeynmanKac
 from sqmc_jax.results import FilterResult, FilterState
 
@@ -42,8 +42,8 @@ class Run(NamedTuple):
     model: FeynmanKac
     wrapped: Wrapped
     sources: Sources
-    first: Kernel
-    later: Kernel
+    first: Mutation
+    later: Mutation
     points: Points
 
     def aim(self, cloud: Cloud | None, seed: Array, step: Step) -> tuple[Any, Sources]:
@@ -71,7 +71,7 @@ class Filter:
     recorder: Recorder = Recorder()
     proposal: Proposal = Proposal()
 
-    def init(self, run: Run, seed: Array, step: Step) -> tuple[Carry, Row]:
+    def init(self, run: Run, seed: Array, step: Step) -> tuple[Carry, Entry]:
         """Draw and weigh the first particles."""
         n, points = self.n_particles, self.points(self.n_particles, run.first.dim)(seed)
         moved = move_all(run.first, run.aim(None, seed, step)[1], (), points, step, jnp.zeros(n))
@@ -80,7 +80,7 @@ class Filter:
         kept = vary_like(self.recorder.init(run.model, run.wrapped.unwrap(weighed[0])), seed)
         return self._record(run, kept, weighed, jnp.arange(n, dtype=jnp.int32))
 
-    def step(self, run: Run, carry: Carry, at: tuple[Array, Step]) -> tuple[Carry, Row]:
+    def step(self, run: Run, carry: Carry, at: tuple[Array, Step]) -> tuple[Carry, Entry]:
         """Take the particles through one later step, given with its seed."""
         (cloud, kept), (seed, step), model = carry, at, run.wrapped.prepared.model
         cloud, sources = run.aim(cloud, seed, step)
@@ -95,10 +95,10 @@ class Filter:
 
     def _record(
         self, run: Run, kept: Any, weighed: tuple[Cloud, Array, Array], ancestors: Array
-    ) -> tuple[Carry, Row]:
+    ) -> tuple[Carry, Entry]:
         cloud, log_increment, n_invalid = weighed
         kept, recorded = self.recorder.update(run.model, kept, run.wrapped.unwrap(cloud), ancestors)
-        return (cloud, kept), Row(log_increment, n_invalid, cloud.ess, recorded)
+        return (cloud, kept), Entry(log_increment, n_invalid, cloud.ess, recorded)
 
     def scan(
         self,
@@ -136,13 +136,13 @@ class Filter:
 
 def _repeat(
     step: Callable[..., Any], carry: Carry, series: Any, first: int, span: Span | None
-) -> tuple[Carry, Row]:
+) -> tuple[Carry, Entry]:
     """Take the steps from `first` on, or those of them that are in the span."""
     series = jax.tree.map(lambda x: x[first:], series)
     if span is None:
         return lax.scan(step, carry, series)
 
-    def turn(t: Array, so_far: tuple[Carry, Row]) -> tuple[Carry, Row]:
+    def turn(t: Array, so_far: tuple[Carry, Entry]) -> tuple[Carry, Entry]:
         carry, row = step(so_far[0], jax.tree.map(lambda x: x[t], series))
         return carry, jax.tree.map(lambda rows, new: rows.at[t].set(new), so_far[1], row)
 

@@ -30,7 +30,7 @@ class Sources(NamedTuple):
 
     Attributes:
         params: The model's.
-        closed_over: For each kernel and each of its functions, the traced values that it reads.
+        closed_over: For each mutation and each of its functions, the traced values that it reads.
         start: The particles that a continued run starts from.
     """
 
@@ -39,7 +39,7 @@ class Sources(NamedTuple):
     start: Any
 
 
-class Kernel(NamedTuple):
+class Mutation(NamedTuple):
     """One step of a model: the first or a later one.
 
     Attributes:
@@ -80,7 +80,7 @@ class _Chooser:
     def _through(
         self, place: int, by_density: bool, sources: Sources, x_prev: list[Label], step: list[Label]
     ) -> tuple[list[Label], Label]:
-        """Label a kernel's state and weight."""
+        """Label a mutation's state and weight."""
         draw, *terms = (
             partial(function.labels, values)
             for function, values in zip(
@@ -162,17 +162,17 @@ def _object(jumps: list[str], cuts: list[str]) -> None:
         warn(message, UserWarning)
 
 
-def plan(prepared: Prepared, start: Any, seeds: Any) -> tuple[Sources, Kernel, Kernel]:
-    """Trace the model's functions, and give all that they read and the two kernels to run."""
+def plan(prepared: Prepared, start: Any, seeds: Any) -> tuple[Sources, Mutation, Mutation]:
+    """Trace the model's functions, and give all that they read and the two mutations to run."""
     model: Any = prepared.model
     x = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), prepared.state)
     p, x, step = vary_like((model.params, x, step_at(prepared.steps, 0)), seeds)
     dims, staged, closed_over = (model.initial_dim, model.transition_dim), [], []
-    kernels = [
+    mutations = [
         ((), model.initial, model.initial_log_potential, model.initial_log_density),
         ((x,), model.transition, model.log_potential, model.transition_log_density),
     ]
-    for dim, (x_prev, draw, log_potential, log_density) in zip(dims, kernels, strict=True):
+    for dim, (x_prev, draw, log_potential, log_density) in zip(dims, mutations, strict=True):
         u = vary_like(jnp.zeros(dim), seeds)
         pairs = [stage(draw, p, *x_prev, u, step), stage(log_potential, p, *x_prev, x, step)]
         if log_density is not None and model.gradient != "pathwise":
@@ -184,5 +184,5 @@ def plan(prepared: Prepared, start: Any, seeds: Any) -> tuple[Sources, Kernel, K
     if model.gradient == "density" and len(staged[1]) < 3:
         raise ValueError("gradient='density' needs a transition with a density")
     choose = _Chooser(staged, len(jax.tree.leaves(x)), model.gradient)
-    first, later = (Kernel(k, dims[k], staged[k], partial(choose, k)) for k in range(2))
+    first, later = (Mutation(k, dims[k], staged[k], partial(choose, k)) for k in range(2))
     return Sources(p, closed_over, start), first, later

@@ -105,8 +105,8 @@ def _state_is_blurred(model: Any, data: Data) -> Array:
     for leaf, once, each in zip(
         filter(is_float, jax.tree.leaves(x)), at_first, at_each, strict=True
     ):
-        spread = jnp.sqrt(once + len(data) * each) / (jnp.finfo(leaf.dtype).eps * jnp.abs(leaf))
-        blurred |= jnp.any((spread > 1e-3) & (spread < 4))  # any less is no noise at all
+        sd = jnp.sqrt(once + len(data) * each) / (jnp.finfo(leaf.dtype).eps * jnp.abs(leaf))
+        blurred |= jnp.any((sd > 1e-3) & (sd < 4))  # any less is no noise at all
     return blurred
 
 

@@ -195,11 +195,11 @@ class LinearPart:
     def moments(self, particle: Mixand) -> tuple[Any, Any]:
         """Give the mean and the variance of `(x, z)` given a particle's path."""
         shaped, (x, law) = ravel_pytree(particle.z)[1], particle[:2]
-        spread = (
+        variance = (
             jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), x),
             shaped(jnp.sum(law.factor**2, 1)),
         )
-        return (x, shaped(law.mean)), spread
+        return (x, shaped(law.mean)), variance
 
     def given_path(self, p: Any, steps: Step, key: Array, xs: Any) -> tuple[Any, Any, Any, Any]:
         """Give z's means, variances and lag covariances given all the data and x, and a draw."""

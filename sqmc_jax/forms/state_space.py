@@ -94,7 +94,7 @@ def draw(law: Any, u: Array) -> Any:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Kernel:
+class _Move:
     """One step of the chain. Its functions take `(p, *x_prev, ...)`: no `x_prev` at the start."""
 
     name: str
@@ -154,7 +154,7 @@ class _Kernel:
         return sample(self.observation(p, x, step), key)
 
 
-def _inspect(first: _Kernel, later: _Kernel, p: Any, steps: Step) -> Layout:
+def _inspect(first: _Move, later: _Move, p: Any, steps: Step) -> Layout:
     start, following = step_at(steps, 0), step_at(steps, min(1, len(steps.t) - 1))
     initial = first.law(p, start)
     x = stand_in(draw(initial, jnp.full(initial.dim, 0.5)))
@@ -171,8 +171,8 @@ def _inspect(first: _Kernel, later: _Kernel, p: Any, steps: Step) -> Layout:
 
 
 def _form(model: StateSpaceModel, *proposals: Function | None) -> FeynmanKac:
-    first = _Kernel("initial", model.initial, proposals[0], model.observation)
-    later = _Kernel("transition", model.transition, proposals[1], model.observation)
+    first = _Move("initial", model.initial, proposals[0], model.observation)
+    later = _Move("transition", model.transition, proposals[1], model.observation)
     return FeynmanKac(
         initial=first.move,
         transition=later.move,

@@ -26,8 +26,8 @@ def _conditioned(p: Any, mean: Array, covariance: Array, y: Array) -> Multivaria
     root = jnp.linalg.qr(joint.T)[1].T
     root *= jnp.sign(jnp.diag(root))
     gain = matmul(factor, solve_triangular(root[:k, :k], root[k:, :k].T, lower=True, trans=1).T)
-    spread = jnp.where(jnp.diag(factor) == 0, 0, matmul(factor, root[k:, k:]))
-    return MultivariateNormal(mean + matmul(gain, y - matmul(slope, mean)), scale_tril=spread)
+    tril = jnp.where(jnp.diag(factor) == 0, 0, matmul(factor, root[k:, k:]))
+    return MultivariateNormal(mean + matmul(gain, y - matmul(slope, mean)), scale_tril=tril)
 
 
 def _predicted(p: Any, x: Array, step: Any) -> Array:

@@ -1,6 +1,6 @@
 """Choosing a policy. A bad one is unbiased but wrong in nearly every run, often consistently.
 
-So each candidate is tried on pilot runs and judged by its level as well as its spread. An unbiased
+So each candidate is tried on pilot runs and judged by its estimate as well as its sd. An unbiased
 estimate is seldom far above the truth, so whatever lies clearly below another has missed something.
 A missed mode may be too small a loss to see that way, so the bootstrap filter's paths are checked
 too: those that lie far outside a candidate's particles are likelihood that it cannot reach.
@@ -17,9 +17,9 @@ from jax import Array, lax
 from sqmc_jax._support.checks import is_concrete
 from sqmc_jax._support.numerics import anywhere, vary_like
 from sqmc_jax.proposals.chain import Chain, on_scale
-from sqmc_jax.proposals.laplace import fit_at_mode, flat_fits
+from sqmc_jax.proposals.laplace import fit_at_mode, flat_surrogates
 from sqmc_jax.proposals.pilot import fit_by_pilots, pilot_size, run_pilot
-from sqmc_jax.proposals.regulator import Fit, Rule, rotated, rules_for, view_of
+from sqmc_jax.proposals.regulator import Rule, Surrogate, rotated, rules_for, view_of
 
 # In the order tried: the name, the power of G that it aims at, and the weight of the future.
 CANDIDATES = (
@@ -46,7 +46,7 @@ class Policy:
     Attributes:
         method: The name of the candidate that was chosen.
         mix: The share of particles that move by the model's own noise.
-        log_likelihoods: For each candidate, the level of its pilot runs; NaN if it was not tried.
+        log_likelihoods: For each candidate, the estimate by its pilot runs; NaN if not tried.
         spreads: Their standard deviation.
         losses: How much log-likelihood each seemed to miss.
     """
@@ -80,7 +80,7 @@ class Policy:
 class _Trial(NamedTuple):
     """What a candidate's pilot runs showed: one entry for each run, and its clouds' moments."""
 
-    levels: Array
+    estimates: Array
     unevenness: Array
     paths: Array
     mean: Array
@@ -120,7 +120,7 @@ def _try(chain: Chain, rules: Rule, scale: Array, n_runs: Array) -> tuple[_Trial
         # The moments are pooled over the runs so far.
         share, apart = 1 / (k + 1), mean - trial.mean
         trial = _Trial(
-            trial.levels.at[k].set(result.log_likelihood),
+            trial.estimates.at[k].set(result.log_likelihood),
             trial.unevenness.at[k].set(unevenness),
             trial.paths.at[k].set(jnp.take_along_axis(states, lines[..., None], axis=1)),
             trial.mean + share * apart,
@@ -136,55 +136,59 @@ def _try(chain: Chain, rules: Rule, scale: Array, n_runs: Array) -> tuple[_Trial
 
 
 def _summary(chain: Chain, trial: _Trial) -> tuple[Array, Array, Array]:
-    """Give the level of a trial, the variance of one run, and the level's standard error."""
+    """Give the estimate of a trial, the variance of one run, and the estimate's standard error."""
     count = jnp.sum(~jnp.isnan(trial.unevenness))
-    level = jax.nn.logsumexp(jnp.where(jnp.isnan(trial.levels), -jnp.inf, trial.levels)) - jnp.log(
-        count
-    )
+    estimate = jax.nn.logsumexp(
+        jnp.where(jnp.isnan(trial.estimates), -jnp.inf, trial.estimates)
+    ) - jnp.log(count)
     by_weights = jnp.nanmean(trial.unevenness) * len(trial.mean) / pilot_size(chain)
     # So few runs tell the variance only when it is far above what the weights suggest.
-    variance = jnp.maximum(by_weights, jnp.nanvar(trial.levels - level, ddof=1) / 3)
-    variance = jnp.where(jnp.any(trial.levels == -jnp.inf) | jnp.isnan(variance), 1e30, variance)
-    return level, variance, jnp.sqrt(variance / count)
+    variance = jnp.maximum(by_weights, jnp.nanvar(trial.estimates - estimate, ddof=1) / 3)
+    variance = jnp.where(jnp.any(trial.estimates == -jnp.inf) | jnp.isnan(variance), 1e30, variance)
+    return estimate, variance, jnp.sqrt(variance / count)
 
 
-def _floor(levels: Array, error: Array) -> Array:
-    """Give a level that the truth is all but sure to reach, from a trial's runs.
+def _floor(estimates: Array, error: Array) -> Array:
+    """Give a log-likelihood that the truth is all but sure to reach, from a trial's runs.
 
     The best run may be luck, so it counts only by Markov's bound: an unbiased estimate is above
     the truth by c with a chance under exp(-c). That bound also caps what the others are allowed.
     """
-    known = jnp.where(jnp.isnan(levels), -jnp.inf, levels)
+    known = jnp.where(jnp.isnan(estimates), -jnp.inf, estimates)
     others = jnp.where(jnp.arange(len(known)) == jnp.argmax(known), -jnp.inf, known)
-    level = jax.nn.logsumexp(others) - jnp.log(jnp.maximum(jnp.sum(~jnp.isnan(levels)) - 1, 1))
-    return jnp.maximum(level - 4 * jnp.minimum(error, 1), jnp.max(known) - 10)
+    estimate = jax.nn.logsumexp(others) - jnp.log(
+        jnp.maximum(jnp.sum(~jnp.isnan(estimates)) - 1, 1)
+    )
+    return jnp.maximum(estimate - 4 * jnp.minimum(error, 1), jnp.max(known) - 10)
 
 
-def _unreached(chain: Chain, bootstrap: _Trial, trial: _Trial, scale: Array, level: Array) -> Array:
+def _unreached(
+    chain: Chain, bootstrap: _Trial, trial: _Trial, scale: Array, estimate: Array
+) -> Array:
     """Give the log-likelihood of the bootstrap's paths that stray far from a trial's clouds."""
-    spread = jnp.sqrt(jnp.diagonal(trial.covariance, axis1=1, axis2=2))
-    reach = _FAR * spread + 1e-4 * jnp.abs(trial.mean) + chain.is_count
+    sd = jnp.sqrt(jnp.diagonal(trial.covariance, axis1=1, axis2=2))
+    reach = _FAR * sd + 1e-4 * jnp.abs(trial.mean) + chain.is_count
     far = jnp.abs(on_scale(bootstrap.paths, scale) - trial.mean[:, None]) > reach[:, None]
     shares = jnp.mean(jnp.any(far, axis=(1, 3)), axis=1)
     return jnp.logaddexp(
-        0, jax.nn.logsumexp(bootstrap.levels - level + jnp.log(shares / len(shares)))
+        0, jax.nn.logsumexp(bootstrap.estimates - estimate + jnp.log(shares / len(shares)))
     )
 
 
 class _Search(NamedTuple):
     place: Array
     going: Array
-    fits: Fit
+    surrogates: Surrogate
     scale: Array
     bootstrap: _Trial
-    table: Array  # by candidate: level, variance, standard error, floor, unreached
+    table: Array  # by candidate: estimate, variance, standard error, floor, unreached
     best: Policy
 
 
 def _scores(table: Array) -> tuple[Array, Array]:
     """Give each candidate's loss, and a guess of its mean squared error."""
-    level, variance, error, floor, unreached = table.T
-    loss = jnp.maximum(jnp.nanmax(floor) - level - 2 * error, 0) + jnp.nan_to_num(unreached)
+    estimate, variance, error, floor, unreached = table.T
+    loss = jnp.maximum(jnp.nanmax(floor) - estimate - 2 * error, 0) + jnp.nan_to_num(unreached)
     # More particles shrink the variance but not the loss. A near tie goes to the bootstrap.
     score = variance.at[0].multiply(0.5) + 100 * loss**2
     return loss, jnp.where(jnp.isnan(score), jnp.inf, score)
@@ -224,15 +228,15 @@ def find_policy(chain: Chain) -> Policy:
 
     def consider(search: _Search) -> _Search:
         place, best = search.place, search.best
-        ways = [lambda: (search.fits, search.scale), lambda: fit_by_pilots(chain)]
+        ways = [lambda: (search.surrogates, search.scale), lambda: fit_by_pilots(chain)]
         ways += [lambda: (fit_at_mode(chain), natural)] * smooth
-        fits, scale = lax.switch((place == 2) + 2 * (place == 1), ways)
-        rules = rules_for(fits, jnp.array(powers)[place], jnp.array(foresights)[place])
+        surrogates, scale = lax.switch((place == 2) + 2 * (place == 1), ways)
+        rules = rules_for(surrogates, jnp.array(powers)[place], jnp.array(foresights)[place])
         trial, mix = _try(chain, rules, scale, jnp.where(place == 0, _N_BOOTSTRAP_RUNS, _N_RUNS))
         bootstrap = jax.tree.map(lambda a, b: jnp.where(place == 0, a, b), trial, search.bootstrap)
-        level, variance, error = _summary(chain, trial)
-        unreached = jnp.where(place == 0, 0, _unreached(chain, bootstrap, trial, scale, level))
-        row = jnp.stack([level, variance, error, _floor(trial.levels, error), unreached])
+        estimate, variance, error = _summary(chain, trial)
+        unreached = jnp.where(place == 0, 0, _unreached(chain, bootstrap, trial, scale, estimate))
+        row = jnp.stack([estimate, variance, error, _floor(trial.estimates, error), unreached])
         table = search.table.at[place].set(jnp.where(search.going, row, jnp.nan))
         losses, scores = _scores(table)
         wins = search.going & ((place == 0) | (scores[place] < scores[best._choice.astype(int)]))
@@ -249,9 +253,9 @@ def find_policy(chain: Chain) -> Policy:
         )
         enough = (best._choice > 0) & even & (losses[place] < 0.01)
         following = place + 1 + ((place == 0) & (not smooth))
-        return _Search(following, search.going & ~enough, fits, scale, bootstrap, table, best)
+        return _Search(following, search.going & ~enough, surrogates, scale, bootstrap, table, best)
 
-    fits, unknown = flat_fits(chain), jnp.full(len(CANDIDATES), jnp.nan)
+    surrogates, unknown = flat_surrogates(chain), jnp.full(len(CANDIDATES), jnp.nan)
     n_steps, zero = len(chain.steps.t), jnp.zeros(())
     rules = jax.tree.map(
         lambda x: jnp.broadcast_to(x, (n_steps, *x.shape)), Rule.idle(chain.size, chain.n_steered)
@@ -260,7 +264,7 @@ def find_policy(chain: Chain) -> Policy:
     start = _Search(
         jnp.array(0),
         jnp.array(True),
-        fits,
+        surrogates,
         natural,
         _blank_trial(chain),
         jnp.tile(unknown[:, None], 5),

@@ -12,7 +12,7 @@ from jax import Array, lax
 from sqmc_jax._support.numerics import prepend, product, vary_like
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.proposals.chain import Chain, flat
-from sqmc_jax.proposals.regulator import Fit, convex, finite_or_flat, rules_for
+from sqmc_jax.proposals.regulator import Surrogate, convex, finite_or_flat, rules_for
 
 _MAX_ITERATIONS = 20
 _LENGTHS = (1.0, 0.4, 0.1, 0.01)  # of the steps that the line search tries
@@ -45,8 +45,8 @@ def _follow(chain: Chain, before: Array, z: Array, gain: Array) -> _Path:
     return path._replace(cost=jnp.nan_to_num(jnp.sum(path.cost), nan=jnp.inf, posinf=jnp.inf))
 
 
-def _expand(chain: Chain, path: _Path, searching: Array) -> Fit:
-    def at_step(first: bool, step: Step, before: Array, z: Array) -> Fit:
+def _expand(chain: Chain, path: _Path, searching: Array) -> Surrogate:
+    def at_step(first: bool, step: Step, before: Array, z: Array) -> Surrogate:
         def reach(point: Array) -> tuple[Array, Array]:
             return (_reach(chain, first, point[: chain.size], point[chain.size :], step),) * 2
 
@@ -58,13 +58,15 @@ def _expand(chain: Chain, path: _Path, searching: Array) -> Fit:
         units = lax.rsqrt(jnp.where(jnp.diag(curvature) == 0, 1, jnp.abs(jnp.diag(curvature))))
         # Cutting the negative part off would leave a slope with no curvature, and stall the search.
         curvature = convex(curvature, units, mirror=searching)
-        return finite_or_flat(Fit(before, z, reached, slope, 0 * curvature, gradient, curvature))
+        return finite_or_flat(
+            Surrogate(before, z, reached, slope, 0 * curvature, gradient, curvature)
+        )
 
     floats = 16 * (chain.size + chain.n_steered) ** 2
     return chain.at_each_step(at_step, path.before, path.z, floats=floats)
 
 
-def fit_at_mode(chain: Chain) -> Fit:
+def fit_at_mode(chain: Chain) -> Surrogate:
     """Give the fits where the search stops. The guard judges whether that is good enough."""
     n_steps, size = len(chain.steps.t), chain.size
     shapes = (size,), (chain.n_steered,), (chain.n_steered, size)
@@ -81,20 +83,20 @@ def fit_at_mode(chain: Chain) -> Fit:
             iteration < _MAX_ITERATIONS
         )
         path = jax.tree.map(lambda a, b: jnp.where(best.cost < path.cost, a, b), best, path)
-        fits = _expand(chain, path, searching)
-        rules = rules_for(fits)
-        return iteration + 1, searching, path, rules.z0, rules.gain, fits
+        surrogates = _expand(chain, path, searching)
+        rules = rules_for(surrogates)
+        return iteration + 1, searching, path, rules.z0, rules.gain, surrogates
 
     start = _Path(before, z, jnp.array(jnp.inf))
-    first = jnp.array(0), jnp.array(True), start, z, gain, flat_fits(chain)
+    first = jnp.array(0), jnp.array(True), start, z, gain, flat_surrogates(chain)
     return lax.while_loop(lambda c: c[1], improve, vary_like(first, (chain.params, chain.steps)))[
         -1
     ]
 
 
-def flat_fits(chain: Chain) -> Fit:
+def flat_surrogates(chain: Chain) -> Surrogate:
     """Give fits that steer nothing."""
     d, m = chain.size, chain.n_steered
     k = 2 * d if chain.looks_back else d
     shapes = (d,), (m,), (k,), (k, d + m), (k, k), (k,), (k, k)
-    return Fit(*(jnp.zeros((len(chain.steps.t), *shape)) for shape in shapes))
+    return Surrogate(*(jnp.zeros((len(chain.steps.t), *shape)) for shape in shapes))

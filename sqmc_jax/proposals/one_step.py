@@ -62,8 +62,8 @@ def one_step_aim(chain: Chain) -> Aim:
             best, best_merit, found = jax.tree.map(
                 lambda a, b: jnp.where(wins, a, b), (rule, merit, number), (best, best_merit, found)
             )
-            fit = fit_by_regression(chain, None, not parents, step, before, z, after, log_weights)
-            return rule_for(fit, idle.pull, idle.stiffness)[0], best, best_merit, found
+            local = fit_by_regression(chain, None, not parents, step, before, z, after, log_weights)
+            return rule_for(local, idle.pull, idle.stiffness)[0], best, best_merit, found
 
         start = vary_like(
             (idle, idle, jnp.array(-jnp.inf, float), jnp.array(0)), (before, step, chain.params)

@@ -18,9 +18,9 @@ from sqmc_jax.filtering.randomness import Purpose, hashed_points, side_key
 from sqmc_jax.filtering.record import Genealogy
 from sqmc_jax.filtering.scan import Filter
 from sqmc_jax.proposals.chain import Chain, flat
-from sqmc_jax.proposals.laplace import flat_fits
+from sqmc_jax.proposals.laplace import flat_surrogates
 from sqmc_jax.proposals.regression import fit_by_regression, log_scales, tempered
-from sqmc_jax.proposals.regulator import Fit, Rule, blend, rules_for
+from sqmc_jax.proposals.regulator import Rule, Surrogate, blend, rules_for
 from sqmc_jax.proposals.steering import Steering, steered
 from sqmc_jax.results import FilterResult
 
@@ -73,20 +73,22 @@ def run_pilot(
     return result, jax.vmap(jax.vmap(flat))(result.history.particles.x)
 
 
-def fit_by_pilots(chain: Chain) -> tuple[Fit, Array]:
+def fit_by_pilots(chain: Chain) -> tuple[Surrogate, Array]:
     """Fit on a pilot run under the last fit's policy, again and again. Give also the scales."""
 
-    def one_pass(number: Array, carry: tuple[Fit, Array]) -> tuple[Fit, Array]:
-        fits, scale = carry
+    def one_pass(number: Array, carry: tuple[Surrogate, Array]) -> tuple[Surrogate, Array]:
+        surrogates, scale = carry
         result, states = run_pilot(
-            chain, number, rules_for(fits), scale, jnp.zeros(()), temper=True
+            chain, number, rules_for(surrogates), scale, jnp.zeros(()), temper=True
         )
         history: Any = result.history
         scale = lax.cond(
             number == 0, lambda: log_scales(chain, states, history.log_weights), lambda: scale
         )
 
-        def at_step(first: bool, step: Step, before: Array, parents: Array, *rest: Array) -> Fit:
+        def at_step(
+            first: bool, step: Step, before: Array, parents: Array, *rest: Array
+        ) -> Surrogate:
             return fit_by_regression(
                 chain,
                 scale,
@@ -106,7 +108,7 @@ def fit_by_pilots(chain: Chain) -> tuple[Fit, Array]:
         floats = 16 * states.shape[1] * (chain.size + chain.n_steered)
         new = chain.at_each_step(at_step, *series, floats=floats)
         share = jnp.where(number < _N_PASSES // 2, 1, 0.5)
-        return jax.vmap(blend, (0, 0, None))(fits, new, share), scale
+        return jax.vmap(blend, (0, 0, None))(surrogates, new, share), scale
 
-    start = vary_like((flat_fits(chain), jnp.zeros(chain.size)), (chain.params, chain.steps))
+    start = vary_like((flat_surrogates(chain), jnp.zeros(chain.size)), (chain.params, chain.steps))
     return lax.fori_loop(0, _N_PASSES, one_pass, start)

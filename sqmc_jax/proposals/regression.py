@@ -6,7 +6,7 @@ from jax import Array
 
 from sqmc_jax.data.steps import Step
 from sqmc_jax.proposals.chain import Chain, on_scale
-from sqmc_jax.proposals.regulator import Fit, convex, finite_or_flat, solve
+from sqmc_jax.proposals.regulator import Surrogate, convex, finite_or_flat, solve
 
 _LEAST_SHARE = 0.25  # of the particles that a fit's effective sample size must reach
 _RIDGE = 1e-5
@@ -28,9 +28,9 @@ def tempered(log_weights: Array) -> Array:
 def _regress(weights: Array, inputs: Array, outputs: Array) -> tuple[Array, ...]:
     """Give both means, the inputs' units, the slope and the residuals."""
     centre, mean = weights @ inputs, weights @ outputs
-    spread = jnp.sqrt(weights @ (inputs - centre) ** 2)
-    varies = spread > 8 * jnp.finfo(spread.dtype).eps * jnp.abs(centre)
-    units = jnp.where(varies, spread, 1)
+    sd = jnp.sqrt(weights @ (inputs - centre) ** 2)
+    varies = sd > 8 * jnp.finfo(sd.dtype).eps * jnp.abs(centre)
+    units = jnp.where(varies, sd, 1)
     standard = jnp.where(varies, (inputs - centre) / units, 0)
     weighted = standard.T * weights
     slope = solve(weighted @ standard + _RIDGE * jnp.eye(len(centre)), weighted @ (outputs - mean))
@@ -46,7 +46,7 @@ def fit_by_regression(
     z: Array,
     after: Array,
     log_weights: Array,
-) -> Fit:
+) -> Surrogate:
     """Fit one step to particles, in rows, that went from `before` by the noise `z` to `after`."""
     reached = chain.reached(before, after)
     slopes = jax.vmap(jax.grad(lambda x: chain.cost(first, x, step)))(reached)
@@ -65,18 +65,20 @@ def fit_by_regression(
     _, gradient, units, curvature, _ = _regress(weights, reached, slopes)
     curvature = convex((curvature + curvature.T) / 2, units)
     point = centre[: chain.size], centre[chain.size :]
-    return finite_or_flat(Fit(*point, mean, slope, (rest.T * weights) @ rest, gradient, curvature))
+    return finite_or_flat(
+        Surrogate(*point, mean, slope, (rest.T * weights) @ rest, gradient, curvature)
+    )
 
 
 def log_scales(chain: Chain, states: Array, log_weights: Array) -> Array:
     """Find the scale of each component of a pilot's states, of shape (T, N, size).
 
-    It is positive, for a log scale, if the component is never negative and its spread is a fair
-    share of its level or grows with it. Otherwise it is zero.
+    It is positive, for a log scale, if the component is never negative and its sd is a fair
+    share of its mean or grows with it. Otherwise it is zero.
     """
     states = jnp.where((log_weights > _IMPOSSIBLE)[..., None], states, jnp.nan)
-    level, spread = jnp.nanmean(states, axis=1), jnp.nanstd(states, axis=1)
-    logs = jnp.log(jnp.where((level > 0) & (spread > 0), jnp.stack([level, spread]), jnp.nan))
+    mean, sd = jnp.nanmean(states, axis=1), jnp.nanstd(states, axis=1)
+    logs = jnp.log(jnp.where((mean > 0) & (sd > 0), jnp.stack([mean, sd]), jnp.nan))
     typical = jnp.nanmean(logs, axis=1)
     a, b = logs - typical[:, None]
     grows = jnp.nanmean(a * b, axis=0) > 0.3 * jnp.nanmean(a * a, axis=0) + 0.01

@@ -17,7 +17,7 @@ from sqmc_jax._support.numerics import vary_like
 N_PLACES = 2  # the coordinates that an automatic Λ keeps
 
 
-class Fit(NamedTuple):
+class Surrogate(NamedTuple):
     """One step near a point, in features.
 
     What the step reaches is `reached + slope (x - before, z - z0)`, plus noise of covariance `rest`
@@ -80,45 +80,47 @@ def convex(curvature: Array, units: Array, *, mirror: Array | bool = False) -> A
     return (vectors * values) @ vectors.T / jnp.outer(units, units)
 
 
-def finite_or_flat(fit: Fit) -> Fit:
+def finite_or_flat(local: Surrogate) -> Surrogate:
     """Give a fit that failed no slope and no cost, so that its step is not steered."""
-    good = jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in fit]))
-    return jax.tree.map(lambda x: jnp.where(good, x, 0), fit)
+    good = jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in local]))
+    return jax.tree.map(lambda x: jnp.where(good, x, 0), local)
 
 
-def blend(old: Fit, new: Fit, share: Array) -> Fit:
+def blend(old: Surrogate, new: Surrogate, share: Array) -> Surrogate:
     """Move one step's old fit part of the way to the new one, about the new one's point."""
     moved = jnp.concatenate([new.before - old.before, new.z0 - old.z0])
     reached = old.reached + old.slope @ moved
     reached += share * (new.reached - reached)
     old, new = (
-        fit._replace(gradient=fit.gradient + fit.curvature @ (reached - fit.reached))
-        for fit in (old, new)
+        local._replace(gradient=local.gradient + local.curvature @ (reached - local.reached))
+        for local in (old, new)
     )
     mixed = jax.tree.map(lambda a, b: jnp.where(share == 1, b, a + share * (b - a)), old, new)
     return mixed._replace(before=new.before, z0=new.z0, reached=reached)
 
 
-def rule_for(fit: Fit, pull: Array, stiffness: Array) -> tuple[Rule, Array, Array]:
+def rule_for(local: Surrogate, pull: Array, stiffness: Array) -> tuple[Rule, Array, Array]:
     """Give a step's rule for a cost-to-go about its new state, and the one that it leaves."""
-    size, extra = len(fit.before), len(fit.reached) - len(fit.before)
-    curvature = fit.curvature + jnp.pad(stiffness, (0, extra))
-    terms = jnp.column_stack([fit.gradient + jnp.pad(pull, (0, extra)), curvature])
-    terms = solve(jnp.eye(len(terms)) + curvature @ fit.rest, terms)
+    size, extra = len(local.before), len(local.reached) - len(local.before)
+    curvature = local.curvature + jnp.pad(stiffness, (0, extra))
+    terms = jnp.column_stack([local.gradient + jnp.pad(pull, (0, extra)), curvature])
+    terms = solve(jnp.eye(len(terms)) + curvature @ local.rest, terms)
     gradient, curvature = terms[:, 0], (terms[:, 1:] + terms[:, 1:].T) / 2
-    by_state, by_noise = fit.slope[:, :size], fit.slope[:, size:]
-    eye = jnp.eye(len(fit.z0))
+    by_state, by_noise = local.slope[:, :size], local.slope[:, size:]
+    eye = jnp.eye(len(local.z0))
     precision = eye + by_noise.T @ curvature @ by_noise
     if len(eye) == 1:
         inverse, root = jnp.sqrt(precision), lax.rsqrt(precision)
     else:
         inverse = jnp.linalg.cholesky(precision).T
         root = solve_triangular(inverse, eye)
-    shift = -root @ (root.T @ (by_noise.T @ gradient + fit.z0))
+    shift = -root @ (root.T @ (by_noise.T @ gradient + local.z0))
     gain = -root @ (root.T @ (by_noise.T @ curvature @ by_state))
     log_det = jnp.sum(jnp.log(jnp.diag(root)))
-    steering = fit.z0 + shift, gain, root, inverse, log_det
-    rule = Rule(fit.before, *steering, fit.reached[:size], pull, stiffness, jnp.eye(N_PLACES, size))
+    steering = local.z0 + shift, gain, root, inverse, log_det
+    rule = Rule(
+        local.before, *steering, local.reached[:size], pull, stiffness, jnp.eye(N_PLACES, size)
+    )
     steered = by_state + by_noise @ gain  # Joseph's form, which subtracts nothing
     pull = steered.T @ (gradient + curvature @ (by_noise @ shift)) + gain.T @ rule.z0
     left = rule, pull, steered.T @ curvature @ steered + gain.T @ gain
@@ -127,19 +129,21 @@ def rule_for(fit: Fit, pull: Array, stiffness: Array) -> tuple[Rule, Array, Arra
     return jax.tree.map(lambda a, b: jnp.where(good, a, b), left, (idle, 0, 0))
 
 
-def rules_for(fits: Fit, power: Array | float = 1.0, foresight: Array | float = 1.0) -> Rule:
+def rules_for(
+    surrogates: Surrogate, power: Array | float = 1.0, foresight: Array | float = 1.0
+) -> Rule:
     """Work backwards through all steps, aiming at G to a power and discounting the future."""
 
-    def back(later: tuple[Array, Array, Array], fit: Fit) -> tuple[tuple[Array, ...], Rule]:
+    def back(later: tuple[Array, Array, Array], local: Surrogate) -> tuple[tuple[Array, ...], Rule]:
         centre, pull, stiffness = later
-        pull += stiffness @ (fit.reached[: len(centre)] - centre)
-        fit = fit._replace(gradient=power * fit.gradient, curvature=power * fit.curvature)
-        rule, pull, stiffness = rule_for(fit, foresight * pull, foresight * stiffness)
-        return (fit.before, pull, stiffness), rule
+        pull += stiffness @ (local.reached[: len(centre)] - centre)
+        local = local._replace(gradient=power * local.gradient, curvature=power * local.curvature)
+        rule, pull, stiffness = rule_for(local, foresight * pull, foresight * stiffness)
+        return (local.before, pull, stiffness), rule
 
-    size = fits.before.shape[1]
-    end = vary_like((jnp.zeros(size), jnp.zeros(size), jnp.zeros((size, size))), fits)
-    return lax.scan(back, end, fits, reverse=True)[1]  # type: ignore[arg-type]
+    size = surrogates.before.shape[1]
+    end = vary_like((jnp.zeros(size), jnp.zeros(size), jnp.zeros((size, size))), surrogates)
+    return lax.scan(back, end, surrogates, reverse=True)[1]  # type: ignore[arg-type]
 
 
 def rotated(rule: Rule) -> Rule:
@@ -162,8 +166,8 @@ def view_of(stiffness: Array, covariance: Array) -> Array:
     values, vectors = eigh(covariance / jnp.outer(units, units))
     live = values > 1e-5
     lengths = jnp.sqrt(jnp.where(live, values, 1))
-    spread = jnp.where(live, units[:, None] * vectors * lengths, 0)
+    factor = jnp.where(live, units[:, None] * vectors * lengths, 0)
     # Where the future tells no direction from another, the widest come first.
-    _, order = eigh(spread.T @ stiffness @ spread + 1e-6 * jnp.diag(values))
+    _, order = eigh(factor.T @ stiffness @ factor + 1e-6 * jnp.diag(values))
     view = order[:, :N_PLACES].T @ jnp.where(live, vectors / (units[:, None] * lengths), 0).T
     return jnp.pad(jnp.nan_to_num(view, posinf=0, neginf=0), ((0, N_PLACES - len(view)), (0, 0)))

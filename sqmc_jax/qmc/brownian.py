@@ -30,9 +30,9 @@ def _bridge(xp: Any, z: Any) -> Any:
         is_first = np.diff(parent, prepend=-1) > 0
         whole = lengths[parent]
         lengths = np.where(is_first, (whole + 1) // 2, whole // 2)
-        spread = np.where(is_first, 1, -1) * np.sqrt(lengths * (whole - lengths) / whole)
+        sd = np.where(is_first, 1, -1) * np.sqrt(lengths * (whole - lengths) / whole)
         normal = z[used + np.cumsum(split)[parent] - 1]
-        sums = (lengths / whole)[:, None] * sums[parent] + spread[:, None] * normal
+        sums = (lengths / whole)[:, None] * sums[parent] + sd[:, None] * normal
         used += split.sum()
     return sums
 

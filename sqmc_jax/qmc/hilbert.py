@@ -19,11 +19,11 @@ from sqmc_jax._support.checks import check_count, is_concrete
 from sqmc_jax._support.compiling import standard_promotion
 
 
-def _turn(first: Array, other: Array, level: Array) -> tuple[Array, Array]:
-    """Reflect the first axis below `level`, or swap it with the other, by the other's bit."""
+def _turn(first: Array, other: Array, plane: Array) -> tuple[Array, Array]:
+    """Reflect the first axis below `plane`, or swap it with the other, by the other's bit."""
     # Arithmetic, not `where`: jaxlib 0.10 miscompiles a conditional swap of bits on AVX-512.
-    bit = np.uint32(1) << level
-    reflected = (other & bit) - ((other & bit) >> level)
+    bit = np.uint32(1) << plane
+    reflected = (other & bit) - ((other & bit) >> plane)
     swapped = (first ^ other) & (bit - 1 - reflected)
     return first ^ reflected ^ swapped, other ^ swapped
 
@@ -32,16 +32,16 @@ def _turn_all(axes: Array, n_bits: int, *, undo: bool, unroll: bool = False) -> 
     # With `unroll=True` a scan of one turn would still be a loop.
     factor = len(axes) + n_bits if unroll else 1
 
-    def turn_level(axes: Array, level: Array) -> tuple[Array, None]:
-        first = axes[0] if undo else _turn(axes[0], axes[0], level)[0]
-        turn = partial(_turn, level=level)
+    def turn_plane(axes: Array, plane: Array) -> tuple[Array, None]:
+        first = axes[0] if undo else _turn(axes[0], axes[0], plane)[0]
+        turn = partial(_turn, plane=plane)
         first, others = lax.scan(turn, first, axes[1:], reverse=undo, unroll=factor)
         if undo:
-            first, _ = _turn(first, first, level)
+            first, _ = _turn(first, first, plane)
         return jnp.concatenate([first[None], others]), None
 
-    levels = jnp.arange(1, n_bits, dtype=jnp.uint32)
-    return lax.scan(turn_level, axes, levels, reverse=not undo, unroll=factor)[0]
+    planes = jnp.arange(1, n_bits, dtype=jnp.uint32)
+    return lax.scan(turn_plane, axes, planes, reverse=not undo, unroll=factor)[0]
 
 
 def _from_gray(word: Array) -> Array:
@@ -56,10 +56,10 @@ def leading_index_bits(axes: list[Array], n_bits: int, n_leading: int) -> Array:
     gray = jnp.zeros_like(axes[0])
     for position in range(n_leading):
         depth, axis = divmod(position, len(axes))
-        level = np.uint32(n_bits - 1 - depth)
-        gray = (gray << 1) | ((axes[axis] >> level) & 1)
-        if level > 0:
-            first, other = _turn(axes[0], axes[axis], jnp.asarray(level))
+        plane = np.uint32(n_bits - 1 - depth)
+        gray = (gray << 1) | ((axes[axis] >> plane) & 1)
+        if plane > 0:
+            first, other = _turn(axes[0], axes[axis], jnp.asarray(plane))
             axes[axis] = other
             axes[0] = first
     return _from_gray(gray)

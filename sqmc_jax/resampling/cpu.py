@@ -156,7 +156,7 @@ def bucket_sums(
     return _take((ends - totals).ravel(), slots) + within, within, ends[:, -1:]
 
 
-def spread(first: Array, stop: Array) -> Array:
+def fill_places(first: Array, stop: Array) -> Array:
     """Give each place its owner, where entry i owns places `first[i]` to `stop[i] - 1`."""
     nowhere = np.uint32(first.size)
     slots = stored(lambda: jnp.where(stop > first, first + _row_starts(*first.shape), nowhere))

@@ -115,4 +115,4 @@ def invert_by_counting(cumulative: Array, masses: Array, total: Array, strata: S
     starts, ends = stretch(cumulative - masses, total), stretch(cumulative, total)
     if n <= pairs.MAX_SIZE:
         return pairs.owners(starts, ends - starts, strata.points(n, masses.dtype))
-    return cpu.spread(strata.count_below(starts), strata.count_below(ends))
+    return cpu.fill_places(strata.count_below(starts), strata.count_below(ends))

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from sqmc_jax._support.checks import as_key, check_count, is_concrete, warn
 from sqmc_jax._support.compiling import remembered
-from sqmc_jax._support.devices import check_devices, spread
+from sqmc_jax._support.devices import check_devices, shard
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._tracing.sizes import array_bytes
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
@@ -68,7 +68,7 @@ def _program(fn: Estimator, devices: tuple[Any, ...], lanes: int) -> Callable[[A
         results = lax.fori_loop(0, n_groups, turn, blank)
         return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[: len(seeds)], results)
 
-    return spread(run, devices)
+    return shard(run, devices)
 
 
 class Runner:

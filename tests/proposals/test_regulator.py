@@ -3,7 +3,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sqmc_jax.proposals.regulator import Fit, rotated, rule_for, view_of
+from sqmc_jax.proposals.regulator import Surrogate, rotated, rule_for, view_of
 
 best_rule = jax.jit(lambda *args: rotated(rule_for(*args)[0]))
 view = jax.jit(view_of)
@@ -14,7 +14,7 @@ def test_a_rule_is_the_posterior_of_the_noise_with_its_tightest_direction_first(
     rng = np.random.default_rng(seed)
     (before, gradient, pull, x), slope = rng.normal(size=(4, 2)), rng.normal(size=(2, 5))
     curvature, stiffness = (a @ a.T for a in rng.normal(size=(2, 2, 2)))
-    fit = Fit(before, np.zeros(3), np.zeros(2), slope, np.zeros((2, 2)), gradient, curvature)
+    fit = Surrogate(before, np.zeros(3), np.zeros(2), slope, np.zeros((2, 2)), gradient, curvature)
     rule = best_rule(fit, pull, stiffness)
     by_state, by_noise, total = slope[:, :2], slope[:, 2:], curvature + stiffness
     covariance = np.linalg.inv(np.eye(3) + by_noise.T @ total @ by_noise)

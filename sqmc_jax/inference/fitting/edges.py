@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sqmc_jax.inference.fitting.quadratic import level_of, noise_of, spread_of
+from sqmc_jax.inference.fitting.quadratic import height_of, noise_of, sd_of
 from sqmc_jax.inference.fitting.surface import Request, Search
 
 # Distances on a log or logit scale, and on any other in standard errors.
@@ -35,9 +35,9 @@ def _moves(point: np.ndarray, coordinates: np.ndarray, offsets: np.ndarray) -> n
     return (point + axes * np.stack([-offsets, offsets], axis=1)[..., None]).reshape(-1, len(point))
 
 
-def _edge(value: float, offsets: np.ndarray, losses: np.ndarray, level: float) -> Edge | None:
+def _edge(value: float, offsets: np.ndarray, losses: np.ndarray, height: float) -> Edge | None:
     """Judge one coordinate by its losses, as (sides, offsets). NaN is past the last digit."""
-    falls = losses > level
+    falls = losses > height
     # Far out on a plateau a filter may break down, so only the nearer points judge it.
     plateau = ~np.any(falls[:, :5] if offsets[-1] == _LOGS[-1] else falls[:, :-2], axis=1)
     if not plateau.any():
@@ -62,20 +62,20 @@ def look_along_axes(
     moving = np.flatnonzero(~held)
     near = np.where(bounded, np.minimum(4 * scales, 2), 4 * scales)[moving, None]
     values = yield Request(np.concatenate([point[None], _moves(point, moving, near)]), seeds, point)
-    level = float(level_of(values[0]))
-    if not np.isfinite(level):
+    height = float(height_of(values[0]))
+    if not np.isfinite(height):
         return point, edges
-    noise = noise_of(level, spread := spread_of(values[0]), len(seeds))
-    firm = np.all(level - level_of(values[1:]).reshape(-1, 2) > 1 + 4 * noise, axis=1)
+    noise = noise_of(height, sd := sd_of(values[0]), len(seeds))
+    firm = np.all(height - height_of(values[1:]).reshape(-1, 2) > 1 + 4 * noise, axis=1)
     if not len(weak := moving[~firm | np.isin(moving, list(edges))]):
         return point, edges
 
     offsets = np.where(bounded[weak, None], _LOGS, scales[weak, None] * _ERRORS)
     points = _moves(point, weak, offsets)
     values = yield Request(points, seeds)
-    losses = np.where(np.isnan(values[:, 0]), np.nan, level - level_of(values))
+    losses = np.where(np.isnan(values[:, 0]), np.nan, height - height_of(values))
     # A gain that comes with much more noise is more likely a filter that has broken down.
-    wild = np.array([spread_of(runs) for runs in values]) > max(10 * spread, 1)
+    wild = np.array([sd_of(runs) for runs in values]) > max(10 * sd, 1)
     losses[wild & (losses < 0)] = np.nan
     tolerance, edges = 0.005 + 4 * noise, dict(edges)
     best = int(np.argmin(np.nan_to_num(losses, nan=np.inf)))

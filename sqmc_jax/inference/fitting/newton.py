@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sqmc_jax.inference.fitting.edges import Edge, look_along_axes
-from sqmc_jax.inference.fitting.quadratic import Quadratic, level_of, measure, spread_of
+from sqmc_jax.inference.fitting.quadratic import Quadratic, height_of, measure, sd_of
 from sqmc_jax.inference.fitting.surface import Request, Search
 
 # How precisely to climb, as the loss over a step at which the noise must let differences be taken.
@@ -69,11 +69,11 @@ class Climber:
         wide = 1e12 if self.local is None else np.minimum(_LONGEST * self.scales, 1e12)
         return np.where(self.bounded, _BOUNDED_REACH, wide)
 
-    def n_runs(self, spread: float, precision: float) -> int:
+    def n_runs(self, sd: float, precision: float) -> int:
         """Give the runs to average at each point."""
         size = self.free.sum()
         most = min(_MOST_RUNS, _RUNS_PER_ROUND // (size * (size + 3) + 1))
-        return int(max(min((20 * min(spread, 1e3) / precision) ** 2, most), 2))
+        return int(max(min((20 * min(sd, 1e3) / precision) ** 2, most), 2))
 
     def survey(self, precision: float) -> Search[Quadratic | None]:
         """Measure the quadratic here, and shape the next basis by it. None if the filter fails."""
@@ -81,7 +81,7 @@ class Climber:
         seeds, steps = self.seeds(8), self.steps()
         anchor = self.point + steps.sum(axis=0) / np.sqrt(max(len(steps), 1))
         values = (yield Request(self.point[None], seeds, anchor))[0]
-        if (count := self.n_runs(spread_of(values), precision)) > len(seeds):
+        if (count := self.n_runs(sd_of(values), precision)) > len(seeds):
             seeds = self.seeds(count)
             values = (yield Request(self.point[None], seeds, anchor))[0]
         if np.isfinite(values).sum() < 2:
@@ -99,7 +99,7 @@ class Climber:
             seeds[order][:count],
             fine=precision == FINE,
         )
-        self.local, self.value = local, float(level_of(values))
+        self.local, self.value = local, float(height_of(values))
         self._learn(local)
         return local
 
@@ -118,11 +118,11 @@ class Climber:
 
     def _candidates(self, local: Quadratic) -> np.ndarray:
         """Give Newton's step, held back on the bounded coordinates, and parts of it."""
-        bend, curved = local.concave(), local.basis[self.bounded]
+        curvature, curved = local.concave(), local.basis[self.bounded]
         steps = []
         for radius in (2.0, 0.5, 4.0):
             for penalty in (0, *np.geomspace(1e-3, 1e12, 46) * local.drop):
-                step = np.linalg.solve(bend + penalty * curved.T @ curved, local.slope)
+                step = np.linalg.solve(curvature + penalty * curved.T @ curved, local.slope)
                 if np.abs(curved @ step).max(initial=0) <= radius:
                     break
             steps.append(step)
@@ -135,19 +135,19 @@ class Climber:
     def _step(self, local: Quadratic, precision: float) -> Search[bool]:
         """Take the best of the candidates, and tell whether that was a gain."""
         points = np.concatenate([self.point[None], self._candidates(local)])
-        seeds = self.seeds(max(self.n_runs(local.spread, precision), 4))
-        levels = level_of((yield Request(points, seeds, self.point)))
-        if not np.isfinite(levels.max()):
+        seeds = self.seeds(max(self.n_runs(local.sd, precision), 4))
+        heights = height_of((yield Request(points, seeds, self.point)))
+        if not np.isfinite(heights.max()):
             return False
         # The quadratic rests on more runs than these, so a near tie goes to its own step.
-        best = 1 if levels[1] > levels.max() - 2 * local.noise else int(np.argmax(levels))
-        self.point, self.value = points[best], float(levels[best])
-        return bool(levels[best] - levels[0] > max(local.noise, 0.1 * min(local.gain()[0], 0.1)))
+        best = 1 if heights[1] > heights.max() - 2 * local.noise else int(np.argmax(heights))
+        self.point, self.value = points[best], float(heights[best])
+        return bool(heights[best] - heights[0] > max(local.noise, 0.1 * min(local.gain()[0], 0.1)))
 
     def check_edges(self, precision: float) -> Search[bool]:
         """Look far along each axis. Tell whether that moved the point, or changed what is free."""
         assert self.local is not None
-        seeds = self.seeds(max(self.n_runs(self.local.spread, precision), 8))
+        seeds = self.seeds(max(self.n_runs(self.local.sd, precision), 8))
         before, edges = self.point, self.edges
         self.point, self.edges = yield from look_along_axes(
             before, self.scales, self.bounded, self.held, edges, seeds
@@ -199,8 +199,8 @@ class Climber:
             yield from other.climb(max(precision, FAIR))
             if coordinate in other.edges or self.local is None:
                 continue
-            seeds = self.seeds(max(self.n_runs(self.local.spread, precision), 8))
-            here, there = level_of((yield Request(np.array([self.point, other.point]), seeds)))
+            seeds = self.seeds(max(self.n_runs(self.local.sd, precision), 8))
+            here, there = height_of((yield Request(np.array([self.point, other.point]), seeds)))
             if there > here + 0.005 + 2 * self.local.noise:
                 self.point, self.edges, self._basis = other.point, other.edges, None
                 return True

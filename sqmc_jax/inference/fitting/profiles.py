@@ -22,7 +22,7 @@ from sqmc_jax.inference.fitting.estimate import QUIET_SECONDS, check_steps, tell
 from sqmc_jax.inference.fitting.intervals import interval_of
 from sqmc_jax.inference.fitting.newton import FAIR, ROUGH, Climber
 from sqmc_jax.inference.fitting.problem import Problem, flat_and_slopes, pose, values_at
-from sqmc_jax.inference.fitting.quadratic import level_of, noise_of, spread_of
+from sqmc_jax.inference.fitting.quadratic import height_of, noise_of, sd_of
 from sqmc_jax.inference.fitting.result import FitResult
 from sqmc_jax.inference.fitting.search import Fit
 from sqmc_jax.inference.fitting.surface import Request, Search
@@ -112,10 +112,10 @@ class _Axis:
 
 def _height(climber: Climber, arrived: bool) -> Search[_Top]:
     runs = (yield Request(climber.point[None], climber.seeds(8)))[0]
-    if spread_of(runs) > 0.02:
+    if sd_of(runs) > 0.02:
         runs = (yield Request(climber.point[None], climber.seeds(_N_RUNS)))[0]
-    level = float(level_of(runs))
-    return _Top(climber.point, level, noise_of(level, spread_of(runs), len(runs)), arrived)
+    height = float(height_of(runs))
+    return _Top(climber.point, height, noise_of(height, sd_of(runs), len(runs)), arrived)
 
 
 def _walk_out(
@@ -137,7 +137,7 @@ def _walk_out(
         # Start from the better of the last point and the line through the last two.
         share = np.clip((place - last[k]) / ((last[k] - before[k]) or np.inf), 0, 2)
         guesses = np.where(held, place, [last, last + share * (last - before)])
-        climber.point = guesses[np.argmax(level_of((yield Request(guesses, best.seeds(4)))))]
+        climber.point = guesses[np.argmax(height_of((yield Request(guesses, best.seeds(4)))))]
         arrived = not climber.free.any() and not climber.edges
         if not arrived:
             yield from climber.climb(ROUGH)

@@ -20,7 +20,7 @@ from sqmc_jax.inference.fitting.problem import (
     flat_and_slopes,
     values_at,
 )
-from sqmc_jax.inference.fitting.quadratic import level_of, noise_of, spread_of
+from sqmc_jax.inference.fitting.quadratic import height_of, noise_of, sd_of
 from sqmc_jax.inference.fitting.result import FitResult
 from sqmc_jax.inference.fitting.surface import Request, Surface, size_up
 from sqmc_jax.inference.fitting.verdict import Verdict, judge, judge_unclimbed
@@ -139,20 +139,20 @@ class Fit:
         values = self.surface.answer(Request(points, seeds))[0].mean(axis=1)
         self._chosen = int(np.argmax(np.nan_to_num(values, nan=-np.inf)))
         runs = self.surface.log_likelihoods(self.best.point, seeds)
-        self._likelihood = runs.mean(), noise_of(runs.mean(), spread_of(runs), len(runs))
+        self._likelihood = runs.mean(), noise_of(runs.mean(), sd_of(runs), len(runs))
 
     def _rank(self, *, or_start: bool = False) -> None:
         """Run each climber's point anew. With `or_start`, it goes back if its start was better."""
         points, seeds = np.array([c.point for c in self.climbers]), self.surface.seeds(8)
         values = self.surface.answer(Request(points, seeds))[0]
-        for climber, level in zip(self.climbers, level_of(values), strict=True):
-            climber.value = level
+        for climber, height in zip(self.climbers, height_of(values), strict=True):
+            climber.value = height
         if not or_start:
             return
-        for k, level in enumerate(level_of(self.surface.answer(Request(self._starts, seeds))[0])):
-            if level > (old := self.climbers[k]).value + min(spread_of(values[k]), 10):
+        for k, height in enumerate(height_of(self.surface.answer(Request(self._starts, seeds))[0])):
+            if height > (old := self.climbers[k]).value + min(sd_of(values[k]), 10):
                 self.climbers[k] = Climber(self._starts[k], old.bounded, old.seeds)
-                self.climbers[k].value, self.climbers[k].course = level, old.course
+                self.climbers[k].value, self.climbers[k].course = height, old.course
 
     def _climb_roughly(self) -> None:
         self._rank(or_start=True)
@@ -184,8 +184,8 @@ class Fit:
             elif arrived and not surface.follow(best.try_inside(FINE))[0]:
                 break
         runs = surface.log_likelihoods(best.point, surface.seeds(_N_FINAL_RUNS))
-        level = float(level_of(runs))
-        self._likelihood = level, noise_of(level, spread_of(runs), len(runs))
+        height = float(height_of(runs))
+        self._likelihood = height, noise_of(height, sd_of(runs), len(runs))
 
     def run(self, method: str, optimizer: Any, n_steps: int | None, assess: bool) -> None:
         """Take so many steps, or as many as it needs. Then judge the best point, if asked."""

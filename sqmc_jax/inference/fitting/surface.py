@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqmc_jax._support.devices import spread
+from sqmc_jax._support.devices import shard
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.randomness import as_threefry
@@ -59,7 +59,7 @@ def _estimates(problem: Problem, rows: Any) -> Any:
 
 @lru_cache(maxsize=16)
 def _program(devices: tuple[Any, ...]) -> Any:
-    return spread(_estimates, devices)
+    return shard(_estimates, devices)
 
 
 def size_up(problem: Problem) -> tuple[int, bool]:

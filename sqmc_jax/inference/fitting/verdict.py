@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sqmc_jax.inference.fitting.newton import FINE, ROUGH, Climber
-from sqmc_jax.inference.fitting.quadratic import Quadratic, either_way, level_of
+from sqmc_jax.inference.fitting.quadratic import Quadratic, either_way, height_of
 from sqmc_jax.inference.fitting.surface import Request, Search
 
 _NEGLIGIBLE = 0.03  # a gain that does not count even if there is no Monte Carlo error
@@ -35,19 +35,19 @@ class Verdict(NamedTuple):
         return cls(fault, np.full((size, size), np.nan), *np.zeros((2, size), bool))
 
 
-def _is_level(local: Quadratic) -> np.ndarray:
-    return np.abs(np.diag(local.bend)) < 4 * local.floor
+def _is_flat(local: Quadratic) -> np.ndarray:
+    return np.abs(np.diag(local.curvature)) < 4 * local.floor
 
 
 def _crest(
     local: Quadratic, point: np.ndarray, across: np.ndarray, seeds: np.ndarray
 ) -> Search[float]:
-    """Give the highest level that some steps of the basis lead to from a point."""
-    steps, bends = local.basis.T[across], np.abs(np.diag(local.bend))[across]
+    """Give the greatest height that some steps of the basis lead to from a point."""
+    steps, curvatures = local.basis.T[across], np.abs(np.diag(local.curvature))[across]
     for _ in range(2):
-        slopes = (yield from either_way(point, steps, seeds, local.level))[0]
-        point = point + np.clip(slopes / bends, -2, 2) @ steps
-    return float(level_of((yield Request(point[None], seeds, local.centre))[0]))
+        slopes = (yield from either_way(point, steps, seeds, local.height))[0]
+        point = point + np.clip(slopes / curvatures, -2, 2) @ steps
+    return float(height_of((yield Request(point[None], seeds, local.centre))[0]))
 
 
 def _flat_steps(climber: Climber, local: Quadratic) -> Search[np.ndarray]:
@@ -56,18 +56,18 @@ def _flat_steps(climber: Climber, local: Quadratic) -> Search[np.ndarray]:
     A step may lose much only because the ridge curves away from it, so the crest is looked for at
     both of its ends.
     """
-    flat, bends = _is_level(local), np.diag(local.bend)
+    flat, curvatures = _is_flat(local), np.diag(local.curvature)
     lengths = np.linalg.norm(local.basis / climber.scales[:, None], axis=0) / np.sqrt(
-        np.abs(bends) + local.floor
+        np.abs(curvatures) + local.floor
     )
-    seeds = climber.seeds(climber.n_runs(local.spread, FINE))
+    seeds = climber.seeds(climber.n_runs(local.sd, FINE))
     for k in np.argsort(-lengths):
         if flat[k] or lengths[k] < 2:
             continue
-        across, loss = ~flat & (np.arange(len(flat)) != k), 2 * local.level
+        across, loss = ~flat & (np.arange(len(flat)) != k), 2 * local.height
         for side in (-1, 1):
             loss -= yield from _crest(local, local.centre + side * local.basis[:, k], across, seeds)
-        if loss > 0.2 * bends[k] + 7 * local.noise:
+        if loss > 0.2 * curvatures[k] + 7 * local.noise:
             break
         flat[k] = True
     return flat
@@ -77,14 +77,14 @@ def _fault(local: Quadratic) -> str | None:
     gain, by_noise = local.gain()
     if gain > 100 * (1 + local.drop):
         return "it is still far below the maximum"
-    if local.spread > _TOO_NOISY:
+    if local.sd > _TOO_NOISY:
         return (
-            f"a run's log-likelihood has a standard deviation of {local.spread:.2g} there, "
+            f"a run's log-likelihood has a standard deviation of {local.sd:.2g} there, "
             "so either it is far from the maximum or it needs more particles"
         )
     if local.way_up() is not None:
         return "it stopped on a saddle"
-    if gain - by_noise > max(_NEGLIGIBLE, local.spread):
+    if gain - by_noise > max(_NEGLIGIBLE, local.sd):
         return f"the log-likelihood could still rise by about {gain:.2g} or more"
     return None
 
@@ -95,7 +95,7 @@ def judge_unclimbed(climber: Climber, slopes: np.ndarray) -> Search[Verdict]:
     for _ in range(2):
         if (local := (yield from trial.survey(ROUGH))) is None:
             return Verdict.unknown(size, _FAILS)
-        if local.gain()[0] > 100 * (1 + local.drop) or local.spread > 5 * _TOO_NOISY:
+        if local.gain()[0] > 100 * (1 + local.drop) or local.sd > 5 * _TOO_NOISY:
             return Verdict.unknown(size, _fault(local))
     for _ in climber.point:
         n_edges = len(trial.edges)
@@ -114,10 +114,10 @@ def judge(climber: Climber, slopes: np.ndarray) -> Search[Verdict]:
     for _ in range(_MAX_SURVEYS):  # each finds the direction of a ridge more exactly
         if (local := (yield from climber.survey(FINE))) is None:
             return Verdict.unknown(len(slopes), _FAILS)
-        firm = local.along(~_is_level(local))
-        units = np.sqrt(np.abs(np.diag(firm.bend)))
+        firm = local.along(~_is_flat(local))
+        units = np.sqrt(np.abs(np.diag(firm.curvature)))
         if (
-            np.all(np.linalg.eigvalsh(firm.bend / np.outer(units, units)) > 0.3)
+            np.all(np.linalg.eigvalsh(firm.curvature / np.outer(units, units)) > 0.3)
             or firm.gain()[0] > 2
         ):
             break
@@ -134,5 +134,5 @@ def judge(climber: Climber, slopes: np.ndarray) -> Search[Verdict]:
     on_bound, flat = on_bound[owner], np.any((slopes != 0) & flat, axis=1) & ~on_bound[owner]
     root = slopes @ firm.basis
     covariance, fault = root @ np.linalg.inv(firm.concave()) @ root.T, _fault(firm)
-    unknown = on_bound | flat | (firm.way_up() is not None) | (firm.gain()[0] > 2 + local.spread)
+    unknown = on_bound | flat | (firm.way_up() is not None) | (firm.gain()[0] > 2 + local.sd)
     return Verdict(fault, np.where(unknown[:, None] | unknown, np.nan, covariance), on_bound, flat)

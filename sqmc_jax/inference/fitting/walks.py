@@ -12,7 +12,7 @@ import optax
 from jax import Array, lax
 
 from sqmc_jax._support.compiling import compiled, static
-from sqmc_jax._support.devices import sharing, spread
+from sqmc_jax._support.devices import shard, sharing
 from sqmc_jax.inference.fitting.problem import Problem
 
 _WORK_PER_CHUNK, _MAX_CHUNK = 2**22, 50  # uniforms, and steps, between two looks at the keyboard
@@ -123,7 +123,7 @@ def _advance(shared: tuple[_Walk, Array, Array], batch: tuple[Any, Array, Course
 
 @lru_cache(maxsize=16)
 def _program(devices: tuple[Any, ...]) -> Any:
-    return spread(_advance, devices)
+    return shard(_advance, devices)
 
 
 def _seeds(key: Array, n_starts: int, n_steps: int) -> Array:

@@ -16,10 +16,10 @@ from jax.scipy.linalg import solve_triangular
 
 _PERIOD = 5
 _SHARE = 0.35
-_TAIL = 5  # the degrees of freedom of a leap
+_TAIL = 5  # the degrees of freedom of an independence proposal
 
 
-class Leap(NamedTuple):
+class Independence(NamedTuple):
     """A proposal that ignores the current position, if `taken`, and its Hastings term."""
 
     taken: Array
@@ -36,8 +36,8 @@ class Adaptation(NamedTuple):
 
     @classmethod
     def start(cls, position: Array) -> "Adaptation":
-        spread = 0.05 * jnp.where(jnp.abs(position) > 20, jnp.abs(position), 1)
-        return cls(position, jnp.diag(spread**2), jnp.zeros(()))
+        sd = 0.05 * jnp.where(jnp.abs(position) > 20, jnp.abs(position), 1)
+        return cls(position, jnp.diag(sd**2), jnp.zeros(()))
 
     def proposal(self) -> Array:
         """Give the Cholesky factor of the proposal's covariance."""
@@ -54,14 +54,14 @@ class Adaptation(NamedTuple):
         log_size = jnp.clip(self.log_size + 2 * push / (iteration + 10) ** 0.6, -5, 2)
         return Adaptation(self.mean + rate * offset, covariance, log_size)
 
-    def leap(self, key: Array, position: Array, taken: Array) -> Leap:
+    def independence(self, key: Array, position: Array, taken: Array) -> Independence:
         """Propose from a Student law with the learnt centre and shape."""
         factor, size = jnp.linalg.cholesky(self.covariance), len(position)
         normals = jax.random.normal(key, (size + _TAIL,))
         new = normals[:size] / jnp.sqrt(jnp.mean(normals[size:] ** 2))
         old = solve_triangular(factor, position - self.mean, lower=True)
         log_ratio = (size + _TAIL) / 2 * jnp.log((_TAIL + new @ new) / (_TAIL + old @ old))
-        return Leap(taken & jnp.isfinite(log_ratio), self.mean + factor @ new, log_ratio)
+        return Independence(taken & jnp.isfinite(log_ratio), self.mean + factor @ new, log_ratio)
 
     def pooled(self) -> "Adaptation":
         """Give every chain of a batch the centre and the covariance of them all."""

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sqmc_jax._support.devices import spread
+from sqmc_jax._support.devices import shard
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.inference.mcmc.adaptation import Adaptation, is_probe
 from sqmc_jax.inference.mcmc.kernel import PMMHKernel, PMMHState
 
 _REFITS = (1 / 8, 1 / 4, 1 / 2, 3 / 4)  # the shares of warm-up after which a policy is fitted anew
-_WARMUP_TO_LEAP, _MOST_TO_LEAP = 200, 8  # steps; free components
+_LEAST_WARMUP, _MOST_FREE = 200, 8  # steps and components, for independence proposals
 
 
 class Chains(NamedTuple):
@@ -47,9 +47,9 @@ def _start(kernel: PMMHKernel, batch: tuple[Array, Array]) -> tuple[PMMHState, A
     return jax.vmap(one)(*batch)
 
 
-def _leaps(kernel: PMMHKernel) -> bool:
-    """Tell whether independent proposals pay: they need little noise and few dimensions."""
-    return kernel._likelihood.looks_ahead and kernel._space.size <= _MOST_TO_LEAP
+def _proposes_independently(kernel: PMMHKernel) -> bool:
+    """Tell whether independence proposals pay: they need little noise and few dimensions."""
+    return kernel._likelihood.looks_ahead and kernel._space.size <= _MOST_FREE
 
 
 def _iterate(kernel: PMMHKernel, seed: Array, chain: Chains) -> tuple[Chains, Any]:
@@ -57,11 +57,13 @@ def _iterate(kernel: PMMHKernel, seed: Array, chain: Chains) -> tuple[Chains, An
     warming = iteration < chain.n_warmup
     proposal = jnp.where(warming & is_probe(iteration), 0, state.proposal)
     key = jax.random.fold_in(as_threefry(seed), iteration + 1)
-    leap = None
-    if _leaps(kernel):
-        taken = ~warming & (chain.n_warmup >= _WARMUP_TO_LEAP) & (iteration % 3 > 0)
-        leap = adaptation.leap(jax.random.fold_in(key, 2**20), state.position, taken)
-    moved, info = kernel._step(key, state._replace(proposal=proposal), leap)
+    independence = None
+    if _proposes_independently(kernel):
+        taken = ~warming & (chain.n_warmup >= _LEAST_WARMUP) & (iteration % 3 > 0)
+        independence = adaptation.independence(
+            jax.random.fold_in(key, 2**20), state.position, taken
+        )
+    moved, info = kernel._step(key, state._replace(proposal=proposal), independence)
     learnt = adaptation.update(iteration, moved.position, info.acceptance_probability)
     factor = learnt.proposal()
     adaptation, proposal = jax.tree.map(
@@ -98,7 +100,7 @@ def _advance(size: int, shared: tuple[PMMHKernel, Array], batch: tuple[Array, Ch
 
 @lru_cache(maxsize=16)
 def _programs(devices: tuple[Any, ...], size: int) -> tuple[Any, Any]:
-    return spread(_start, devices), spread(partial(_advance, size), devices)
+    return shard(_start, devices), shard(partial(_advance, size), devices)
 
 
 def _anchored(kernel: PMMHKernel, anchor: Any) -> PMMHKernel:
@@ -150,7 +152,7 @@ class Stepper:
                 current = current._replace(proposal=chains.current.proposal)
                 chains = chains._replace(current=current, anchor=anchor)
             count = min([count, *(at - done for at in refits if at > done)])
-        if done == chains.n_warmup[0] and _leaps(self._given):
+        if done == chains.n_warmup[0] and _proposes_independently(self._given):
             chains = chains._replace(adaptation=chains.adaptation.pooled())
         shared = self._kernel_at(chains.anchor), np.int32(count)
         moved, draws = self._advance(shared, (self._seeds, chains))

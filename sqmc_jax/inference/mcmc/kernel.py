@@ -30,7 +30,7 @@ from sqmc_jax.data.series import Data
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.forms.feynman_kac import Model
-from sqmc_jax.inference.mcmc.adaptation import Leap
+from sqmc_jax.inference.mcmc.adaptation import Independence
 from sqmc_jax.inference.target.likelihood import Estimable, Likelihood, WithPath
 from sqmc_jax.inference.target.parameters import Space, check_names, named_params
 
@@ -162,21 +162,23 @@ class PMMHKernel(Generic[Target]):
         """Propose, estimate, and accept or reject. Use a new key for every step."""
         return self._step(key, state, None)
 
-    def _step(self, key: Array, state: PMMHState, leap: Leap | None) -> tuple[PMMHState, PMMHInfo]:
+    def _step(
+        self, key: Array, state: PMMHState, independence: Independence | None
+    ) -> tuple[PMMHState, PMMHInfo]:
         move_key, seed_key, path_key, coin_key = jax.random.split(checks.as_key(key), 4)
         position = state.position + matmul(
             state.proposal, jax.random.normal(move_key, state.position.shape)
         )
-        if leap is not None:
-            position = jnp.where(leap.taken, leap.position, position)
+        if independence is not None:
+            position = jnp.where(independence.taken, independence.position, position)
         possible = self._space.is_inside(position)
         position = jnp.where(possible, position, state.position)
         proposed = self._estimate(
             path_key, position, refresh_one_block(seed_key, state.seeds), state.proposal
         )
         log_ratio = self._log_target(proposed) - self._log_target(state)
-        if leap is not None:
-            log_ratio += jnp.where(leap.taken, leap.log_ratio, 0)
+        if independence is not None:
+            log_ratio += jnp.where(independence.taken, independence.log_ratio, 0)
         possible &= jnp.isfinite(proposed.log_likelihood)
         probability = jnp.where(possible, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
         accepted = jax.random.uniform(coin_key) < probability

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax._support.checks import check_storage
-from sqmc_jax._support.devices import spread
+from sqmc_jax._support.devices import shard
 from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.preflight import prepare
 from sqmc_jax.filtering.randomness import as_threefry
@@ -26,12 +26,12 @@ _CPU_PARTICLES = 2**15  # side by side on a device, so that they stay in its cac
 
 
 def _move(shared: tuple[PMMHKernel[Prefix], Adaptation, Array, Array], batch: Any) -> Any:
-    kernel, shape, proposal, leaps = shared
+    kernel, shape, proposal, independent = shared
 
     def one(seed: Array, state: PMMHState) -> tuple[PMMHState, Array]:
-        key, leap_key = jax.random.split(as_threefry(seed))
-        leap = shape.leap(leap_key, state.position, leaps)
-        state, info = kernel._step(key, state._replace(proposal=proposal), leap)
+        key, own_key = jax.random.split(as_threefry(seed))
+        independence = shape.independence(own_key, state.position, independent)
+        state, info = kernel._step(key, state._replace(proposal=proposal), independence)
         return state._replace(proposal=state.proposal[:0]), info.accepted
 
     return jax.vmap(one)(*batch)
@@ -43,7 +43,7 @@ def _extend(shared: tuple[Prefix, Array], batch: Any) -> Any:
 
 @lru_cache(maxsize=16)
 def _programs(devices: tuple[Any, ...]) -> tuple[Any, Any]:
-    return spread(_move, devices), spread(_extend, devices)
+    return shard(_move, devices), shard(_extend, devices)
 
 
 class Filters:
@@ -117,14 +117,14 @@ class Filters:
         share: float,
         shape: Adaptation,
         proposal: np.ndarray,
-        leaps: bool,
+        independent: bool,
     ) -> tuple[PMMHState, np.ndarray]:
-        """Take a PMMH step, by a random walk or by leaps from `shape`. Tell who accepted it."""
+        """Take a PMMH step, by a random walk or independently from `shape`. Tell who accepted."""
         shared = (
             PMMHKernel(self._until(end, share), self._space, 1),
             shape,
             proposal,
-            np.bool_(leaps),
+            np.bool_(independent),
         )
         return self._in_chunks(self._move, shared, (seeds, members))
 

@@ -148,7 +148,7 @@ class Sampler:
         )
 
     def _rejuvenate(self, now: Population, end: int, share: float) -> tuple[Population, float]:
-        """Resample, and move by leaps from the population's own law or else by a random walk."""
+        """Resample, and move by independence proposals from their own law, or a random walk."""
         weights, generation = np.exp(now.log_weights), now.generation + 1
         positions, count = now.members.position[weights > 0].astype(float), len(weights)
         mean = np.average(positions, axis=0, weights=weights[weights > 0])
@@ -159,22 +159,22 @@ class Sampler:
         index = systematic(weights, self._random(generation, 0).random())
         members, rates, noisy = jax.tree.map(lambda x: x[index], now.members), list[float](), False
 
-        def move(proposal: np.ndarray, leaps: bool, *place: int) -> float:
+        def move(proposal: np.ndarray, independent: bool, *place: int) -> float:
             nonlocal members
             seeds = self._seeds(count, generation, *place)
             members, accepted = self.filters.move(
-                members, seeds, end, share, shape, proposal, leaps
+                members, seeds, end, share, shape, proposal, independent
             )
             return float(accepted.mean())
 
-        leaps = True
+        independent = True
         while np.prod(1 - np.array(rates)) > _STILL and len(rates) < _MAX_MOVES:
-            rates.append(move(walk, leaps, 3, len(rates)))
+            rates.append(move(walk, independent, 3, len(rates)))
             if rates[-1] < _LOW and not noisy:
                 noisy = move(0 * walk, False, 4, len(rates)) < _NOISY
                 if noisy and self.may_grow:
                     break
-                walk, leaps = walk / (1 if leaps else 2), False
+                walk, independent = walk / (1 if independent else 2), False
         equal = np.full(count, -np.log(count))
         moved = now._replace(members=members, log_weights=equal, generation=generation, noisy=noisy)
         return moved, float(np.mean(rates))
