@@ -150,9 +150,8 @@ def _judge(key: Array, model: Any, cloud: History, step: Step) -> Residuals:
         mean = _mean(law, u, key)
         return None if mean is None else jnp.broadcast_to(mean, y.shape), *tails
 
-    found = jax.vmap(of_particle, out_axes=-1)(
-        cloud.particles, points, jax.random.split(draw_key, n)
-    )
+    keys = jax.random.split(draw_key, n)
+    found = jax.vmap(of_particle, out_axes=-1)(cloud.particles, points, keys)
     predicted, lower, upper = jax.tree.map(lambda x: average(x, weights, jnp.sum(weights)), found)
     score = jnp.where(lower < upper, normal_quantile(lower), -normal_quantile(upper))
     return Residuals(predicted, *(jnp.where(jnp.isnan(y), jnp.nan, x) for x in (lower, score)))

@@ -28,13 +28,7 @@ from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.filtering.running import check_state
 from sqmc_jax.filtering.screening import bind
 from sqmc_jax.forms.compartments import CompartmentModel
-from sqmc_jax.forms.feynman_kac import (
-    FeynmanKac,
-    Function,
-    Model,
-    lower,
-    with_whole_state,
-)
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Model, lower, with_whole_state
 from sqmc_jax.forms.flows import is_lost
 from sqmc_jax.forms.observation import nan_if_lost
 from sqmc_jax.forms.substeps import SubstepModel

@@ -85,9 +85,8 @@ def compiled(*static: int) -> Callable[[Function], Function]:
 
         @wraps(function)
         def call(*args: Any) -> Any:
-            leaves, structure = jax.tree.flatten(
-                [None if place in static else arg for place, arg in enumerate(args)]
-            )
+            traced = [None if place in static else arg for place, arg in enumerate(args)]
+            leaves, structure = jax.tree.flatten(traced)
             return run(_Fixed([args[place] for place in static], structure), leaves)
 
         return cast(Function, call)

@@ -23,6 +23,12 @@ def product(matrix: Array, vector: Array) -> Array:
     return sum((matrix[:, k] * vector[k] for k in range(1, len(vector))), matrix[:, 0] * vector[0])
 
 
+def interpolant(function: Callable[..., Any], degree: int, ends: tuple[float, float]) -> Any:
+    """Give the coefficients of a function's Chebyshev interpolant, the highest power's first."""
+    series = np.polynomial.Chebyshev.interpolate(function, degree, ends)
+    return series.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
+
+
 def stored(compute: Callable[[], Any]) -> Any:
     """Compute a value into memory, so that XLA does not fuse it into what reads it.
 

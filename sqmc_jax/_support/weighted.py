@@ -71,8 +71,7 @@ def weighted_quantiles(particles: Any, log_weights: Array, probs: ArrayLike) -> 
         raise ValueError("quantiles needs the result of one run: use jax.vmap for a batch")
 
     def at_step(at: tuple[Any, Array]) -> Any:
-        return quantiles(
-            jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), at[0]), jnp.exp(at[1]), levels
-        )
+        x = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), at[0])
+        return quantiles(x, jnp.exp(at[1]), levels)
 
     return lax.map(at_step, (particles, log_weights))

@@ -58,9 +58,8 @@ def _scan(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
 
     def turn(carries: list[Any], series: list[Any]) -> tuple[list[Any], list[Any]]:
         own = [*map(_Value, carries, carried)]
-        own += [
-            _Value(x, whole.batched) for x, whole in zip(series, inputs[place.stop :], strict=True)
-        ]
+        pairs = zip(series, inputs[place.stop :], strict=True)
+        own += [_Value(x, whole.batched) for x, whole in pairs]
         outputs = _replay(eqn.params["jaxpr"], inputs[: place.start] + own, n)
         k = len(carries)
         return arrays(outputs[:k], carried), arrays(outputs[k:], batched[k:])
@@ -121,9 +120,8 @@ def _apply(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
     if name == "scan":
         return _scan(eqn, inputs, n)
     if (function := marked_function(eqn)) is not None:
-        return [
-            _Value(function(*(x if own else jnp.asarray(x)[..., None] for x, own in inputs)), True)
-        ]
+        arguments = (x if own else jnp.asarray(x)[..., None] for x, own in inputs)
+        return [_Value(function(*arguments), True)]
     if name in ("concatenate", "stack", "squeeze"):
         return [_Value(x, True) for x in evaluate(eqn, *(value.broadcast(n) for value in inputs))]
     if name == "reshape" and eqn.params["dimensions"] is None:  # JAX's rule transposes twice

@@ -82,9 +82,8 @@ def is_numerical_detail(eqn: Any) -> bool:
     if any("/jax/_src/" in file and name in _SMOOTH_IN_JAX for file, name in calls):
         return True
     in_laws = [(file, name) for file, name in calls if _LAWS.search(file)]
-    return any(_DENSITY.search(name) for _, name in in_laws) and not any(
-        _SUPPORT.search(file) for file, _ in in_laws
-    )
+    in_density = any(_DENSITY.search(name) for _, name in in_laws)
+    return in_density and not any(_SUPPORT.search(file) for file, _ in in_laws)
 
 
 def is_real(var: Any) -> bool:

@@ -38,11 +38,9 @@ def _run(closed: Any, inputs: Sequence[Tagged], rule: Rule) -> list[Tagged]:
     def apply(eqn: Any, values: list[Tagged]) -> list[Tagged]:
         with in_place_of(eqn):
             results = rule(eqn, values)
-            return (
-                [Tagged(x) for x in evaluate(eqn, *arrays_of(values))]
-                if results is None
-                else results
-            )
+            if results is None:
+                return [Tagged(x) for x in evaluate(eqn, *arrays_of(values))]
+            return results
 
     return interpret(closed.jaxpr, [Tagged(x) for x in closed.consts], inputs, apply, Tagged)
 

@@ -10,23 +10,16 @@ from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from scipy.special import erfcx
 
+from sqmc_jax._support.numerics import interpolant
 from sqmc_jax._tracing.interpreter import inner_jaxprs
 from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax._tracing.rewriting import Tagged, inside, rearranged, rewrite
 
 # Φ(-x) exp(x² / 2) / t as a polynomial in t = 1 / (1 + x / 3), for float32.
-_TAIL = (
-    np.polynomial.Chebyshev.interpolate(
-        lambda t: erfcx((3 / t - 3) / math.sqrt(2)) / (2 * t), 9, (0.18, 1)
-    )
-    .convert(kind=np.polynomial.Polynomial)
-    .coef[::-1]
-    .tolist()
-)
+_TAIL = interpolant(lambda t: erfcx((3 / t - 3) / math.sqrt(2)) / (2 * t), 9, (0.18, 1))
 
 
 def _tail(z: Array) -> Array:

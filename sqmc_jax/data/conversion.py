@@ -101,11 +101,9 @@ def to_series(
         return len(shape) == 1 or (len(node) == length and not are_series)
 
     def convert(path: Any, leaf: Any) -> Any:
-        return (
-            leaf
-            if is_whole(leaf)
-            else to_numbers(name, align(name + jax.tree_util.keystr(path), leaf))
-        )
+        if is_whole(leaf):
+            return leaf
+        return to_numbers(name, align(name + jax.tree_util.keystr(path), leaf))
 
     return jax.tree.map_with_path(convert, value, is_leaf=runs_over_time)
 

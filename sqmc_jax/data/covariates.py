@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from sqmc_jax._support.checks import check_option, is_concrete
 from sqmc_jax._support.contents import Same
+from sqmc_jax._support.numerics import is_float
 from sqmc_jax.data.clock import split_time
 from sqmc_jax.data.conversion import check_values, to_floats, to_series
 from sqmc_jax.data.dates import read_dates
@@ -125,10 +126,8 @@ def on_clock(table: Covariates, times: Any, scale: Scale) -> Covariates:
     """Give a copy for data with these times, which are None if they are the default ones."""
     placed = copy.copy(table)
     if table._dates is not None:
-        placed._knots, placed._dates = (
-            split_time(scale.count("Covariates' times", table._dates)),
-            None,
-        )
+        placed._knots = split_time(scale.count("Covariates' times", table._dates))
+        placed._dates = None
     placed._steps = None if times is None else split_time(times)
     if times is not None and is_concrete(times):
         check_covers(placed, times[0], times[-1])
@@ -170,9 +169,8 @@ def values_at(table: Covariates, times: Array, back: Array) -> Any:
         low, high = bounds
         middle = (low + high + 1) // 2
         reached = since(middle) >= -slack
-        return jnp.where(reached, middle, low), jnp.where(
-            reached, high, jnp.maximum(middle - 1, low)
-        )
+        high = jnp.where(reached, high, jnp.maximum(middle - 1, low))
+        return jnp.where(reached, middle, low), high
 
     zero = jnp.zeros_like(since(jnp.zeros((), jnp.int32)), jnp.int32)
     before = lax.fori_loop(0, last.bit_length(), halve, (zero, zero + last))[0]
@@ -190,8 +188,6 @@ def values_at(table: Covariates, times: Array, back: Array) -> Any:
             value = series[left] + jnp.clip(weight, 0, 1) * (series[right] - series[left])
         else:
             value = series[before]
-        return (
-            jnp.where(lost, jnp.nan, value) if jnp.issubdtype(value.dtype, jnp.floating) else value
-        )
+        return jnp.where(lost, jnp.nan, value) if is_float(value) else value
 
     return jax.tree.map(read, table.values)

@@ -73,9 +73,8 @@ class Aligner:
         if self._times is None or not is_concrete(self._times) or np.ndim(self._times) != 1:
             return None
         values = self._times.to_list() if hasattr(self._times, "to_list") else self._times
-        return sys.modules["pandas"].Index(
-            values if isinstance(values, list) else np.asarray(values)
-        )
+        values = values if isinstance(values, list) else np.asarray(values)
+        return sys.modules["pandas"].Index(values)
 
     def _check_order(self, name: str, own: Any) -> None:
         """With no labels to go by, series are read in order, so they must agree on it."""

@@ -94,9 +94,8 @@ class Data:
             n_steps = _count_steps(self.y, inputs, times)
         if self.y is not None:
             check_values("y", self.y, allow_nan=True)
-        self.times, self.dt, self._scale, self._days = read_times(
-            times, start_time, time_unit, n_steps
-        )
+        reading = read_times(times, start_time, time_unit, n_steps)
+        self.times, self.dt, self._scale, self._days = reading
         check_intervals(self.dt)
 
         def checked(leaf: Any) -> Any:
@@ -108,9 +107,7 @@ class Data:
 
         inputs = to_series("inputs", inputs, n_steps, align, is_table)
         self.inputs = jax.tree.map(checked, inputs, is_leaf=is_table)
-        self._ends = (
-            None if times is None else (split_time(self.times[0]), split_time(self.times[-1]))
-        )
+        self._ends = None if times is None else tuple(split_time(self.times[k]) for k in (0, -1))
         coarse = {
             "y": self.y is not None and is_coarse(self.y),
             "inputs": any(map(is_coarse, _series_in(self.inputs))),

@@ -1,7 +1,7 @@
 """The view of the data that a model gets at one step."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from sqmc_jax.data.clock import Clock, Origin, common_interval, difference
 from sqmc_jax.data.covariates import check_covers, is_table, tables_in, values_at
 from sqmc_jax.data.dates import same_day_of_month
 from sqmc_jax.data.series import Data
+
+Stacked = TypeVar("Stacked")  # steps, alone or beside other series
 
 
 class Step(NamedTuple):
@@ -166,6 +168,6 @@ def steps_of(data: Data, clock: Clock | None = None, n_substeps: int = 0) -> tup
     return steps, clock
 
 
-def step_at(steps: Step, index: int | slice) -> Step:
+def step_at(steps: Stacked, index: int | slice) -> Stacked:
     """Pick one step, or a stretch, from stacked ones."""
     return jax.tree.map(lambda series: series[index], steps)

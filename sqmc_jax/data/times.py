@@ -56,9 +56,8 @@ class Scale:
         if self.months:
             return durations / np.timedelta64(self.months, "M")
         seconds, rest = divmod(self.nanoseconds, 10**9)  # nanoseconds span only 584 years
-        return durations / (
-            np.timedelta64(self.nanoseconds, "ns") if rest else np.timedelta64(seconds, "s")
-        )
+        unit = np.timedelta64(self.nanoseconds, "ns") if rest else np.timedelta64(seconds, "s")
+        return durations / unit
 
 
 class Reading(NamedTuple):

@@ -29,10 +29,8 @@ def draw_uniforms(key: Array, shape: tuple[int, ...]) -> Array:
 def tails_within(below: Array, above: Array, tails: Any) -> tuple[Array, Array]:
     """Give both tails, which are 0 and 1 at points below the support or above it."""
     lower, upper = tails
-    return (
-        jnp.where(above, 1, jnp.where(below, 0, lower)),
-        jnp.where(above, 0, jnp.where(below, 1, upper)),
-    )
+    lower = jnp.where(above, 1, jnp.where(below, 0, lower))
+    return lower, jnp.where(above, 0, jnp.where(below, 1, upper))
 
 
 class Distribution:

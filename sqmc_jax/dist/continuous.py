@@ -8,9 +8,7 @@ from jax.lax import erf, erf_inv, erfc
 from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import forbid
-from sqmc_jax._support.numerics import (
-    graft,
-)
+from sqmc_jax._support.numerics import graft
 from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax.dist.base import Componentwise, tails_within
 from sqmc_jax.dist.normal_quantile import (
@@ -188,10 +186,8 @@ class TruncatedNormal(Componentwise):
         forbid("TruncatedNormal: low must be below high", lambda _, a, b: a >= b, *self.support)
 
     def _bounds(self) -> list[Array]:
-        return [
-            jnp.broadcast_to(standardise_bound(bound, self.loc, self.scale), self.shape)
-            for bound in (self.low, self.high)
-        ]
+        ends = (standardise_bound(bound, self.loc, self.scale) for bound in (self.low, self.high))
+        return [jnp.broadcast_to(end, self.shape) for end in ends]
 
     def _log_density(self, x: Array) -> Array:
         inside = log_normal_density((x - self.loc) / self.scale) - jnp.log(self.scale)

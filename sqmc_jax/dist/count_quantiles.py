@@ -62,11 +62,8 @@ def _by_expansion(z: Array, law: _Family, counts: Array) -> Array:
         offset = jnp.where(error < jnp.inf, offset, rough - law.mean)
         return _settle(whole, offset + (law.mean - whole + 0.5), error, error * steepness)
 
-    return only_if(
-        (counts == _SMALL) & (law.variance >= 8) & (law.mean >= _MIN_MEAN),
-        partial(in_pieces, expand, z, law),
-        counts,
-    )
+    expandable = (counts == _SMALL) & (law.variance >= 8) & (law.mean >= _MIN_MEAN)
+    return only_if(expandable, partial(in_pieces, expand, z, law), counts)
 
 
 def _log1p(x: Array) -> Array:
@@ -156,9 +153,8 @@ def _by_sum(
 
 def _blank(z: Array, valid: Array, zero: Array) -> Array:
     """Give the counts that need no work, and mark the others."""
-    return jnp.where(
-        valid & ~jnp.isnan(z), jnp.where(zero | (z == -jnp.inf), 0, _SMALL), -1
-    ).astype(z.dtype)
+    counts = jnp.where(zero | (z == -jnp.inf), 0, _SMALL)
+    return jnp.where(valid & ~jnp.isnan(z), counts, -1).astype(z.dtype)
 
 
 @elementwise
@@ -176,10 +172,8 @@ def _binomial(z: Array, tail: Array, n: Array, p: Array) -> Array:
     law = _Family(n * p, n * p * (1 - p), 1 - 2 * p, n * odds, -odds)
     counts = _by_expansion(z, law, _blank(z, (n >= 0) & (p >= 0), law.mean == 0))
     counts = _by_sum(z, tail, law, lambda law: law.start / law.growth * _log1p(-law.growth), counts)
-    return jnp.minimum(
-        where_missing(counts, counts < -1, search_binomial, z, tail, n, p, 1 - p),
-        jnp.abs(jnp.nan_to_num(n)),
-    )
+    counts = where_missing(counts, counts < -1, search_binomial, z, tail, n, p, 1 - p)
+    return jnp.minimum(counts, jnp.abs(jnp.nan_to_num(n)))
 
 
 def _by_gamma(z: Array, tail: Array, r: Array, p: Array, q: Array) -> Array:

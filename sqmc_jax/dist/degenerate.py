@@ -64,21 +64,15 @@ def log_move_density(law: Any, x: Any, held: Array) -> Array:
     total = jnp.zeros(())
     for value, own, null, misfit in _parts(law, x):
         heights = jnp.where(null, -jnp.log(_width(own)), 0)
-        total += value + jnp.sum(
-            heights + derivative_only(misfit * jnp.where(null & held, jnp.nan, 0))
-        )
+        heights += derivative_only(misfit * jnp.where(null & held, jnp.nan, 0))
+        total += value + jnp.sum(heights)
     return total
 
 
 def log_move_ratio(law: Any, proposal: Any, x: Any) -> Array:
     """Give the log of a law's density over a proposal's; NaN unless their point masses agree."""
-    top, bottom = (
-        [
-            sum(column)
-            for column in zip(
-                *((p.log_density, jnp.sum(p.null)) for p in _parts(side, x)), strict=True
-            )
-        ]
-        for side in (law, proposal)
+    terms = (
+        [(p.log_density, jnp.sum(p.null)) for p in _parts(side, x)] for side in (law, proposal)
     )
+    top, bottom = ([sum(column) for column in zip(*rows, strict=True)] for rows in terms)
     return jnp.where(top[1] == bottom[1], top[0] - bottom[0], jnp.nan)

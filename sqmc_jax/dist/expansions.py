@@ -79,9 +79,8 @@ def count_offset(z: Array, variance: Array, skew: Array) -> tuple[Array, Array]:
     ]
     lean = jnp.maximum(1, 0.25 * jnp.abs(skew) + 0.75) * inverse
     reach = (jnp.where(z < 0, 1.25, 1.0) * z * z + 2.2) * lean * lean
-    error = jnp.where(
-        (reach < 2) & (skew * skew < 2 * variance), 4e-4 * variance * reach**4, jnp.inf
-    )
+    converges = (reach < 2) & (skew * skew < 2 * variance)
+    error = jnp.where(converges, 4e-4 * variance * reach**4, jnp.inf)
     return variance * inverse * z + horner(terms[::-1], inverse), error
 
 
@@ -111,8 +110,5 @@ def beta_stretch(g: Array, a: Array, span: Array) -> tuple[Array, Array, Array]:
     scale = (a - 1) * one * square
     stretch = scale * horner(terms[::-1], square)
     slope = -2 * scale * horner([(k + 1) * t for k, t in enumerate(terms)][::-1], square)
-    return (
-        stretch,
-        slope,
-        2e-4 * jnp.abs(a - 1) * one * ((jnp.maximum(g, a + 1) + 2) * inverse) ** 10,
-    )
+    error = 2e-4 * jnp.abs(a - 1) * one * ((jnp.maximum(g, a + 1) + 2) * inverse) ** 10
+    return stretch, slope, error

@@ -21,6 +21,7 @@ from jax.custom_derivatives import SymbolicZero
 from scipy.special import gammaln
 
 from sqmc_jax._support.compiling import standard_promotion
+from sqmc_jax._support.numerics import interpolant
 from sqmc_jax._tracing.elementwise import elementwise, in_pieces, only_if, where_missing
 from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax.dist.expansions import beta_stretch, large_gamma_log_ratio
@@ -31,13 +32,8 @@ _MAX_ITERATIONS = 100
 _SMALL_SHAPE = 9.0
 _SPLIT = 1.25  # below this a small shape's CDF comes from its series, and above from its fraction
 # log Γ(1 + a) / a as a polynomial in log(1 + a). It keeps its digits as a falls to zero.
-_LOG_FACTORIAL = (
-    np.polynomial.Chebyshev.interpolate(
-        lambda v: gammaln(np.exp(v)) / np.expm1(v), 9, (0, math.log1p(_SMALL_SHAPE))
-    )
-    .convert(kind=np.polynomial.Polynomial)
-    .coef[::-1]
-    .tolist()
+_LOG_FACTORIAL = interpolant(
+    lambda v: gammaln(np.exp(v)) / np.expm1(v), 9, (0, math.log1p(_SMALL_SHAPE))
 )
 
 
@@ -127,10 +123,8 @@ def quick_gamma_log_ratio(z: Array, tail: Array, a: Array) -> tuple[Array, Array
         y = jnp.where(z < 0, own, other) / a + log_factorial
         y_split = math.log(_SPLIT) - (_SPLIT - 0.302 / (a + 1)) / (a + 1)
         depth = log_a - a * log_factorial - jnp.where(z < 0, other, own)
-        below, above = (
-            in_pieces(_below_split, y, y_split, a),
-            in_pieces(_above_split, depth, z, a),
-        )
+        below = in_pieces(_below_split, y, y_split, a)
+        above = in_pieces(_above_split, depth, z, a)
         return jnp.where(y < y_split, below, above) - log_a
 
     value = only_if(~large & (a <= _SMALL_SHAPE), small, value)
@@ -138,9 +132,8 @@ def quick_gamma_log_ratio(z: Array, tail: Array, a: Array) -> tuple[Array, Array
 
 
 def _gamma_by_newton(z: Array, tail: Array, a: Array, guess: Array) -> Array:
-    near_zero = (
-        jnp.where(z < 0, jnp.log(tail), jnp.log1p(-tail)) + lax.lgamma(a + 1)
-    ) / a - jnp.log(a)
+    log_below = jnp.where(z < 0, jnp.log(tail), jnp.log1p(-tail))
+    near_zero = (log_below + lax.lgamma(a + 1)) / a - jnp.log(a)
     start = jnp.where(jnp.isfinite(guess), guess, jnp.maximum(jnp.log(_cube(z, a)), near_zero))
     return _newton(_gamma_at, z, tail, start, a)
 
@@ -150,9 +143,8 @@ def _gamma(z: Array, tail: Array, a: Array) -> Array:
     value, good = quick_gamma_log_ratio(z, tail, a)
     if z.dtype == jnp.float64:
         return _gamma_by_newton(z, tail, a, value)
-    return where_missing(
-        value, ~good & (a > 0) & ~jnp.isnan(z), _gamma_by_newton, z, tail, a, value
-    )
+    missing = ~good & (a > 0) & ~jnp.isnan(z)
+    return where_missing(value, missing, _gamma_by_newton, z, tail, a, value)
 
 
 @elementwise

@@ -51,11 +51,8 @@ def weigh(particles: Any, log_weights: Array, mass: Array) -> tuple[Cloud, Array
     weights = jnp.exp(log_weights)
     total = jnp.sum(weights)
     log_increment = top + log_ratio(total, mass)
-    return (
-        Cloud(particles, log_weights, weights, total),
-        log_increment,
-        jnp.sum(~valid, dtype=jnp.int32),
-    )
+    n_invalid = jnp.sum(~valid, dtype=jnp.int32)
+    return Cloud(particles, log_weights, weights, total), log_increment, n_invalid
 
 
 def log_ratio(a: Array, b: Array) -> Array:

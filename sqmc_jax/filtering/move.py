@@ -41,9 +41,8 @@ def _plain_move(
     def move(own: Any) -> tuple[Any, Array]:
         return _move_one(mutation, False, sources, own[0], own[1], step)
 
-    return batched_like(
-        for_each_particle(move, (x_prev, u)), (sources, x_prev, u, step, log_weights)
-    )
+    moved = for_each_particle(move, (x_prev, u))
+    return batched_like(moved, (sources, x_prev, u, step, log_weights))
 
 
 def _differentiable_move(
@@ -90,14 +89,12 @@ def _move_jvp(mutation: Mutation, primals: Any, tangents: Any) -> tuple[Any, Any
 
     def move(values: list[Array]) -> tuple[Any, Array]:
         given = dict(enumerate(leaves)) | dict(zip(chosen, values, strict=True))
-        return _differentiable_move(
-            mutation, by_density, *jax.tree.unflatten(structure, given.values())
-        )
+        arguments = jax.tree.unflatten(structure, given.values())
+        return _differentiable_move(mutation, by_density, *arguments)
 
     directions = jax.tree.leaves(tangents)
-    outputs, (dx, dw) = jax.jvp(
-        move, [[leaves[k] for k in chosen]], [[directions[k] for k in chosen]]
-    )
+    point, direction = ([series[k] for k in chosen] for series in (leaves, directions))
+    outputs, (dx, dw) = jax.jvp(move, [point], [direction])
     x, structure = jax.tree.flatten(outputs[0])
     dx = [
         change if moves else zero_from_primal(value, symbolic_zeros=True)

@@ -61,9 +61,8 @@ def _as_arrays(function: Function) -> Function:
 def _state_type(model: FeynmanKac, step: Step) -> Any:
     """Find one type for the state that holds both the first draw and the later ones."""
     real = jnp.result_type(float)
-    first, later = (
-        jax.ShapeDtypeStruct((dim,), real) for dim in (model.initial_dim, model.transition_dim)
-    )
+    first = jax.ShapeDtypeStruct((model.initial_dim,), real)
+    later = jax.ShapeDtypeStruct((model.transition_dim,), real)
     state = jax.eval_shape(_as_arrays(model.initial), model.params, first, step)
     if not jax.tree.leaves(state):
         raise ValueError(f"initial must give a state, got {state!r}")
@@ -87,9 +86,8 @@ def _state_type(model: FeynmanKac, step: Step) -> Any:
 
 def _typed(function: Function, state: Any) -> Function:
     def typed(*args: Any) -> Any:
-        return jax.tree.map(
-            lambda x, like: jnp.asarray(x).astype(like.dtype), function(*args), state
-        )
+        drawn = function(*args)
+        return jax.tree.map(lambda x, like: jnp.asarray(x).astype(like.dtype), drawn, state)
 
     return typed
 
@@ -162,9 +160,8 @@ def explaining(steps: Step) -> Iterator[None]:
             raise
         hints = {"inputs": "give them, as in Data(..., inputs=...)", "y": "nothing is observed"}
         causes = " or ".join(f"step.{name}, which is None here ({hints[name]})" for name in read)
-        missing = MissingDataError(
-            f"the model {'reads' if named else 'may read'} {causes}: {error}"
-        )
+        reads = "reads" if named else "may read"
+        missing = MissingDataError(f"the model {reads} {causes}: {error}")
         missing.fields = read
         raise missing from error
 

@@ -58,9 +58,8 @@ class Mutation(NamedTuple):
     def functions(self, sources: Sources) -> list[Any]:
         """Give the three functions, of the arguments that follow `p`."""
         pairs = zip(self.staged, sources.closed_over[self.place], strict=True)
-        return [*(partial(function, values, sources.params) for function, values in pairs), None][
-            :3
-        ]
+        functions = [partial(function, values, sources.params) for function, values in pairs]
+        return [*functions, None][:3]
 
 
 def _name(path: Any) -> str:
@@ -81,12 +80,8 @@ class _Chooser:
         self, place: int, by_density: bool, sources: Sources, x_prev: list[Label], step: list[Label]
     ) -> tuple[list[Label], Label]:
         """Label a mutation's state and weight."""
-        draw, *terms = (
-            partial(function.labels, values)
-            for function, values in zip(
-                self._staged[place], sources.closed_over[place], strict=True
-            )
-        )
+        pairs = zip(self._staged[place], sources.closed_over[place], strict=True)
+        draw, *terms = (partial(function.labels, values) for function, values in pairs)
         given = [*_labels(sources.params), *x_prev]
         if by_density:
             x = [Label(random=True)] * self._n_state
@@ -119,9 +114,8 @@ class _Chooser:
         # Parameters count even where they stand still, so that their gradients all go one way.
         n_params = len(jax.tree.leaves(sources.params))
         watched = moving.union(range(n_params))
-        labels = jax.tree.unflatten(
-            structure, [Label(params=watched & {k}) for k in range(len(leaves))]
-        )
+        own = [Label(params=watched & {k}) for k in range(len(leaves))]
+        labels = jax.tree.unflatten(structure, own)
         flows = {}
         for ways in self._candidates():
             flows[ways] = self._flow(ways, *labels)
@@ -135,12 +129,8 @@ class _Chooser:
         ways = min(flows, key=faults)
         x, weight = flows[ways]
         if self._gradient == "auto":
-            _object(
-                *(
-                    [_name(leaves[k][0]) for k in sorted(s & moving)]
-                    for s in (weight.jumps, weight.cuts)
-                )
-            )
+            faulty = (sorted(places & moving) for places in (weight.jumps, weight.cuts))
+            _object(*([_name(leaves[k][0]) for k in places] for places in faulty))
         return ways[place], [bool(label.params & moving) and not ways[place] for label in x]
 
 

@@ -8,11 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqmc_jax._support.checks import (
-    collect_faults,
-    is_concrete,
-    warn,
-)
+from sqmc_jax._support.checks import collect_faults, is_concrete, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax._tracing.dependence import depends_on
@@ -81,9 +77,8 @@ def _reads(model: Any, data: Data, fields: tuple[str, ...]) -> tuple[()] | None:
         return results
 
     with explaining(steps):
-        return (
-            () if depends_on(everything, {name: getattr(step, name) for name in fields}) else None
-        )
+        values = {name: getattr(step, name) for name in fields}
+        return () if depends_on(everything, values) else None
 
 
 @compiled()
@@ -94,9 +89,8 @@ def _state_is_blurred(model: Any, data: Data) -> Array:
 
     def variances(draw: Any, dim: int) -> tuple[Any, list[Array]]:
         pushes = jnp.asarray(0.4 * np.random.default_rng(0).normal(size=(4, dim)), float)
-        x, slopes = jax.vmap(
-            lambda push: jax.jvp(draw, (jnp.full(dim, 0.6),), (push,)), 0, (None, 0)
-        )(pushes)
+        u = jnp.full(dim, 0.6)
+        x, slopes = jax.vmap(lambda push: jax.jvp(draw, (u,), (push,)), 0, (None, 0))(pushes)
         return x, [jnp.mean(v**2, axis=0) for v in jax.tree.leaves(slopes) if is_float(v)]
 
     x, at_first = variances(lambda u: model.initial(p, u, first), model.initial_dim)

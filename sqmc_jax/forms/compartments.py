@@ -179,9 +179,8 @@ class _Compartments(Process):
         for name, flow in self.model.flows.items():
 
             def rate(step: Step, index: Array, flow: Flow = flow) -> Array:
-                return jnp.asarray(
-                    flow.rate(p, unknown, substep_of(step, index, n_substeps)), float
-                )
+                substep = substep_of(step, index, n_substeps)
+                return jnp.asarray(flow.rate(p, unknown, substep), float)
 
             rates = jax.vmap(jax.vmap(rate, (None, 0)), (0, None))(steps, jnp.arange(n_substeps))
             forbid(f"the rate of flow {name!r} must not be negative", lambda _, x: x < 0, rates)
@@ -190,6 +189,5 @@ class _Compartments(Process):
                 forbid(message, lambda _, x: x < 0, flow.noise(p))
         total = sum(jnp.sum(count.astype(float)) for count in x.values())
         limit = float(jnp.iinfo(jnp.result_type(int)).max)
-        forbid(
-            "a population this large needs float64 (jax_enable_x64)", lambda _, n: n >= limit, total
-        )
+        message = "a population this large needs float64 (jax_enable_x64)"
+        forbid(message, lambda _, n: n >= limit, total)

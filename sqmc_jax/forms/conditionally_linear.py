@@ -139,9 +139,8 @@ class LinearPart:
     def _whole_law(self, p: Any, *args: Any) -> _Pair:
         *before, step = args
         x_prev, z_prev = ([pair[k] for pair in before] for k in range(2))
-        return _Pair(
-            self._law_of_x(p, *x_prev, step), lambda x: self._law_of_z(p, x, *z_prev, step)
-        )
+        first = self._law_of_x(p, *x_prev, step)
+        return _Pair(first, lambda x: self._law_of_z(p, x, *z_prev, step))
 
     def _whole_observation(self, p: Any, pair: Any, step: Step) -> Any:
         law = self.model.observation(p, *pair, step)
@@ -195,10 +194,8 @@ class LinearPart:
     def moments(self, particle: Mixand) -> tuple[Any, Any]:
         """Give the mean and the variance of `(x, z)` given a particle's path."""
         shaped, (x, law) = ravel_pytree(particle.z)[1], particle[:2]
-        variance = (
-            jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), x),
-            shaped(jnp.sum(law.factor**2, 1)),
-        )
+        fixed = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), x)
+        variance = fixed, shaped(jnp.sum(law.factor**2, 1))
         return (x, shaped(law.mean)), variance
 
     def given_path(self, p: Any, steps: Step, key: Array, xs: Any) -> tuple[Any, Any, Any, Any]:
@@ -237,10 +234,8 @@ class LinearPart:
         x = draw(first, jnp.full(first.dim, 0.5))
         zeros, unravel = self._blank(p, x, step)
         later = self._law_of_z(p, x, unravel(zeros), step)
-        shapes = [
-            jax.tree.map(jnp.shape, z)
-            for z in (unravel(zeros), draw(later, jnp.full(later.dim, 0.5)))
-        ]
+        moved = draw(later, jnp.full(later.dim, 0.5))
+        shapes = [jax.tree.map(jnp.shape, z) for z in (unravel(zeros), moved)]
         if shapes[0] != shapes[1]:
             raise ValueError(
                 f"linear_transition must keep z's shape: it turns {shapes[0]} into {shapes[1]}"

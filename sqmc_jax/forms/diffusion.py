@@ -123,13 +123,9 @@ class _Euler:
         return observation if isinstance(observation, ObservedDiffusion) else None
 
     def coefficients(self, p: Any, x: Any, time: Array, step: Step) -> tuple[Array, Array]:
-        drift, diffusion = (
-            self.model.drift(p, x, time, step),
-            self.model.diffusion(p, x, time, step),
-        )
-        return as_coefficient("drift", drift, x), as_coefficient(
-            "diffusion", diffusion, x, wide=True
-        )
+        drift = as_coefficient("drift", self.model.drift(p, x, time, step), x)
+        diffusion = self.model.diffusion(p, x, time, step)
+        return drift, as_coefficient("diffusion", diffusion, x, wide=True)
 
     def n_wiener(self, p: Any, x: Any, step: Step) -> int:
         diffusion = self.coefficients(p, x, step.time, step)[1]
@@ -144,11 +140,8 @@ class _Euler:
             raise ValueError(f"correlation has shape {matrix.shape} for {size} Wiener process(es)")
         if matrix.ndim == 0:
             matrix = jnp.where(jnp.eye(size, dtype=bool), 1, matrix)
-        forbid(
-            "correlation needs ones on its diagonal",
-            lambda _, d: abs(d - 1) > 1e-4,
-            jnp.diag(matrix),
-        )
+        diagonal = jnp.diag(matrix)
+        forbid("correlation needs ones on its diagonal", lambda _, d: abs(d - 1) > 1e-4, diagonal)
         check = check_semidefinite if self.observed is None else check_positive_definite
         check("correlation (|ρ| < 1)", matrix)
         return jnp.asarray(cholesky(matrix))

@@ -193,9 +193,8 @@ class Substep:
             if flow.source is not None:
                 counts[flow.source] -= moves[name]
             if flow.target is not None:
-                counts[flow.target] += (
-                    moves[name] if counts[flow.target].ndim else moves[name].sum()
-                )
+                pooled = counts[flow.target].ndim == 0
+                counts[flow.target] += moves[name].sum() if pooled else moves[name]
             if name in self._counted:
                 counts[name] += moves[name]
         lost = is_lost([*moves.values(), *self._counts.values(), *counts.values()])

@@ -83,16 +83,14 @@ def kalman_step(
     """
     (k, d), eps, observed = seen.slope.shape, jnp.finfo(y.dtype).eps, ~jnp.isnan(y)
     state = jnp.hstack([matmul(move.slope, last.factor), move.factor])
-    observation = jnp.where(
-        observed[:, None], jnp.hstack([matmul(seen.slope, state), seen.factor]), 0
-    )
+    observation = jnp.hstack([matmul(seen.slope, state), seen.factor])
+    observation = jnp.where(observed[:, None], observation, 0)
     state = jnp.pad(state, ((0, 0), (0, seen.factor.shape[1])))
     rows = jnp.vstack([observation, state, jnp.eye(last.factor.shape[1] * linked, state.shape[1])])
     # Only an observation with no noise of its own can be fixed by the others.
     exact = jnp.diag(seen.factor) == 0 if seen.factor.shape[1] == k else lengths(seen.factor) == 0
-    floors = jnp.concatenate(
-        [jnp.where(exact, 16 * eps, eps**2) * lengths(observation), eps**2 * lengths(state)]
-    )
+    floors = jnp.where(exact, 16 * eps, eps**2) * lengths(observation)
+    floors = jnp.concatenate([floors, eps**2 * lengths(state)])
     root, rest = triangularise(rows, floors)
 
     factor_of_y, null = made_invertible(root[:k, :k])

@@ -151,17 +151,15 @@ class Tally:
         """Add the substep that starts at `x`, over which Z moves by `noise`."""
         like, args = jnp.zeros(self._shape), (self._p, x, time, step)
         drift = as_coefficient("ObservedDiffusion's drift", self._y.drift(*args), like)
-        sigma = as_coefficient(
-            "ObservedDiffusion's diffusion", self._y.diffusion(*args), like, wide=True
-        )
+        sigma = self._y.diffusion(*args)
+        sigma = as_coefficient("ObservedDiffusion's diffusion", sigma, like, wide=True)
         mean = drift * delta + times_noise(sigma, times_noise(self._loadings, noise))
         if sigma.ndim == 2:
             covariance = matmul(matmul(sigma, self._rest), sigma.T)
         else:
             covariance = jnp.outer(sigma, sigma) * self._rest
-        return sums[0] + mean.reshape(like.shape), sums[1] + covariance.reshape(
-            sums[1].shape
-        ) * delta
+        covariance = covariance.reshape(sums[1].shape)
+        return sums[0] + mean.reshape(like.shape), sums[1] + covariance * delta
 
     def finish(self, sums: Any, u: Array) -> Increment:
         """Give the increment's law, and move the level by its observed or simulated value."""

@@ -127,9 +127,8 @@ class Process:
         noise = u[: n_substeps * dim].reshape(n_substeps, dim)
         turned = construction != "forward" and n_substeps > 1 and dim > 0
         if turned:
-            noise = brownian_increments(
-                normal_quantile(noise), n_substeps, construction=construction
-            )
+            scores = normal_quantile(noise)
+            noise = brownian_increments(scores, n_substeps, construction=construction)
 
         def advance(x: Any, row: Array, at: Step) -> tuple[Any, None]:
             def move(u: Array) -> Any:

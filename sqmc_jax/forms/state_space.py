@@ -121,9 +121,8 @@ class _Move:
         def cast(branch: Function) -> Any:
             return jax.tree.map(lax.convert_element_type, branch(), dtypes)
 
-        return lax.cond(
-            jnp.any(jnp.isnan(step.y)), partial(cast, otherwise), partial(cast, if_guided)
-        )
+        missing = jnp.any(jnp.isnan(step.y))
+        return lax.cond(missing, partial(cast, otherwise), partial(cast, if_guided))
 
     def move(self, *args: Any) -> Any:
         *given, u, step = args

@@ -89,14 +89,10 @@ def _bridge(given: Any, log_likelihood: Function, n_moves: int) -> FeynmanKac:
         def move(now: _Walker, u: Array) -> tuple[_Walker, Array]:
             flat, unravel = ravel_pytree(now.x)
             new = evaluate(unravel(flat + matmul(proposal, normal_quantile(u[:size]))))
-            log_ratio = (
-                new.log_prior
-                - now.log_prior
-                + temperature * (new.log_likelihood - now.log_likelihood)
-            )
-            accept = (jnp.log(u[size]) < log_ratio) & jnp.isfinite(
-                new.log_prior + new.log_likelihood
-            )
+            gain = temperature * (new.log_likelihood - now.log_likelihood)
+            log_ratio = new.log_prior - now.log_prior + gain
+            possible = jnp.isfinite(new.log_prior + new.log_likelihood)
+            accept = (jnp.log(u[size]) < log_ratio) & possible
             return jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, now), accept
 
         walker, accepted = lax.scan(move, walker, u.reshape(n_moves, size + 1))
@@ -156,18 +152,13 @@ def _pilot(key: Array, bridge: FeynmanKac, size: int, given: np.ndarray | None) 
             raise ValueError(
                 f"the pilot needs over {_MAX_TEMPERATURES} temperatures: give a schedule"
             )
-        weights, values = (
-            _reweighed(np.asarray(state.weights, float)[alive], values[alive], 0),
-            values[alive],
-        )
-        following = (
-            _next_temperature(weights, values, temperature)
-            if given is None
-            else given[len(temperatures)]
-        )
-        flat = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(x)], axis=1)[
-            alive
-        ]
+        values = values[alive]
+        weights = _reweighed(np.asarray(state.weights, float)[alive], values, 0)
+        if given is None:
+            following = _next_temperature(weights, values, temperature)
+        else:
+            following = given[len(temperatures)]
+        flat = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(x)])[alive]
         weights = _reweighed(weights, values, following - temperature)
         covariance = np.atleast_2d(np.cov(flat.T, aweights=weights, ddof=0))
         covariance += np.diag(1e-6 * flat.var(axis=0) + 1e-30)
@@ -233,11 +224,8 @@ def temper(
         given = None if schedule is None else _check_temperatures(schedule)
         schedule = _pilot(pilot_key, bridge, (bridge.transition_dim or 0) // n_moves - 1, given)
     temperatures = jnp.asarray(schedule.temperatures)
-    inputs = {
-        "temperature": temperatures,
-        "rise": jnp.diff(temperatures, prepend=0),
-        "proposal": schedule.proposals,
-    }
+    rises = jnp.diff(temperatures, prepend=0)
+    inputs = {"temperature": temperatures, "rise": rises, "proposal": schedule.proposals}
     run = filter(key, bridge, Data(len(temperatures), inputs), n_particles)
     mean, variance = jax.tree.map(lambda series: series[-1], (run.mean, run.variance))
     state = run.state

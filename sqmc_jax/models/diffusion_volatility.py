@@ -61,16 +61,6 @@ def diffusion_volatility(
             The other arguments are the parameters above and `DiffusionModel`'s options.
     """
     check_option("initial", initial, _INITIAL)
-    return _MODEL.replace(
-        params={
-            "kappa": kappa,
-            "mu_x": mu_x,
-            "omega": omega,
-            "rho": rho,
-            "mu_y": mu_y,
-            "beta": beta,
-        },
-        initial=_INITIAL[initial],
-        n_substeps=n_substeps,
-        construction=construction,
-    )
+    params = {"kappa": kappa, "mu_x": mu_x, "omega": omega, "rho": rho, "mu_y": mu_y, "beta": beta}
+    options = {"n_substeps": n_substeps, "construction": construction}
+    return _MODEL.replace(params=params, initial=_INITIAL[initial], **options)

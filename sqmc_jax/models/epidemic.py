@@ -21,11 +21,8 @@ def _transition(p: Any, x: Any, step: Any) -> Joint:
 
 def _initial(p: Any, step: Any) -> dict[str, Any]:
     counts = {"susceptible": p["population"] - p["first_infected"], "infected": p["first_infected"]}
-    forbid(
-        "first_infected must lie between 0 and population",
-        lambda _, s, i: (s < 0) | (i < 0),
-        *counts.values(),
-    )
+    message = "first_infected must lie between 0 and population"
+    forbid(message, lambda _, s, i: (s < 0) | (i < 0), *counts.values())
     return {name: jnp.round(count).astype(jnp.int32) for name, count in counts.items()}
 
 
@@ -57,6 +54,5 @@ def sir(
         first_infected: How many are infected at step 0; all others are susceptible.
     """
     rates = {"beta": beta, "gamma": gamma, "reporting": reporting, "background": background}
-    return _MODEL.replace(
-        params={**rates, "population": population, "first_infected": first_infected}
-    )
+    people = {"population": population, "first_infected": first_infected}
+    return _MODEL.replace(params=rates | people)

@@ -137,11 +137,6 @@ def local_level(
     initial_variance: ArrayLike = 1e7,
 ) -> StateSpaceModel:
     """A random walk seen with noise. The defaults are the maximum-likelihood fit to the Nile."""
-    return _LOCAL_LEVEL.replace(
-        params={
-            "level_variance": level_variance,
-            "noise_variance": noise_variance,
-            "initial_mean": initial_mean,
-            "initial_variance": initial_variance,
-        }
-    )
+    variances = {"level_variance": level_variance, "noise_variance": noise_variance}
+    start = {"initial_mean": initial_mean, "initial_variance": initial_variance}
+    return _LOCAL_LEVEL.replace(params=variances | start)

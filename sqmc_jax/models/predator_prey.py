@@ -13,9 +13,8 @@ from sqmc_jax.forms.diffusion import DiffusionModel
 
 def _drift(p: Any, x: Array, time: Array, step: Any) -> Array:
     prey, predators = jnp.exp(x)
-    return jnp.stack(
-        [p["growth"] - p["predation"] * predators, p["conversion"] * prey - p["death"]]
-    )
+    of_prey = p["growth"] - p["predation"] * predators
+    return jnp.stack([of_prey, p["conversion"] * prey - p["death"]])
 
 
 _MODEL = DiffusionModel(

@@ -101,12 +101,8 @@ def seir(
         first_infected: How many start in "I". The rest are `CompartmentModel`'s options.
     """
     params = {"beta": beta, "sigma": sigma, "gamma": gamma, "waning": waning, "imports": imports}
-    params |= {
-        "amplitude": amplitude,
-        "period": period,
-        "peak": peak,
-        "contact_noise": contact_noise,
-    }
+    params |= {"amplitude": amplitude, "period": period, "peak": peak}
+    params |= {"contact_noise": contact_noise}
     params |= {"reporting": reporting, "concentration": concentration, "background": background}
     params |= {"population": population, "immune": immune, "first_infected": first_infected}
     return _MODEL.replace(params=params, n_substeps=n_substeps, construction=construction)

@@ -42,11 +42,8 @@ def trend_with_volatility(
         initial_scale: Its standard deviation.
     """
     volatility = stochastic_volatility(mu, phi, sigma)
-    level = {
-        "level_scale": level_scale,
-        "initial_mean": initial_mean,
-        "initial_scale": initial_scale,
-    }
+    start = {"initial_mean": initial_mean, "initial_scale": initial_scale}
+    level = {"level_scale": level_scale, **start}
     return ConditionallyLinearModel(
         params=volatility.params | level,
         initial=volatility.initial,

@@ -36,9 +36,7 @@ def _recast(cls: type[AnyModel], model: Model) -> AnyModel:
             "a ConditionallyLinearModel has no automatic proposal, as each of its particles holds "
             "a whole Kalman filter: run it as it is, or write it as a StateSpaceModel"
         )
-    return cls(
-        **{field.name: getattr(form, field.name) for field in dataclasses.fields(FeynmanKac)}
-    )
+    return cls(**{x.name: getattr(form, x.name) for x in dataclasses.fields(FeynmanKac)})
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

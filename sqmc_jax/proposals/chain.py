@@ -100,17 +100,13 @@ class Chain:
 
     def cost(self, first: bool, reached: Array, step: Step) -> Array:
         """Give -log G of such a vector."""
-        x, x_prev = (
-            self.unflat(part, as_floats=self._counts_vary)
-            for part in (reached[: self.size], reached[-self.size :])
-        )
+        parts = reached[: self.size], reached[-self.size :]
+        x, x_prev = (self.unflat(part, as_floats=self._counts_vary) for part in parts)
         return -self.log_potential(self.params, () if first else (x_prev,), x, step)
 
     def at_each_step(self, function: Callable[..., Any], *series: Any, floats: int) -> Any:
         """Give `function(first, step, *values)` by step, in batches that suit the floats of one."""
-        first, later = (
-            jax.tree.map(lambda x, k=k: x[k], (self.steps, *series)) for k in (0, slice(1, None))
-        )
+        first, later = (step_at((self.steps, *series), k) for k in (0, slice(1, None)))
         head = jax.tree.map(lambda x: x[None], function(True, *first))
         if (n_later := len(self.steps.t) - 1) == 0:
             return head

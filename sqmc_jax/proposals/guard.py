@@ -103,14 +103,9 @@ def _try(chain: Chain, rules: Rule, scale: Array, n_runs: Array) -> tuple[_Trial
         result, states = run_pilot(chain, 100 + k, rules, scale, mix, temper=False)
         history: Any = result.history
         ends = jnp.cumsum(result.state.weights)
-        last = jnp.sum(
-            ends < ends[-1] * (jnp.arange(_N_PATHS)[:, None] + 0.5) / _N_PATHS,
-            axis=1,
-            dtype=jnp.int32,
-        )
-        lines = lax.scan(lambda i, parents: (parents[i], i), last, history.ancestors, reverse=True)[
-            1
-        ]
+        marks = ends[-1] * (jnp.arange(_N_PATHS)[:, None] + 0.5) / _N_PATHS
+        last = jnp.sum(ends < marks, axis=1, dtype=jnp.int32)
+        _, lines = lax.scan(lambda i, up: (up[i], i), last, history.ancestors, reverse=True)
         weights = jnp.exp(history.log_weights)[..., None]
         features = jnp.where(weights > 0, on_scale(states, scale), 0)
         mean = jnp.sum(weights * features, axis=1)
@@ -130,17 +125,15 @@ def _try(chain: Chain, rules: Rule, scale: Array, n_runs: Array) -> tuple[_Trial
         return trial, jnp.clip(unevenness / 4, 0, _MAX_MIX) * (unevenness > 1e-4)
 
     start = _blank_trial(chain)
-    return lax.fori_loop(
-        0, n_runs, one_run, vary_like((start, jnp.zeros(())), (rules, chain.params, chain.steps))
-    )
+    first = vary_like((start, jnp.zeros(())), (rules, chain.params, chain.steps))
+    return lax.fori_loop(0, n_runs, one_run, first)
 
 
 def _summary(chain: Chain, trial: _Trial) -> tuple[Array, Array, Array]:
     """Give the estimate of a trial, the variance of one run, and the estimate's standard error."""
     count = jnp.sum(~jnp.isnan(trial.unevenness))
-    estimate = jax.nn.logsumexp(
-        jnp.where(jnp.isnan(trial.estimates), -jnp.inf, trial.estimates)
-    ) - jnp.log(count)
+    known = jnp.where(jnp.isnan(trial.estimates), -jnp.inf, trial.estimates)
+    estimate = jax.nn.logsumexp(known) - jnp.log(count)
     by_weights = jnp.nanmean(trial.unevenness) * len(trial.mean) / pilot_size(chain)
     # So few runs tell the variance only when it is far above what the weights suggest.
     variance = jnp.maximum(by_weights, jnp.nanvar(trial.estimates - estimate, ddof=1) / 3)
@@ -156,9 +149,8 @@ def _floor(estimates: Array, error: Array) -> Array:
     """
     known = jnp.where(jnp.isnan(estimates), -jnp.inf, estimates)
     others = jnp.where(jnp.arange(len(known)) == jnp.argmax(known), -jnp.inf, known)
-    estimate = jax.nn.logsumexp(others) - jnp.log(
-        jnp.maximum(jnp.sum(~jnp.isnan(estimates)) - 1, 1)
-    )
+    n_others = jnp.maximum(jnp.sum(~jnp.isnan(estimates)) - 1, 1)
+    estimate = jax.nn.logsumexp(others) - jnp.log(n_others)
     return jnp.maximum(estimate - 4 * jnp.minimum(error, 1), jnp.max(known) - 10)
 
 
@@ -170,9 +162,8 @@ def _unreached(
     reach = _FAR * sd + 1e-4 * jnp.abs(trial.mean) + chain.is_count
     far = jnp.abs(on_scale(bootstrap.paths, scale) - trial.mean[:, None]) > reach[:, None]
     shares = jnp.mean(jnp.any(far, axis=(1, 3)), axis=1)
-    return jnp.logaddexp(
-        0, jax.nn.logsumexp(bootstrap.estimates - estimate + jnp.log(shares / len(shares)))
-    )
+    missed = bootstrap.estimates - estimate + jnp.log(shares / len(shares))
+    return jnp.logaddexp(0, jax.nn.logsumexp(missed))
 
 
 class _Search(NamedTuple):
@@ -213,9 +204,8 @@ def _has_derivatives(chain: Chain) -> bool:
         return chain.log_potential(chain.params, (x,), new, step)
 
     try:
-        return not chain.has_counts and bool(
-            jax.eval_shape(jax.jacfwd(cost), jnp.zeros(chain.n_steered))
-        )
+        z = jnp.zeros(chain.n_steered)
+        return not chain.has_counts and bool(jax.eval_shape(jax.jacfwd(cost), z))
     except TypeError:
         return False
 
@@ -248,28 +238,19 @@ def find_policy(chain: Chain) -> Policy:
         best = dataclasses.replace(
             best, log_likelihoods=table[:, 0], spreads=jnp.sqrt(table[:, 1]), losses=losses
         )
-        even = jnp.where(
-            place == 1, variance < _NEARLY_EXACT, jnp.nanmean(trial.unevenness) < _EVEN
-        )
+        unevenness = jnp.nanmean(trial.unevenness)
+        even = jnp.where(place == 1, variance < _NEARLY_EXACT, unevenness < _EVEN)
         enough = (best._choice > 0) & even & (losses[place] < 0.01)
         following = place + 1 + ((place == 0) & (not smooth))
         return _Search(following, search.going & ~enough, surrogates, scale, bootstrap, table, best)
 
     surrogates, unknown = flat_surrogates(chain), jnp.full(len(CANDIDATES), jnp.nan)
     n_steps, zero = len(chain.steps.t), jnp.zeros(())
-    rules = jax.tree.map(
-        lambda x: jnp.broadcast_to(x, (n_steps, *x.shape)), Rule.idle(chain.size, chain.n_steered)
-    )
+    idle = Rule.idle(chain.size, chain.n_steered)
+    rules = jax.tree.map(lambda x: jnp.broadcast_to(x, (n_steps, *x.shape)), idle)
     policy = Policy(rules, natural, zero, None, zero, unknown, unknown, unknown)
-    start = _Search(
-        jnp.array(0),
-        jnp.array(True),
-        surrogates,
-        natural,
-        _blank_trial(chain),
-        jnp.tile(unknown[:, None], 5),
-        policy,
-    )
+    blank, table = _blank_trial(chain), jnp.tile(unknown[:, None], 5)
+    start = _Search(jnp.array(0), jnp.array(True), surrogates, natural, blank, table, policy)
     start = vary_like(start, (chain.params, chain.steps))
     policy = lax.while_loop(
         lambda s: (s.place < len(CANDIDATES)) & anywhere(s.going), consider, start

@@ -39,8 +39,8 @@ def _follow(chain: Chain, before: Array, z: Array, gain: Array) -> _Path:
         return reached[: chain.size], _Path(x, z, z @ z / 2 + chain.cost(first, reached, step))
 
     series = before, z, gain, chain.steps
-    x, head = advance(jnp.zeros(chain.size), step_at(series, 0), True)  # type: ignore[arg-type]
-    later = step_at(series, slice(1, None))  # type: ignore[arg-type]
+    x, head = advance(jnp.zeros(chain.size), step_at(series, 0), True)
+    later = step_at(series, slice(1, None))
     path = prepend(head, lax.scan(advance, vary_like(x, (series, chain.params)), later)[1])
     return path._replace(cost=jnp.nan_to_num(jnp.sum(path.cost), nan=jnp.inf, posinf=jnp.inf))
 
@@ -58,9 +58,8 @@ def _expand(chain: Chain, path: _Path, searching: Array) -> Surrogate:
         units = lax.rsqrt(jnp.where(jnp.diag(curvature) == 0, 1, jnp.abs(jnp.diag(curvature))))
         # Cutting the negative part off would leave a slope with no curvature, and stall the search.
         curvature = convex(curvature, units, mirror=searching)
-        return finite_or_flat(
-            Surrogate(before, z, reached, slope, 0 * curvature, gradient, curvature)
-        )
+        local = Surrogate(before, z, reached, slope, 0 * curvature, gradient, curvature)
+        return finite_or_flat(local)
 
     floats = 16 * (chain.size + chain.n_steered) ** 2
     return chain.at_each_step(at_step, path.before, path.z, floats=floats)
@@ -75,13 +74,11 @@ def fit_at_mode(chain: Chain) -> Surrogate:
     def improve(carry: Any) -> Any:
         iteration, _, path, target, gain, _ = carry
         lengths = jnp.array(_LENGTHS)[:, None, None]
-        tries = jax.vmap(lambda z: _follow(chain, path.before, z, gain))(
-            path.z + lengths * (target - path.z)
-        )
+        zs = path.z + lengths * (target - path.z)
+        tries = jax.vmap(lambda z: _follow(chain, path.before, z, gain))(zs)
         best = jax.tree.map(lambda x: x[jnp.argmin(tries.cost)], tries)
-        searching = (path.cost - best.cost > 1e-3 + 1e-6 * jnp.abs(best.cost)) & (
-            iteration < _MAX_ITERATIONS
-        )
+        gained = path.cost - best.cost > 1e-3 + 1e-6 * jnp.abs(best.cost)
+        searching = gained & (iteration < _MAX_ITERATIONS)
         path = jax.tree.map(lambda a, b: jnp.where(best.cost < path.cost, a, b), best, path)
         surrogates = _expand(chain, path, searching)
         rules = rules_for(surrogates)
@@ -89,9 +86,8 @@ def fit_at_mode(chain: Chain) -> Surrogate:
 
     start = _Path(before, z, jnp.array(jnp.inf))
     first = jnp.array(0), jnp.array(True), start, z, gain, flat_surrogates(chain)
-    return lax.while_loop(lambda c: c[1], improve, vary_like(first, (chain.params, chain.steps)))[
-        -1
-    ]
+    carry = vary_like(first, (chain.params, chain.steps))
+    return lax.while_loop(lambda c: c[1], improve, carry)[-1]
 
 
 def flat_surrogates(chain: Chain) -> Surrogate:

@@ -14,7 +14,7 @@ from scipy.stats import norm, qmc
 
 from sqmc_jax._support.numerics import vary_like
 from sqmc_jax.data.steps import Step
-from sqmc_jax.filtering.cloud import Cloud, take
+from sqmc_jax.filtering.cloud import Cloud, move_particle_axis, take
 from sqmc_jax.filtering.proposal import Aim
 from sqmc_jax.proposals.chain import Chain, flat
 from sqmc_jax.proposals.regression import fit_by_regression
@@ -28,12 +28,10 @@ _N_ROUNDS = 3
 def _fixed_points(chain: Chain) -> tuple[Array, Array]:
     """Give levels that pick ancestors, and normal scores for their moves."""
     log_size = max(6, (5 * (chain.size + chain.n_steered)).bit_length())
-    points = qmc.Sobol(max(*chain.dims, 1) + 1, seed=np.random.default_rng(0)).random_base2(
-        log_size
-    )
-    return jnp.asarray(points[:, 0], float), jnp.asarray(
-        norm.ppf(points[:, 1:].clip(1e-4, 1 - 1e-4)), float
-    )
+    sobol = qmc.Sobol(max(*chain.dims, 1) + 1, seed=np.random.default_rng(0))
+    points = sobol.random_base2(log_size)
+    scores = norm.ppf(points[:, 1:].clip(1e-4, 1 - 1e-4))
+    return jnp.asarray(points[:, 0], float), jnp.asarray(scores, float)
 
 
 def one_step_aim(chain: Chain) -> Aim:
@@ -51,9 +49,8 @@ def one_step_aim(chain: Chain) -> Aim:
 
         def one_round(number: Array, carry: Any) -> Any:
             rule, best, best_merit, found = carry
-            z, after, log_weights = jax.vmap(weighed, (None, 0, 0, 0))(
-                rule, parents, before, scores
-            )
+            each = jax.vmap(weighed, (None, 0, 0, 0))
+            z, after, log_weights = each(rule, parents, before, scores)
             # High if the weights are even, and lower for a rule that has lost a mode.
             top = jnp.max(log_weights)
             weights = jnp.exp(log_weights - top)
@@ -65,22 +62,18 @@ def one_step_aim(chain: Chain) -> Aim:
             local = fit_by_regression(chain, None, not parents, step, before, z, after, log_weights)
             return rule_for(local, idle.pull, idle.stiffness)[0], best, best_merit, found
 
-        start = vary_like(
-            (idle, idle, jnp.array(-jnp.inf, float), jnp.array(0)), (before, step, chain.params)
-        )
+        start = idle, idle, jnp.array(-jnp.inf, float), jnp.array(0)
+        start = vary_like(start, (before, step, chain.params))
         _, best, _, found = lax.fori_loop(0, _N_ROUNDS, one_round, start)
-        return jax.tree.map(lambda a, b: jnp.where(found > 0, a, b), rotated(best), idle), MIX * (
-            found > 0
-        )
+        rule = jax.tree.map(lambda a, b: jnp.where(found > 0, a, b), rotated(best), idle)
+        return rule, MIX * (found > 0)
 
     def aim(cloud: Cloud | None, step: Step) -> tuple[Any, Steering]:
         parents: tuple[Any, ...] = ()
         if cloud is not None:
             ends = jnp.cumsum(lax.stop_gradient(cloud.weights))
             index = jnp.searchsorted(ends, levels * ends[-1], method="scan_unrolled")
-            parents = (
-                jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), take(cloud.particles.x, index)),
-            )
+            parents = (move_particle_axis(take(cloud.particles.x, index), -1, 0),)
         rule, mix = lax.stop_gradient(rule_after(*lax.stop_gradient((parents, step))))
         return cloud, Steering(chain.model.params, rule, None, mix.astype(float))
 

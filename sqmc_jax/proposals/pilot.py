@@ -3,6 +3,7 @@
 They never share randomness with the run that the policy will steer, so that run stays unbiased.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -43,10 +44,8 @@ def rule_at(rules: Rule, t: Any) -> Rule:
     """Pick one step's rule. Slices that are fused into wide arithmetic keep it from vectorising."""
 
     def pick() -> Rule:
-        return jax.tree.map(
-            lambda x: lax.dynamic_index_in_dim(x, t, keepdims=False, allow_negative_indices=False),
-            rules,
-        )
+        row = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+        return jax.tree.map(lambda x: row(x, t), rules)
 
     return unfused(pick) if rules.z0.shape[-1] > _MAX_FUSED else pick()
 
@@ -78,9 +77,8 @@ def fit_by_pilots(chain: Chain) -> tuple[Surrogate, Array]:
 
     def one_pass(number: Array, carry: tuple[Surrogate, Array]) -> tuple[Surrogate, Array]:
         surrogates, scale = carry
-        result, states = run_pilot(
-            chain, number, rules_for(surrogates), scale, jnp.zeros(()), temper=True
-        )
+        rules = rules_for(surrogates)
+        result, states = run_pilot(chain, number, rules, scale, jnp.zeros(()), temper=True)
         history: Any = result.history
         scale = lax.cond(
             number == 0, lambda: log_scales(chain, states, history.log_weights), lambda: scale
@@ -89,22 +87,11 @@ def fit_by_pilots(chain: Chain) -> tuple[Surrogate, Array]:
         def at_step(
             first: bool, step: Step, before: Array, parents: Array, *rest: Array
         ) -> Surrogate:
-            return fit_by_regression(
-                chain,
-                scale,
-                first,
-                step,
-                jnp.zeros_like(before) if first else before[parents],
-                *rest,
-            )
+            before = jnp.zeros_like(before) if first else before[parents]
+            return fit_by_regression(chain, scale, first, step, before, *rest)
 
-        series = (
-            jnp.roll(states, 1, axis=0),
-            history.ancestors,
-            history.particles.kept,
-            states,
-            history.log_weights,
-        )
+        moves = history.particles.kept, states, history.log_weights
+        series = jnp.roll(states, 1, axis=0), history.ancestors, *moves
         floats = 16 * states.shape[1] * (chain.size + chain.n_steered)
         new = chain.at_each_step(at_step, *series, floats=floats)
         share = jnp.where(number < _N_PASSES // 2, 1, 0.5)

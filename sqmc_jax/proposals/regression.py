@@ -19,9 +19,8 @@ def tempered(log_weights: Array) -> Array:
     top = jnp.max(log_weights)
     powers = 0.4 ** jnp.arange(20.0)[:, None] * (log_weights - jnp.where(top > -jnp.inf, top, 0))
     weights = jnp.exp(powers)
-    enough = jnp.sum(weights, axis=1) ** 2 >= _LEAST_SHARE * len(log_weights) * jnp.sum(
-        weights**2, axis=1
-    )
+    least = _LEAST_SHARE * len(log_weights)
+    enough = jnp.sum(weights, axis=1) ** 2 >= least * jnp.sum(weights**2, axis=1)
     return powers[jnp.argmax(enough.at[-1].set(True))]
 
 
@@ -65,9 +64,8 @@ def fit_by_regression(
     _, gradient, units, curvature, _ = _regress(weights, reached, slopes)
     curvature = convex((curvature + curvature.T) / 2, units)
     point = centre[: chain.size], centre[chain.size :]
-    return finite_or_flat(
-        Surrogate(*point, mean, slope, (rest.T * weights) @ rest, gradient, curvature)
-    )
+    covariance = (rest.T * weights) @ rest
+    return finite_or_flat(Surrogate(*point, mean, slope, covariance, gradient, curvature))
 
 
 def log_scales(chain: Chain, states: Array, log_weights: Array) -> Array:

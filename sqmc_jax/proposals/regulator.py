@@ -118,9 +118,8 @@ def rule_for(local: Surrogate, pull: Array, stiffness: Array) -> tuple[Rule, Arr
     gain = -root @ (root.T @ (by_noise.T @ curvature @ by_state))
     log_det = jnp.sum(jnp.log(jnp.diag(root)))
     steering = local.z0 + shift, gain, root, inverse, log_det
-    rule = Rule(
-        local.before, *steering, local.reached[:size], pull, stiffness, jnp.eye(N_PLACES, size)
-    )
+    after, view = local.reached[:size], jnp.eye(N_PLACES, size)
+    rule = Rule(local.before, *steering, after, pull, stiffness, view)
     steered = by_state + by_noise @ gain  # Joseph's form, which subtracts nothing
     pull = steered.T @ (gradient + curvature @ (by_noise @ shift)) + gain.T @ rule.z0
     left = rule, pull, steered.T @ curvature @ steered + gain.T @ gain
@@ -150,13 +149,11 @@ def rotated(rule: Rule) -> Rule:
     """Turn the noise, so that the first Sobol coordinates move what the data pin down most."""
     size = len(rule.z0)
     # The small terms keep the model's own order among directions that matter equally.
-    values, vectors = eigh(
-        rule.inverse.T @ rule.inverse + jnp.diag(jnp.linspace(1e-4, 0, size) * (size > 1))
-    )
+    ties = jnp.diag(jnp.linspace(1e-4, 0, size) * (size > 1))
+    values, vectors = eigh(rule.inverse.T @ rule.inverse + ties)
     lengths = jnp.sqrt(jnp.maximum(values, 1))
-    return rule._replace(
-        root=vectors / lengths, inverse=(vectors * lengths).T, log_det=-jnp.sum(jnp.log(lengths))
-    )
+    log_det = -jnp.sum(jnp.log(lengths))
+    return rule._replace(root=vectors / lengths, inverse=(vectors * lengths).T, log_det=log_det)
 
 
 def view_of(stiffness: Array, covariance: Array) -> Array:

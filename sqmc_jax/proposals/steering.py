@@ -79,9 +79,8 @@ def steered(chain: Chain, steps: Step, steering: Steering, keep: str | None = No
 
     def log_potential(given: Steering, *args: Any) -> Array:
         *before, now, step = args
-        own = chain.log_potential(
-            given.params, tuple(particle.x for particle in before), now.x, step
-        )
+        x_prev = tuple(particle.x for particle in before)
+        own = chain.log_potential(given.params, x_prev, now.x, step)
         return own + now.log_ratio + (sum(particle.togo for particle in before) - now.togo)
 
     def of_states(function: Any) -> Any:
@@ -113,9 +112,8 @@ def steered(chain: Chain, steps: Step, steering: Steering, keep: str | None = No
         _structure=Structure(n_substeps=base._structure.n_substeps),
     )
     number: Any = jax.ShapeDtypeStruct((), jnp.result_type(float))
-    kept: Any = jax.ShapeDtypeStruct(
-        ({"view": N_PLACES, "noise": n_steered, None: 0}[keep],), number.dtype
-    )
+    n_kept = {"view": N_PLACES, "noise": n_steered, None: 0}[keep]
+    kept: Any = jax.ShapeDtypeStruct((n_kept,), number.dtype)
     return Prepared(form, steps, Particle(chain.state, number, number, kept))
 
 

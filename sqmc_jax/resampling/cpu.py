@@ -122,9 +122,8 @@ def running_sum(values: Array, *, hot: bool = True) -> Array:
 def fill_forward(marks: Array, *, hot: bool = True) -> Array:
     """Replace each zero by the last non-zero entry. Rows must start with a non-zero."""
     running = _running_in_groups if hot else _running
-    return running(lambda last, new: lax.select(new == 0, last, new), marks.ravel()).reshape(
-        marks.shape
-    )
+    filled = running(lambda last, new: lax.select(new == 0, last, new), marks.ravel())
+    return filled.reshape(marks.shape)
 
 
 @_named

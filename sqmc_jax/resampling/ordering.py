@@ -41,11 +41,10 @@ def _ranks(bits: Array, *, on_cpu: bool) -> Array:
     ordered = cpu.take_rows(bits, order)
     is_new = jnp.pad(ordered[:, 1:] != ordered[:, :-1], ((0, 0), (1, 0)), constant_values=True)
     marks = jnp.where(is_new, jnp.arange(1, bits.shape[1] + 1, dtype=jnp.uint32), 0)
-    filled = (
-        cpu.fill_forward(marks, hot=False)
-        if on_cpu
-        else lax.associative_scan(lax.max, marks, axis=1)
-    )
+    if on_cpu:
+        filled = cpu.fill_forward(marks, hot=False)
+    else:
+        filled = lax.associative_scan(lax.max, marks, axis=1)
     return cpu.put_rows(order, filled - 1)
 
 

@@ -86,20 +86,14 @@ def has_no_choice(model: FeynmanKac, history: History, steps: Step) -> Array:
         parents, _, later, step = link
 
         def share(index: Array, children: Any, among: Array) -> Array:
-            values = jax.vmap(partial(log_link, model), (0, 0, None))(
-                pick(parents, index), children, step
-            )
+            link = jax.vmap(partial(log_link, model), (0, 0, None))
+            values = link(pick(parents, index), children, step)
             return jnp.sum(among & (values > -jnp.inf)) / jnp.maximum(jnp.sum(among), 1)
 
         own, x, alive = later.ancestors, later.particles, later.log_weights > -jnp.inf
         other = jnp.roll(own, 1)
-        return jnp.stack(
-            [
-                share(own, x, alive),
-                share(own, jax.tree.map(nudged, x), alive),
-                share(other, x, alive & (other != own)),
-            ]
-        )
+        near = share(own, jax.tree.map(nudged, x), alive)
+        return jnp.stack([share(own, x, alive), near, share(other, x, alive & (other != own))])
 
     own, near, others = jnp.mean(lax.map(shares, links(history, steps)), axis=0)
     return (own < 0.05) | ((near < 0.05) & (others < 0.05))

@@ -39,6 +39,5 @@ def completed(key: Array, model: Model, data: Data, path: Any) -> Any:
     """Give a line of ancestors as a path. Any linear part is drawn anew, given all the data."""
     if (linear := (form := lower(model))._structure.linear) is None:
         return path
-    return path[0], linear.given_path(form.params, Bound(form, data).prepare().steps, key, path[0])[
-        3
-    ]
+    steps = Bound(form, data).prepare().steps
+    return path[0], linear.given_path(form.params, steps, key, path[0])[3]

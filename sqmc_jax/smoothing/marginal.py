@@ -53,10 +53,8 @@ def _within_groups(key: Array, model: FeynmanKac, link: Any, lefts: Any) -> Shar
     n = len(log_weights)
     members, group_of = deal(key, model, parents, n)
     seated = jnp.minimum(members, n - 1)
-    groups = (
-        move_particle_axis(pick((parents, lefts), seated), 1, -1),
-        jnp.where(members < n, log_weights[seated], -jnp.inf),
-    )
+    priors = jnp.where(members < n, log_weights[seated], -jnp.inf)
+    groups = move_particle_axis(pick((parents, lefts), seated), 1, -1), priors
 
     def row(candidates: Any, x: Any) -> Array:
         return for_each_particle(lambda parent: log_link(model, parent, x, step), candidates)

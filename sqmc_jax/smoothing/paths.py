@@ -95,9 +95,8 @@ def metropolis_sample(
             chosen, value = jnp.where(accept, candidate, chosen), jnp.where(accept, proposed, value)
         return chosen
 
-    return _follow(
-        choose_parents, last_draws(keys[-1], history, n_paths), (links(history, steps), keys[:-1])
-    )
+    last = last_draws(keys[-1], history, n_paths)
+    return _follow(choose_parents, last, (links(history, steps), keys[:-1]))
 
 
 def lineages(history: History, last: Array) -> Array:

@@ -112,9 +112,8 @@ def _smooth(
         if (linear := model._structure.linear) is None:
             moments = path_moments(sample, log_weights)
         else:
-            sample, moments = smooth_along(
-                jax.random.fold_in(key, 1), linear, prepared, sample[0], log_weights
-            )
+            z_key = jax.random.fold_in(key, 1)
+            sample, moments = smooth_along(z_key, linear, prepared, sample[0], log_weights)
         particles = sample
         index = jnp.tile(last_draws(key, history, n_paths or 1), (n_steps, 1))
     paths = points = None

@@ -170,15 +170,10 @@ def compare(
         gains, rows = {name: errors[baseline] / error for name, error in errors.items()}, {}
         for name, error in errors.items():
             gain = _median_gain(gains[name])
-            columns = (
-                error.mean(axis=1),
-                seconds[name],
-                gain,
-                gain * seconds[baseline] / seconds[name],
-            )
+            time_gain = gain * seconds[baseline] / seconds[name]
+            columns = error.mean(axis=1), seconds[name], gain, time_gain
             rows[name] = Row(*map(_interval, columns))
     shape = estimates[baseline].shape[1:]
     errors, gains = ({name: x[0].reshape(shape) for name, x in d.items()} for d in (errors, gains))
-    return Comparison(
-        rows, estimates, errors, gains, baseline, "variance" if truth is None else "mse"
-    )
+    measure = "variance" if truth is None else "mse"
+    return Comparison(rows, estimates, errors, gains, baseline, measure)

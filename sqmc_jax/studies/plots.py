@@ -27,9 +27,8 @@ __all__ = [
 def _axes(ax: Any) -> Any:
     if ax is not None:
         return ax
-    return import_extra("matplotlib.pyplot", "plots").subplots(
-        figsize=(7, 3.5), layout="constrained"
-    )[1]
+    pyplot = import_extra("matplotlib.pyplot", "plots")
+    return pyplot.subplots(figsize=(7, 3.5), layout="constrained")[1]
 
 
 def _series(name: str, values: Any) -> np.ndarray:

@@ -134,18 +134,14 @@ def fit(
     """
     key, problem = checks.as_key(key), pose(model, data, n_particles, bounds, prior, filter)
     method, optimizer, n_steps = check_steps(method, optimizer, n_steps)
-    positions, assess = (
-        problem.space.starts(model, starts, None),
-        checks.check_flag("assess", assess),
-    )
+    positions = problem.space.starts(model, starts, None)
+    assess = checks.check_flag("assess", assess)
     if not checks.is_concrete((key, problem, positions, values_at(problem, positions))):
         if method == "iterated":
             raise TypeError("method='iterated' cannot run under jit or vmap")
         if n_steps is None:
-            warn(
-                f"under jit or vmap, fit takes {_N_STEPS} steps and cannot tell if it converged",
-                UserWarning,
-            )
+            message = f"fit takes {_N_STEPS} steps and cannot tell if it converged"
+            warn(f"under jit or vmap, {message}", UserWarning)
         n_steps = n_steps or _N_STEPS
         return _traced_fit(key, problem, positions, optimizer or walks.adam(n_steps), n_steps)
     with Driver(progress, None, " runs", QUIET_SECONDS) as driver:

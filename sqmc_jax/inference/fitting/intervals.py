@@ -37,15 +37,12 @@ def interval_of(
         return [-np.inf, np.inf], cutoff
     smooth = heights
     if len(z) > 4:
-        smooth = interpolate.UnivariateSpline(np.arange(len(z)), heights, 1 / errors, s=len(z))(
-            np.arange(len(z))
-        )
+        places = np.arange(len(z))
+        smooth = interpolate.UnivariateSpline(places, heights, 1 / errors, s=len(z))(places)
     cutoff += smooth.max() - heights.max()
     # The signed root of the loss is nearly straight, so that is what is interpolated.
     roots = np.sign(z - z[np.argmax(smooth)]) * np.sqrt(smooth.max() - smooth)
     curve, root = interpolate.PchipInterpolator(z, roots), np.sqrt(smooth.max() - cutoff)
     low, high = (curve.solve(side * root, extrapolate=False) for side in (-1, 1))
-    return [
-        -np.inf if smooth[0] >= cutoff else low.min(),
-        np.inf if smooth[-1] >= cutoff else high.max(),
-    ], cutoff
+    first = -np.inf if smooth[0] >= cutoff else low.min()
+    return [first, np.inf if smooth[-1] >= cutoff else high.max()], cutoff

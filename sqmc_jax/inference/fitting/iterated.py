@@ -72,9 +72,8 @@ def _only_set_the_start(problem: Problem, prepared: Prepared, point: Array) -> n
 
         return depends_on(later, leaves[place])
 
-    return ~problem.space.by_coordinate(
-        jax.tree.unflatten(structure, map(is_read, range(len(leaves))))
-    )
+    read = jax.tree.unflatten(structure, map(is_read, range(len(leaves))))
+    return ~problem.space.by_coordinate(read)
 
 
 def _perturbed(prepared: Prepared, given: _Pass) -> FeynmanKac:
@@ -133,9 +132,8 @@ class Iterated:
 
     def init(self, problem: Problem, point: Array) -> _Swarm:
         points = jnp.broadcast_to(point, (problem.n_particles, len(point)))
-        return _Swarm(
-            points, point, _FIRST * first_sizes(self.bounded, point), jnp.zeros((2, len(point)))
-        )
+        sizes = _FIRST * first_sizes(self.bounded, point)
+        return _Swarm(points, point, sizes, jnp.zeros((2, len(point))))
 
     def step(self, problem: Problem, swarm: Any, key: Array, done: Array) -> tuple[_Swarm, Course]:
         form, data, n = lower(problem.model), problem.data, problem.n_particles
@@ -154,7 +152,6 @@ class Iterated:
         sizes = swarm.sizes * jnp.select(list(turned), [_SHRINKAGE, 1], _GROWTH)
         sizes = jnp.where(np.array(self.bounded), jnp.minimum(sizes, _WIDEST), sizes)
         good = problem.is_inside(centre)
-        moved = jax.tree.map(
-            lambda a, b: jnp.where(good, a, b), _Swarm(points, centre, sizes, moves), swarm
-        )
+        moved = _Swarm(points, centre, sizes, moves)
+        moved = jax.tree.map(lambda a, b: jnp.where(good, a, b), moved, swarm)
         return moved, Course(moved.centre, run.log_likelihood, good & (run.failed_at < 0))

@@ -33,10 +33,8 @@ def _is_undefined(surface: Surface, points: np.ndarray) -> np.ndarray:
 def find_limits(surface: Surface, starts: np.ndarray) -> np.ndarray | None:
     """Give the lows and the highs, or None if there are none. The surface has no limits yet."""
     start, size = starts[0], starts.shape[1]
-    unbounded, limits = (
-        ~bounded_coordinates(surface.problem, size),
-        np.outer([-np.inf, np.inf], np.ones(size)),
-    )
+    unbounded = ~bounded_coordinates(surface.problem, size)
+    limits = np.outer([-np.inf, np.inf], np.ones(size))
     for side, ends in zip((-1, 1), limits, strict=True):
         for wall in _WALLS[::side]:  # the nearest first
             tried = unbounded & np.isinf(ends) & np.all(side * starts <= side * wall, axis=0)
@@ -47,10 +45,8 @@ def find_limits(surface: Surface, starts: np.ndarray) -> np.ndarray | None:
                 and _is_undefined(surface, np.where(tried, wall + margin, start)[None])[0]
             ):
                 alone = np.eye(size, dtype=bool)[tried]
-                beyond, within = (
-                    _is_undefined(surface, np.where(alone, wall + x, start))
-                    for x in (margin, -margin)
-                )
+                sides = (np.where(alone, wall + x, start) for x in (margin, -margin))
+                beyond, within = (_is_undefined(surface, points) for points in sides)
                 ends[np.flatnonzero(tried)[beyond & ~within]] = wall
     return limits if np.isfinite(limits).any() else None
 

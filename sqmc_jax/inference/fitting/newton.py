@@ -91,14 +91,8 @@ class Climber:
         if not np.isfinite(values).all():
             count = max(count, 8)
         basis = self.steps().T if self._basis is None else self._basis
-        local = yield from measure(
-            self.point,
-            values[order],
-            basis,
-            self._reach(),
-            seeds[order][:count],
-            fine=precision == FINE,
-        )
+        runs, seeds, fine = values[order], seeds[order][:count], precision == FINE
+        local = yield from measure(self.point, runs, basis, self._reach(), seeds, fine=fine)
         self.local, self.value = local, float(height_of(values))
         self._learn(local)
         return local

@@ -157,9 +157,8 @@ def _with_name(model: Model, name: Any, bounds: Any, prior: Any) -> Any:
     if bounds is None and prior is None:
         return None
     laws = prior._parts if isinstance(prior, Joint) else prior or {}
-    roots = [
-        key for key in named_params(model) if name == key or name.startswith((f"{key}[", f"{key}."))
-    ]
+    known = named_params(model)
+    roots = [key for key in known if name == key or name.startswith((f"{key}[", f"{key}."))]
     return {root: (None, None) for root in roots if root not in laws} | dict(bounds or {})
 
 
@@ -198,10 +197,8 @@ def profile(
     """
     key = checks.as_key(key)
     problem = pose(model, data, n_particles, _with_name(model, name, bounds, prior), prior, filter)
-    steps, positions = (
-        check_steps(method, optimizer, n_steps),
-        problem.space.starts(model, starts, None),
-    )
+    steps = check_steps(method, optimizer, n_steps)
+    positions = problem.space.starts(model, starts, None)
     if not checks.is_concrete((key, problem, positions, values, level)):
         raise TypeError("profile cannot run under jit or vmap")
     if not 0 < level < 1:
@@ -228,12 +225,8 @@ def profile(
             ordered = np.unique(places)
             sides = [ordered[ordered < top.point[k]][::-1], ordered[ordered >= top.point[k]]]
         depth = stats.chi2.ppf(level, 1) / 2 + 0.7
-        below, above = surface.follow(
-            *(
-                _walk_out(best, top, k, side, own, depth)
-                for side, own in zip((-1, 1), sides, strict=True)
-            )
-        )
+        ways = zip((-1, 1), sides, strict=True)
+        below, above = surface.follow(*(_walk_out(best, top, k, *way, depth) for way in ways))
     tops = [*below[::-1], top, *above]
     return _summed_up(surface.problem, axis, bounded, name, level, tops, values, places, fitted)
 
@@ -253,14 +246,8 @@ def _summed_up(
     z = points[:, axis.coordinate]
     distinct = np.unique(z, return_index=True)[1]
     ends, cutoff = interval_of(z[distinct], heights[distinct], errors[distinct], level)
-    interval = [
-        axis.value_at(end)
-        if np.isfinite(end)
-        else axis.end(side, bounded)
-        if values is None
-        else np.nan
-        for end, side in zip(ends, (-1, 1), strict=True)
-    ]
+    beyond = [axis.end(side, bounded) if values is None else np.nan for side in (-1, 1)]
+    interval = [axis.value_at(z) if np.isfinite(z) else beyond[k] for k, z in enumerate(ends)]
     if axis.end(-1, bounded) > axis.end(1, bounded):
         interval.reverse()
     if np.isnan(interval).any():
@@ -277,14 +264,5 @@ def _summed_up(
         order = np.searchsorted(z, places, side="right") - 1
     params = jax.tree.map(np.asarray, dict(values_at(problem, points[order])))
     assert values is not None
-    return Profile(
-        name,
-        values,
-        heights[order],
-        errors[order],
-        params,
-        (interval[0], interval[1]),
-        level,
-        float(cutoff),
-        fitted,
-    )
+    by_value = values, heights[order], errors[order], params
+    return Profile(name, *by_value, (interval[0], interval[1]), level, float(cutoff), fitted)

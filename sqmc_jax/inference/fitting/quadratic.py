@@ -82,11 +82,8 @@ class Quadratic(NamedTuple):
 
     def along(self, kept: np.ndarray) -> "Quadratic":
         """Keep some steps of the basis."""
-        return self._replace(
-            basis=self.basis[:, kept],
-            slope=self.slope[kept],
-            curvature=self.curvature[np.ix_(kept, kept)],
-        )
+        curvature = self.curvature[np.ix_(kept, kept)]
+        return self._replace(basis=self.basis[:, kept], slope=self.slope[kept], curvature=curvature)
 
 
 def either_way(
@@ -150,9 +147,8 @@ def measure(
     first, second = np.array([*itertools.combinations(range(len(own)), 2)], int).reshape(-1, 2).T
     both = (yield from either_way(centre, (basis[:, first] + basis[:, second]).T, seeds, height))[1]
     # Beyond this, the pair has met a wall that says nothing of the centre.
-    most = 1.1 * np.sqrt(
-        np.maximum(np.abs(own[first]), drop) * np.maximum(np.abs(own[second]), drop)
-    )
+    sizes = np.maximum(np.abs(own), drop)
+    most = 1.1 * np.sqrt(sizes[first] * sizes[second])
     curvature = np.zeros((len(own), len(own)))
     curvature[first, second] = curvature[second, first] = np.clip(
         np.where(np.isfinite(both), both - own[first] - own[second], 0) / 2, -most, most

@@ -84,14 +84,12 @@ class FitResult:
         leaves, structure = jax.tree.flatten(self.trace)
         shapes = [leaf.shape[self.objective.ndim :] for leaf in leaves]
         parts = np.split(self._errors(), np.cumsum([np.prod(s, dtype=int) for s in shapes])[:-1])
-        return jax.tree.unflatten(
-            structure, [x.reshape(s)[()] for x, s in zip(parts, shapes, strict=True)]
-        )
+        errors = [x.reshape(shape)[()] for x, shape in zip(parts, shapes, strict=True)]
+        return jax.tree.unflatten(structure, errors)
 
     def _columns(self) -> dict[str, Any]:
-        notes = dict.fromkeys(self.flat, "not identified") | dict.fromkeys(
-            self.on_bound, "on a bound"
-        )
+        notes = dict.fromkeys(self.flat, "not identified")
+        notes |= dict.fromkeys(self.on_bound, "on a bound")
         return {
             "estimate": [float(value) for value in components(self._fitted).values()],
             "standard_error": self._errors(),
@@ -114,8 +112,6 @@ class FitResult:
             lines.append(f"{name:{width}}{value:14.6g}{shown:>16}")
         error = "" if self.log_likelihood_error is None else f" ± {self.log_likelihood_error:.2g}"
         state = {True: "converged", False: "NOT converged", None: "convergence not judged"}
-        lines.append(
-            f"log-likelihood {self.log_likelihood:.3f}{error}, AIC {self.aic:.2f}; "
-            + state[self.converged]
-        )
+        height = f"log-likelihood {self.log_likelihood:.3f}{error}"
+        lines.append(f"{height}, AIC {self.aic:.2f}; {state[self.converged]}")
         return "\n".join(lines)

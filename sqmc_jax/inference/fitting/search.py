@@ -78,20 +78,15 @@ class Fit:
     def _report(self, chunk: Course) -> None:
         self._chunks.append(chunk)
         for k, climber in enumerate(self.climbers):
-            climber.point, climber.value = (
-                chunk.points[k, -1],
-                np.fmax(chunk.objective[k, -1], -np.inf),
-            )
+            climber.point = chunk.points[k, -1]
+            climber.value = np.fmax(chunk.objective[k, -1], -np.inf)
         self._driver.report(chunk.good.size, f"objective {self.best.value:.2f}")
 
     def _walk(self, problem: Problem, walker: Any, n_steps: int) -> None:
         self._chunks = list(self._opening)
-        options: Any = {
-            "work": size_up(problem)[0],
-            "devices": self._devices,
-            "report": self._report,
-        }
-        walks.walk(self._key, problem, walker, self._starts, n_steps, **options)
+        options: Any = {"devices": self._devices, "report": self._report}
+        work = size_up(problem)[0]
+        walks.walk(self._key, problem, walker, self._starts, n_steps, work=work, **options)
         self._place(walks.ends_of(self._course()))
 
     def _find_limits(self) -> None:
@@ -204,12 +199,9 @@ class Fit:
         if length := max(len(climber.course) for climber in self.climbers) or int(not good.size):
             rows = [(c.course + [(c.point, c.value)] * length)[:length] for c in self.climbers]
             points = np.concatenate([points, [[point for point, _ in row] for row in rows]], axis=1)
-            objective = np.concatenate(
-                [objective, [[value for _, value in row] for row in rows]], 1
-            )
-        verdict = self.verdict or Verdict.unknown(
-            len(flat_and_slopes(problem, best.point)[0]), None
-        )
+            objective = np.hstack([objective, [[value for _, value in row] for row in rows]])
+        size = len(flat_and_slopes(problem, best.point)[0])
+        verdict = self.verdict or Verdict.unknown(size, None)
         names = np.array(list(components(values_at(problem, best.point))))
         log_likelihood, error = self._likelihood
         if interrupted and np.isnan(log_likelihood):

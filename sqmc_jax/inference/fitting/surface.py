@@ -49,9 +49,8 @@ def _estimates(problem: Problem, rows: Any) -> Any:
         undefined = (run.failed_at >= 0) & jnp.any(run.n_invalid == problem.n_particles)
         usable = problem.is_inside(point)
         if policy is not None:  # it would hit each observation to the last digit, and be overrated
-            usable &= jnp.logical_not(
-                is_noise_too_fine(lower(problem.model_at(point)), problem.data)
-            )
+            form = lower(problem.model_at(point))
+            usable &= jnp.logical_not(is_noise_too_fine(form, problem.data))
         return jnp.where(usable, value, jnp.nan), log_prior, undefined
 
     return jax.vmap(one)(*rows)
@@ -134,9 +133,8 @@ class Surface:
                 policies = jax.tree.map(lambda *x: np.stack(x), *map(self._policy_at, anchors))
             found.append(self._program(problem, (np.array(points), np.array(seeds), policies)))
             self._tick(len(some))
-        return [
-            np.concatenate(parts)[: len(rows)].astype(float) for parts in zip(*found, strict=True)
-        ]
+        columns = map(np.concatenate, zip(*found, strict=True))
+        return [column[: len(rows)].astype(float) for column in columns]
 
     def is_undefined(self, points: np.ndarray) -> np.ndarray:
         """Tell at which points every particle of some step has an invalid weight."""

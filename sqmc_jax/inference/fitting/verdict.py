@@ -57,9 +57,8 @@ def _flat_steps(climber: Climber, local: Quadratic) -> Search[np.ndarray]:
     both of its ends.
     """
     flat, curvatures = _is_flat(local), np.diag(local.curvature)
-    lengths = np.linalg.norm(local.basis / climber.scales[:, None], axis=0) / np.sqrt(
-        np.abs(curvatures) + local.floor
-    )
+    lengths = np.linalg.norm(local.basis / climber.scales[:, None], axis=0)
+    lengths /= np.sqrt(np.abs(curvatures) + local.floor)
     seeds = climber.seeds(climber.n_runs(local.sd, FINE))
     for k in np.argsort(-lengths):
         if flat[k] or lengths[k] < 2:

@@ -66,9 +66,8 @@ class Adaptation(NamedTuple):
     def pooled(self) -> "Adaptation":
         """Give every chain of a batch the centre and the covariance of them all."""
         mean = self.mean.mean(axis=0)
-        covariance = self.covariance.mean(axis=0) + (self.mean - mean).T @ (self.mean - mean) / len(
-            self.mean
-        )
+        offsets = self.mean - mean
+        covariance = self.covariance.mean(axis=0) + offsets.T @ offsets / len(offsets)
         return Adaptation(0 * self.mean + mean, 0 * self.covariance + covariance, self.log_size)
 
 

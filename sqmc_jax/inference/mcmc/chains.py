@@ -60,20 +60,15 @@ def _iterate(kernel: PMMHKernel, seed: Array, chain: Chains) -> tuple[Chains, An
     independence = None
     if _proposes_independently(kernel):
         taken = ~warming & (chain.n_warmup >= _LEAST_WARMUP) & (iteration % 3 > 0)
-        independence = adaptation.independence(
-            jax.random.fold_in(key, 2**20), state.position, taken
-        )
+        own_key = jax.random.fold_in(key, 2**20)
+        independence = adaptation.independence(own_key, state.position, taken)
     moved, info = kernel._step(key, state._replace(proposal=proposal), independence)
     learnt = adaptation.update(iteration, moved.position, info.acceptance_probability)
     factor = learnt.proposal()
-    adaptation, proposal = jax.tree.map(
-        partial(jnp.where, warming & jnp.all(jnp.isfinite(factor))),
-        (learnt, factor),
-        (adaptation, state.proposal),
-    )
-    chain = chain._replace(
-        current=moved._replace(proposal=proposal), adaptation=adaptation, iteration=iteration + 1
-    )
+    choose = partial(jnp.where, warming & jnp.all(jnp.isfinite(factor)))
+    adaptation, proposal = jax.tree.map(choose, (learnt, factor), (adaptation, state.proposal))
+    current = moved._replace(proposal=proposal)
+    chain = chain._replace(current=current, adaptation=adaptation, iteration=iteration + 1)
     return chain, _draw(moved, info.accepted)
 
 

@@ -166,16 +166,14 @@ class PMMHKernel(Generic[Target]):
         self, key: Array, state: PMMHState, independence: Independence | None
     ) -> tuple[PMMHState, PMMHInfo]:
         move_key, seed_key, path_key, coin_key = jax.random.split(checks.as_key(key), 4)
-        position = state.position + matmul(
-            state.proposal, jax.random.normal(move_key, state.position.shape)
-        )
+        normals = jax.random.normal(move_key, state.position.shape)
+        position = state.position + matmul(state.proposal, normals)
         if independence is not None:
             position = jnp.where(independence.taken, independence.position, position)
         possible = self._space.is_inside(position)
         position = jnp.where(possible, position, state.position)
-        proposed = self._estimate(
-            path_key, position, refresh_one_block(seed_key, state.seeds), state.proposal
-        )
+        seeds = refresh_one_block(seed_key, state.seeds)
+        proposed = self._estimate(path_key, position, seeds, state.proposal)
         log_ratio = self._log_target(proposed) - self._log_target(state)
         if independence is not None:
             log_ratio += jnp.where(independence.taken, independence.log_ratio, 0)

@@ -65,9 +65,8 @@ def to_arviz(draws: list[Any], stats: dict[str, Any]) -> Any:
     name = partial(jax.tree_util.keystr, simple=True, separator="_")
     posterior = {name(path[1:]): leaf for path, leaf in jax.tree.leaves_with_path(draws)}
     groups = {"posterior": posterior, "sample_stats": stats}
-    return (
-        arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
-    )
+    is_old = arviz.__version__.startswith("0.")
+    return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
 
 
 def _check_continues(state: Any, checksum: int, n_warmup: Any, n_chains: Any, starts: Any) -> None:
@@ -155,14 +154,8 @@ def pmmh(
         anchor = centre(positions) if unfitted else None
         current, adaptation = stepper.start(positions, anchor)
         per_chain = partial(np.full, n_chains)
-        state = Chains(
-            current,
-            adaptation,
-            per_chain(0, np.int32),
-            per_chain(n_warmup, np.int32),
-            per_chain(checksum, np.uint32),
-            anchor,
-        )
+        counts = per_chain(0, np.int32), per_chain(n_warmup, np.int32)
+        state = Chains(current, adaptation, *counts, per_chain(checksum, np.uint32), anchor)
     return _run(stepper, jax.tree.map(np.asarray, state), n_samples, progress)
 
 

@@ -38,9 +38,8 @@ def _noise(keys: Array, likelihood: Likelihood, n_blocks: int) -> Array:
         before, after = jax.vmap(estimate)(jnp.stack([seeds, refresh_one_block(second_key, seeds)]))
         return (after - before) / math.sqrt(2)
 
-    return lax.map(
-        one, keys, batch_size=math.gcd(len(keys), max(2**13 // likelihood.n_particles, 1))
-    )
+    batch = math.gcd(len(keys), max(2**13 // likelihood.n_particles, 1))
+    return lax.map(one, keys, batch_size=batch)
 
 
 def choose_n_particles(
@@ -82,12 +81,9 @@ def choose_n_particles(
     exponent = 6
     while passes - fails > 1:
         exponent = min(max(exponent, fails + 1), passes - 1)
-        noise = np.asarray(
-            _noise(keys, likelihood.replace(n_particles=2**exponent), n_blocks), float
-        )
-        found = variances[2**exponent] = (
-            float(noise.var(ddof=1)) if np.isfinite(noise).all() else math.inf
-        )
+        n = 2**exponent
+        noise = np.asarray(_noise(keys, likelihood.replace(n_particles=n), n_blocks), float)
+        found = variances[n] = float(noise.var(ddof=1)) if np.isfinite(noise).all() else math.inf
         fails, passes = (fails, exponent) if found <= variance else (exponent, passes)
         exponent += round(math.log2(np.clip(found / variance, 2**-6, 2**6)) / 1.5)
     if 2**passes > limit:

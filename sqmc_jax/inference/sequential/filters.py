@@ -103,9 +103,8 @@ class Filters:
         particles = jax.tree.map(lambda x: np.zeros((count, *x.shape), x.dtype), self._like)
         nothing, n = np.full(count, -np.inf), self._prefix.filter.n_particles
         kept = Kept(particles, np.zeros((count, n)), np.full(count, float(n)), nothing)
-        blank = PMMHState._make(
-            [params, positions, nothing, seeds[:, None], np.zeros((count, 0, size)), kept]
-        )
+        proposals = np.zeros((count, 0, size))
+        blank = PMMHState._make([params, positions, nothing, seeds[:, None], proposals, kept])
         shape = Adaptation._make([np.zeros(size), np.eye(size), np.zeros(())])
         return self.move(blank, seeds, 1, 1.0, shape, np.zeros((size, size)), False)[0]
 
@@ -120,12 +119,8 @@ class Filters:
         independent: bool,
     ) -> tuple[PMMHState, np.ndarray]:
         """Take a PMMH step, by a random walk or independently from `shape`. Tell who accepted."""
-        shared = (
-            PMMHKernel(self._until(end, share), self._space, 1),
-            shape,
-            proposal,
-            np.bool_(independent),
-        )
+        kernel = PMMHKernel(self._until(end, share), self._space, 1)
+        shared = kernel, shape, proposal, np.bool_(independent)
         return self._in_chunks(self._move, shared, (seeds, members))
 
     def extend(

@@ -92,9 +92,8 @@ class Sampler:
         members = self.filters.start(positions, params, self._seeds(count, 0, 1))
         members = members._replace(log_likelihood=np.zeros(count))  # type: ignore[arg-type]
         means, none = jax.tree.map(lambda x: x[:0], params), np.zeros(0)
-        return self._take_in(
-            Population(members, np.full(count, -np.log(count)), 0, none, means, none, False)
-        )
+        equal = np.full(count, -np.log(count))
+        return self._take_in(Population(members, equal, 0, none, means, none, False))
 
     def advance(self, before: Population, end: int) -> Population:
         """Go on towards `end`, up to the first step at which the members must be moved."""
@@ -137,9 +136,8 @@ class Sampler:
         weights = np.exp(now.log_weights)
 
         def with_mean(means: np.ndarray, values: np.ndarray) -> np.ndarray:
-            return np.concatenate(
-                [means, [np.tensordot(weights[weights > 0], values[weights > 0], 1)]]
-            )
+            mean = np.tensordot(weights[weights > 0], values[weights > 0], 1)
+            return np.concatenate([means, [mean]])
 
         return now._replace(
             log_increments=np.append(now.log_increments, log_increment),

@@ -166,9 +166,8 @@ def smc2(
     seeds, end = np.asarray(step_seeds(key, jnp.arange(2))), len(steps.t)
 
     def sampler_of(n: int) -> Sampler:
-        filters = Filters(
-            model, steps, space, filter_behind(filter, model, data, n), count, devices, budget
-        )
+        own = filter_behind(filter, model, data, n)
+        filters = Filters(model, steps, space, own, count, devices, budget)
         return Sampler(filters, np.append(seeds[0], n), may_grow=2 * n <= most)
 
     def chunks(now: Population | None, n: int) -> Iterator[tuple[Population, int, str]]:

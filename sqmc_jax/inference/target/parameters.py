@@ -38,9 +38,8 @@ def check_names(argument: str, given: Any, known: Any) -> None:
 def set_params(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
     """Give the model with some parameters changed."""
     params = model.params
-    return with_params(
-        model, params._replace(**values) if hasattr(params, "_asdict") else {**params, **values}
-    )
+    changed = params._replace(**values) if hasattr(params, "_asdict") else {**params, **values}
+    return with_params(model, changed)
 
 
 def fingerprint(model: Model, space: "Space", numbers: Any, *labels: Any) -> int:
@@ -123,9 +122,8 @@ class Space:
         if isinstance(ends, Mapping) and set(ends) != set(value):
             raise ValueError(f"bounds[{name!r}] must name all of {list(value)}, or be one pair")
         for key, part in value.items():
-            self._add_bounds(
-                f"{name}.{key}", part, ends[key] if isinstance(ends, Mapping) else ends
-            )
+            own = ends[key] if isinstance(ends, Mapping) else ends
+            self._add_bounds(f"{name}.{key}", part, own)
 
     def _add_prior(self, prefix: str, values: Any, laws: Mapping[str, Any]) -> None:
         earlier: dict[str, Any] = {}

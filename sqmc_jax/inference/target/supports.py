@@ -31,18 +31,15 @@ class _Interval:
         self._ends = xp.where(self._has_low, self.low, 0), xp.where(self._has_high, self.high, 1)
 
     def _cases(self, both: Any, above: Any, below: Any, free: Any) -> Array:
-        from_low, otherwise = (
-            jnp.where(self._has_high, both, above),
-            jnp.where(self._has_high, below, free),
-        )
+        from_low = jnp.where(self._has_high, both, above)
+        otherwise = jnp.where(self._has_high, below, free)
         return jnp.where(self._has_low, from_low, otherwise)
 
     def __call__(self, z: Array) -> Array:
         low, high = self._ends
         distance = jnp.exp(jnp.where(self._has_low != self._has_high, z, 0))
-        return self._cases(
-            low + (high - low) * jax.nn.sigmoid(z), low + distance, high - distance, z
-        )
+        between = low + (high - low) * jax.nn.sigmoid(z)
+        return self._cases(between, low + distance, high - distance, z)
 
     def inv(self, x: Array) -> Array:
         above, below = jnp.log(x - self._ends[0]), jnp.log(self._ends[1] - x)
@@ -111,9 +108,8 @@ def _from_draws(name: str, law: Any) -> Any:
     draws: Any
     try:
         with jax.core.eval_context():
-            draws = jax.vmap(lambda key: sample(law, key))(
-                jax.random.split(jax.random.key(0), _N_DRAWS)
-            )
+            keys = jax.random.split(jax.random.key(0), _N_DRAWS)
+            draws = jax.vmap(lambda key: sample(law, key))(keys)
     except (NotImplementedError, jax.errors.UnexpectedTracerError):
         draws = None
     if draws is None or not is_concrete(draws):
