@@ -62,8 +62,11 @@ def assert_mean(samples, expected, errors=4.5, floor=1e-5):
     assert np.all(miss <= errors * error + floor), (samples.mean(axis=0), expected, error)
 
 
-def assert_unbiased(log_estimates, exact):
-    assert_mean(np.exp(np.asarray(log_estimates, float) - float(exact)), 1.0)
+def assert_unbiased(log_estimates, exact, cap=0.1):
+    """One wild estimate raises the standard error as much as the mean, so that is capped."""
+    ratios = np.exp(np.asarray(log_estimates, float) - float(exact))
+    assert_mean(ratios, 1.0)
+    assert abs(ratios.mean() - 1) <= cap, (ratios.mean(), ratios.max())
 
 
 def grid_log_likelihood(grid, initial, kernel, densities):
