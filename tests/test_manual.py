@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 import subprocess
@@ -66,9 +67,32 @@ def test_links_lead_to_files():
             assert (page.parent / link).exists(), (page.name, link)
 
 
-def test_every_public_name_is_in_the_manual():
-    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    names = [
-        name for module in (sq, sq.dist, sq.models, sq.qmc, sq.plots) for name in module.__all__
-    ]
-    assert not [name for name in names if not re.search(rf"\b{name}\b", text)]
+def entries(page, heading):
+    """Give the first word of each piece of code in a page's section, but for its examples."""
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    section = re.sub(r"```.*?```", "", text.split(f"# {heading}\n")[1], flags=re.S).split("\n#")[0]
+    return {re.match(r"\w*", code).group() for code in re.findall(r"`([^`]+)`", section)}
+
+
+@pytest.mark.parametrize(
+    ("module", "page", "heading"),
+    [
+        (sq, "api.md", "API"),
+        (sq.qmc, "api.md", "API"),
+        (sq.dist, "models.md", "Distributions"),
+        (sq.models, "models.md", "Ready-made models"),
+        (sq.plots, "api.md", "Plots"),
+    ],
+)
+def test_every_public_name_has_its_entry_in_the_manual(module, page, heading):
+    assert not set(module.__all__) - entries(page, heading)
+
+
+def test_every_keyword_is_in_its_functions_row_of_the_api():
+    rows = (ROOT / "docs/api.md").read_text(encoding="utf-8").splitlines()
+    for name in sq.__all__:
+        if inspect.isfunction(function := getattr(sq, name)):
+            arguments = inspect.signature(function).parameters.values()
+            keywords = {x.name for x in arguments if x.kind == x.KEYWORD_ONLY}
+            (row,) = [row for row in rows if re.match(rf"\| ([^|]*\)`, )?`{name}[`(]", row)]
+            assert not keywords - set(re.findall(r"\w+", row)), name
