@@ -18,7 +18,7 @@ from jax import lax
 from sqmc_jax._support.numerics import matmul, unfused
 from sqmc_jax._tracing.dependence import Label, through_scan
 from sqmc_jax._tracing.elementwise import marked_function
-from sqmc_jax._tracing.interpreter import carries_of, evaluate, interpret
+from sqmc_jax._tracing.interpreter import carries_of, evaluate, interpret, opened
 
 _ARITHMETIC = {"add", "add_any", "sub", "mul", "div", "rem", "pow", "atan2", "max", "min", "clamp"}
 _ELEMENTWISE = _ARITHMETIC | {"select_n", "eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor"}
@@ -152,7 +152,7 @@ def _apply(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
 def _replay(closed: Any, inputs: Sequence[_Value], n: int) -> list[_Value]:
     shared = partial(_Value, batched=False)
     constants = [shared(x) for x in closed.consts]
-    return interpret(closed.jaxpr, constants, inputs, partial(_apply, n=n), shared)
+    return interpret(opened(closed), constants, inputs, partial(_apply, n=n), shared)
 
 
 def for_each_particle(function: Callable[[Any], Any], particles: Any) -> Any:

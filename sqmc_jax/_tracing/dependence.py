@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 
 from sqmc_jax._tracing import jumps
-from sqmc_jax._tracing.interpreter import carries_of, inner_jaxprs, interpret
+from sqmc_jax._tracing.interpreter import carries_of, inner_jaxprs, interpret, opened
 
 _CALLS = ("jit", "closed_call", "core_call", "remat2", "checkpoint")
 
@@ -93,11 +93,11 @@ def propagate(jaxpr: Any, inputs: Sequence[Label], constants: Sequence[Label] = 
 
 def label_of(function: Callable[[Any], Any], argument: Any) -> Label:
     """Label all results of a function together, taking its argument as random and a parameter."""
-    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
+    jaxpr = opened(jax.make_jaxpr(function)(argument))
     return join(propagate(jaxpr, [Label(True, frozenset([0]))] * len(jaxpr.invars)))
 
 
 def depends_on(function: Callable[[Any], Any], argument: Any) -> bool:
     """Tell whether any result of a function depends on its argument."""
-    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
+    jaxpr = opened(jax.make_jaxpr(function)(argument))
     return join(propagate(jaxpr, [Label(random=True)] * len(jaxpr.invars))).random

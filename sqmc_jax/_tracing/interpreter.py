@@ -7,6 +7,18 @@ from typing import Any, TypeVar
 from jax.extend import core, source_info_util
 
 Value = TypeVar("Value")
+# JAX's coming forms of these are objects in an equation of one and the same primitive.
+_CLASSIC_NAMES = {"CustomJVPTraced": "custom_jvp_call", "CustomVJPTraced": "custom_vjp_call"}
+
+
+def opened(closed: Any) -> Any:
+    """Give the program of a closed jaxpr. Newer JAX has one class for both, and drops `.jaxpr`."""
+    return closed if isinstance(closed, core.Jaxpr) else closed.jaxpr
+
+
+def name_of(eqn: Any) -> str:
+    """Give the name of an equation's operation, the same in every version of JAX."""
+    return _CLASSIC_NAMES.get(type(eqn.params.get("_prim")).__name__, eqn.primitive.name)
 
 
 def interpret(
@@ -61,6 +73,8 @@ def carries_of(eqn: Any) -> slice:
 
 def inner_jaxprs(eqn: Any) -> list[Any]:
     """Give the bodies of a call, a loop or a conditional."""
+    if name_of(eqn) != eqn.primitive.name:
+        return [opened(eqn.params["_prim"].traced.jaxpr)]
     return list(core.jaxprs_in_params(eqn.params))
 
 

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from sqmc_jax._tracing.interpreter import equations, inner_jaxprs
+from sqmc_jax._tracing.interpreter import equations, inner_jaxprs, name_of
 
 
 def _names(text: str) -> frozenset[str]:
@@ -93,12 +93,12 @@ def is_real(var: Any) -> bool:
 
 def has_own_derivative(eqn: Any) -> bool:
     """Tell whether an operation is a function with a derivative rule of its own."""
-    return str(eqn.primitive.name).startswith(("custom_jvp", "custom_vjp"))
+    return name_of(eqn).startswith(("custom_jvp", "custom_vjp"))
 
 
 def can_flatten(eqn: Any) -> bool:
     """Tell whether an operation can give one value for a whole range of arguments."""
-    return eqn.primitive.name in _FLATTENING
+    return name_of(eqn) in _FLATTENING
 
 
 def has_branch_cut(eqn: Any) -> bool:

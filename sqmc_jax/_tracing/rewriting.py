@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import lax
 
-from sqmc_jax._tracing.interpreter import carries_of, evaluate, in_place_of, interpret
+from sqmc_jax._tracing.interpreter import carries_of, evaluate, in_place_of, interpret, opened
 
 # They only move the entries of their first argument about.
 _REARRANGING = {"reshape", "squeeze", "slice", "broadcast_in_dim", "transpose", "rev", "split"}
@@ -42,7 +42,7 @@ def _run(closed: Any, inputs: Sequence[Tagged], rule: Rule) -> list[Tagged]:
                 return [Tagged(x) for x in evaluate(eqn, *arrays_of(values))]
             return results
 
-    return interpret(closed.jaxpr, [Tagged(x) for x in closed.consts], inputs, apply, Tagged)
+    return interpret(opened(closed), [Tagged(x) for x in closed.consts], inputs, apply, Tagged)
 
 
 def rewrite(function: Callable[..., Any], rule: Rule, args: Any, tags: Sequence[Any]) -> Any:

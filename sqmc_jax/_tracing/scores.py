@@ -14,7 +14,7 @@ from jax import Array, lax
 from scipy.special import erfcx
 
 from sqmc_jax._support.numerics import interpolant
-from sqmc_jax._tracing.interpreter import inner_jaxprs
+from sqmc_jax._tracing.interpreter import inner_jaxprs, name_of
 from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax._tracing.rewriting import Tagged, inside, rearranged, rewrite
 
@@ -40,7 +40,7 @@ def _uniform(z: Array) -> Array:
 
 
 def _is_normal_quantile(eqn: Any) -> bool:
-    if eqn.primitive.name != "custom_jvp_call":
+    if name_of(eqn) != "custom_jvp_call":
         return False
     return [inner.params.get("name") for inner in inner_jaxprs(eqn)[0].eqns] == ["normal_quantile"]
 

@@ -7,7 +7,7 @@ import jax
 
 from sqmc_jax._support.checks import is_concrete
 from sqmc_jax._tracing.dependence import Label, propagate
-from sqmc_jax._tracing.interpreter import evaluate, in_place_of, interpret
+from sqmc_jax._tracing.interpreter import evaluate, in_place_of, interpret, opened
 
 
 def _apply(eqn: Any, arrays: list[Any]) -> list[Any]:
@@ -19,7 +19,7 @@ class Staged:
     """A traced function. A derivative rule can call it later, and see all that it reads."""
 
     def __init__(self, closed: Any, results: Any) -> None:
-        self._jaxpr, self._structure = closed.jaxpr, jax.tree.structure(results)
+        self._jaxpr, self._structure = opened(closed), jax.tree.structure(results)
         self._known = [x if is_concrete(x) else None for x in closed.consts]
 
     def _constants(self, closed_over: Sequence[Any], known: Callable[[Any], Any]) -> list[Any]:
