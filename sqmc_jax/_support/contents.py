@@ -9,8 +9,10 @@ objects only arrays, tables and pytrees: the rest count by their identity.
 """
 
 import contextlib
+import datetime
 import dis
 import hashlib
+import numbers
 import sys
 import sysconfig
 import types
@@ -23,10 +25,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Primitive
 
 _PACKAGE = str(Path(__file__).parent.parent / "_")[:-1]
 _INSTALLED = (_PACKAGE, sysconfig.get_path("stdlib"), "<frozen")
+_LIBRARIES = {"jax", "jaxlib", "numpy", "scipy", "chex", "optax"}  # wherever they were put
 _PLAIN = {type(None), bool, int, str, bytes}
+# A table makes new objects of these types whenever it is read, so they count by their value.
+_VALUES = datetime.date, datetime.time, datetime.timedelta, numbers.Number
 _MAX_ALIASES = 1024
 
 # What tracing itself changed, such as a counter of calls: by id, (object, after, before).
@@ -59,15 +65,20 @@ def hashable(value: Any) -> Hashable:
 
 
 @cache
-def _is_installed(file: str) -> bool:
-    return file.startswith(_INSTALLED) or "site-packages" in file or "dist-packages" in file
+def _is_installed(file: str, module_name: str) -> bool:
+    if file.startswith(_INSTALLED) or "site-packages" in file or "dist-packages" in file:
+        return True
+    top = module_name.partition(".")[0]
+    # `pip install --target` leaves a package's record beside it.
+    homes = [folder.parent for folder in Path(file).parents if folder.name == top]
+    return top in _LIBRARIES or any(any(home.glob(f"{top}-*.dist-info")) for home in homes)
 
 
 def _is_users(module_name: str) -> bool:
     file = getattr(sys.modules.get(module_name), "__file__", None)
     if file is None:  # built in, or else typed at a prompt
         return module_name.partition(".")[0] not in sys.stdlib_module_names | {"jaxlib"}
-    return not _is_installed(file)
+    return not _is_installed(file, module_name)
 
 
 @lru_cache(maxsize=4096)
@@ -98,7 +109,7 @@ def _function_parts(function: types.FunctionType) -> Iterator[Any]:
         with contextlib.suppress(ValueError):  # a variable that is not bound yet
             cells.append(cell.cell_contents)
     code = function.__code__
-    if _is_installed(code.co_filename):
+    if _is_installed(code.co_filename, function.__globals__.get("__name__") or ""):
         yield from cells
         return
     (read, names), namespace = _names_in(code), function.__globals__
@@ -116,14 +127,32 @@ def _attributes(value: Any) -> list[Any]:
     return [*(part for item in getattr(value, "__dict__", {}).items() for part in item), *slots]
 
 
-def _forget_copies_if_changed(array: np.ndarray, digest: bytes) -> None:
+_as_jax_sees = Primitive("as_jax_sees")
+_as_jax_sees.def_impl(lambda array: array)
+
+
+def _refresh_copy_if_changed(array: np.ndarray, digest: bytes) -> None:
     """JAX reuses its 32-bit copy of an array for as long as any cached program holds that."""
     place = id(array)
     if place not in _arrays:
         weakref.finalize(array, _arrays.pop, place, None)
     elif _arrays[place] != digest:
-        jax.clear_caches()
+        with jax.core.eval_context(), jax.enable_x64(False), np.errstate(all="ignore"):
+            copy = _as_jax_sees.bind(array)
+            if isinstance(copy, np.ndarray) and copy.dtype != array.dtype:
+                np.asarray(copy)[...] = array
     _arrays[place] = digest
+
+
+def _table_parts(table: Any) -> list[Any]:
+    """Give a table's labels and columns. As one array, mixed columns would be slow objects."""
+    names = list(getattr(table, "columns", ()))
+    if hasattr(table, "iloc"):
+        columns = [column for _, column in table.items()] if names else [table]
+        columns.append(table.index)
+    else:
+        columns = [table[name] for name in names] or [table]
+    return [*names, *(np.asarray(column.to_numpy()) for column in columns)]
 
 
 def _open(value: Any) -> tuple[Any, Any]:
@@ -141,8 +170,8 @@ def _open(value: Any) -> tuple[Any, Any]:
         if value.dtype == object:
             return value.shape, value.ravel().tolist()
         digest = hashlib.sha1(value.tobytes(), usedforsecurity=False).digest()
-        if isinstance(value, np.ndarray) and value.itemsize == 8:
-            _forget_copies_if_changed(value, digest)
+        if type(value) is np.ndarray and value.itemsize >= 8 and value.dtype.kind in "fiuc":
+            _refresh_copy_if_changed(value, digest)
         return (value.shape, value.dtype, digest), ()
     if isinstance(value, jax.ShapeDtypeStruct | jax.tree_util.PyTreeDef | np.dtype | Digest):
         return value, ()
@@ -159,8 +188,10 @@ def _open(value: Any) -> tuple[Any, Any]:
         return (Same(value), ()) if isinstance(value, int) else (kind, _attributes(value))
     if kind is types.SimpleNamespace or _is_users(kind.__module__):
         return Same(value), [kind, *_attributes(value)]
+    if isinstance(value, _VALUES) or kind.__name__ in ("Period", "Interval"):
+        return (kind, repr(value)), ()
     if hasattr(kind, "to_numpy"):
-        return Same(value), [np.asarray(value.to_numpy())]
+        return Same(value), _table_parts(value)
     leaves = [leaf for leaf in jax.tree.leaves(value) if leaf is not value]
     return Same(value), [*leaves, getattr(value, "__dict__", {}).get("__wrapped__")]
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import types
+from decimal import Decimal
 from functools import partial
 
 import equinox
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from flax import linen, nnx
 from scipy import stats
@@ -16,6 +18,7 @@ from scipy import stats
 import sqmc_jax as sq
 from sqmc_jax import dist
 from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.contents import _is_installed
 from tests.helpers import AR1, KEY, PLANE, PLANE_DATA, Y
 
 pytestmark = pytest.mark.unoptimised
@@ -62,6 +65,47 @@ def test_a_change_in_what_a_function_holds_is_seen(name):
     change(held)
     assert call(function) == 2
     Holder.shared = 0.0
+
+
+DAYS = pd.date_range("2024-01-01", periods=2)
+TABLES = [
+    pd.DataFrame({"day": DAYS, "zoned": DAYS.tz_localize("UTC"), "month": DAYS.to_period("M")}),
+    pd.DataFrame({"band": pd.cut([1, 5], 2), "price": [Decimal("1.5"), None]}, DAYS.to_period()),
+    pd.Series(DAYS - DAYS[0], DAYS.tz_localize("Asia/Tokyo")),
+    pl.DataFrame({"day": list(DAYS.date), "name": ["a", "b"], "price": [Decimal(1), Decimal(2)]}),
+]
+
+
+@pytest.mark.parametrize("table", TABLES)
+def test_a_table_of_any_types_is_traced_once(table):
+    traces = []
+
+    def function():
+        return len(traces.append(1) or traces) + 0 * len(table)
+
+    assert call(function) == call(function) == 1
+
+
+def test_an_array_changed_in_place_costs_no_other_program_its_cache():
+    array, traces = np.ones(3), []
+    others = jax.jit(lambda: traces.append(1) or jnp.sum(array))
+    others()
+
+    def function():
+        return jnp.sum(array)
+
+    for value in (1, 2, 1):
+        array[:] = value
+        assert call(function) == jax.jit(lambda: 1 * call(function))() == 3 * value
+    others()
+    assert len(traces) == 1
+
+
+def test_a_package_outside_site_packages_is_not_taken_for_the_users(tmp_path):
+    (tmp_path / "tools-1.0.dist-info").mkdir()
+    assert _is_installed(f"{tmp_path}/tools/laws/normal.py", "tools.laws.normal")
+    assert _is_installed(f"{tmp_path}/src/jax/_src/api.py", "jax._src.api")
+    assert not _is_installed(f"{tmp_path}/mine/model.py", "mine.model")
 
 
 def test_a_function_that_counts_its_calls_is_traced_once_for_each_value():
