@@ -1,5 +1,7 @@
 """The paper's Example 3: tracking a target from the angle at which it is seen."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -25,13 +27,19 @@ class _Bearing(Normal):
         return _wrap(super()._quantile(u))
 
 
-_MODEL = StateSpaceModel(
-    initial=lambda p, step: Normal(p["start"], p["start_scale"]),
-    transition=lambda p, x, step: Normal(
-        x + p["velocity"] * step.dt, p["motion_scale"] * jnp.sqrt(step.dt)
-    ),
-    observation=lambda p, x, step: _Bearing(continuous(jnp.arctan2)(x[1], x[0]), p["noise_scale"]),
-)
+def _initial(p: Any, step: Any) -> Normal:
+    return Normal(p["start"], p["start_scale"])
+
+
+def _transition(p: Any, x: Array, step: Any) -> Normal:
+    return Normal(x + p["velocity"] * step.dt, p["motion_scale"] * jnp.sqrt(step.dt))
+
+
+def _observation(p: Any, x: Array, step: Any) -> Normal:
+    return _Bearing(continuous(jnp.arctan2)(x[1], x[0]), p["noise_scale"])
+
+
+_MODEL = StateSpaceModel(initial=_initial, transition=_transition, observation=_observation)
 
 
 def bearings_only(

@@ -25,17 +25,25 @@ def _printed(p: Any, step: Any) -> Normal:
     return Normal(p["mu_x"], p["omega"] / jnp.sqrt(2 * p["kappa"]))
 
 
+def _diffusion(p: Any, x: Array, time: Array, step: Any) -> Array:
+    return p["omega"] * jnp.exp(-x / 2)
+
+
+def _return_drift(p: Any, x: Array, time: Array, step: Any) -> Array:
+    return p["mu_y"] + p["beta"] * jnp.exp(x)
+
+
+def _return_diffusion(p: Any, x: Array, time: Array, step: Any) -> Array:
+    return jnp.exp(x / 2)
+
+
+def _correlation(p: Any) -> Array:
+    return p["rho"]
+
+
 _INITIAL = {"centred": _centred, "printed": _printed}
-_MODEL = DiffusionModel(
-    initial=_centred,
-    drift=_drift,
-    diffusion=lambda p, x, time, step: p["omega"] * jnp.exp(-x / 2),
-    observation=ObservedDiffusion(
-        drift=lambda p, x, time, step: p["mu_y"] + p["beta"] * jnp.exp(x),
-        diffusion=lambda p, x, time, step: jnp.exp(x / 2),
-        correlation=lambda p: p["rho"],
-    ),
-)
+_RETURNS = ObservedDiffusion(_return_drift, _return_diffusion, _correlation)
+_MODEL = DiffusionModel(initial=_centred, drift=_drift, diffusion=_diffusion, observation=_RETURNS)
 
 
 def diffusion_volatility(

@@ -26,11 +26,11 @@ def _initial(p: Any, step: Any) -> dict[str, Any]:
     return {name: jnp.round(count).astype(jnp.int32) for name, count in counts.items()}
 
 
-_MODEL = StateSpaceModel(
-    initial=_initial,
-    transition=_transition,
-    observation=lambda p, x, step: Poisson(p["reporting"] * x["infected"] + p["background"]),
-)
+def _observation(p: Any, x: Any, step: Any) -> Poisson:
+    return Poisson(p["reporting"] * x["infected"] + p["background"])
+
+
+_MODEL = StateSpaceModel(initial=_initial, transition=_transition, observation=_observation)
 
 
 def sir(

@@ -39,20 +39,32 @@ def _predicted(p: Any, x: Array, step: Any) -> Array:
     return mean + matmul(p["input_matrix"], jnp.atleast_1d(step.inputs))
 
 
+def _initial(p: Any, step: Any) -> MultivariateNormal:
+    return MultivariateNormal(p["initial_mean"], p["initial_covariance"])
+
+
+def _transition(p: Any, x: Array, step: Any) -> MultivariateNormal:
+    return MultivariateNormal(_predicted(p, x, step), p["transition_covariance"])
+
+
+def _observation(p: Any, x: Array, step: Any) -> MultivariateNormal:
+    return MultivariateNormal(matmul(p["observation_matrix"], x), p["observation_covariance"])
+
+
+def _initial_proposal(p: Any, step: Any) -> MultivariateNormal:
+    return _conditioned(p, p["initial_mean"], p["initial_covariance"], step.y)
+
+
+def _proposal(p: Any, x: Array, step: Any) -> MultivariateNormal:
+    return _conditioned(p, _predicted(p, x, step), p["transition_covariance"], step.y)
+
+
 _GENERAL = StateSpaceModel(
-    initial=lambda p, step: MultivariateNormal(p["initial_mean"], p["initial_covariance"]),
-    transition=lambda p, x, step: MultivariateNormal(
-        _predicted(p, x, step), p["transition_covariance"]
-    ),
-    observation=lambda p, x, step: MultivariateNormal(
-        matmul(p["observation_matrix"], x), p["observation_covariance"]
-    ),
-    initial_proposal=lambda p, step: _conditioned(
-        p, p["initial_mean"], p["initial_covariance"], step.y
-    ),
-    proposal=lambda p, x, step: _conditioned(
-        p, _predicted(p, x, step), p["transition_covariance"], step.y
-    ),
+    initial=_initial,
+    transition=_transition,
+    observation=_observation,
+    initial_proposal=_initial_proposal,
+    proposal=_proposal,
 )
 
 
@@ -121,12 +133,32 @@ def _shrunk(p: Any, mean: Array, variance: str, y: Array) -> Normal:
     return Normal(mean + gain * (y - mean), jnp.sqrt(gain * p["noise_variance"]))
 
 
+def _first_level(p: Any, step: Any) -> Normal:
+    return _normal(p, p["initial_mean"], "initial_variance")
+
+
+def _next_level(p: Any, x: Array, step: Any) -> Normal:
+    return _normal(p, x, "level_variance")
+
+
+def _seen_level(p: Any, x: Array, step: Any) -> Normal:
+    return _normal(p, x, "noise_variance")
+
+
+def _first_level_given_y(p: Any, step: Any) -> Normal:
+    return _shrunk(p, p["initial_mean"], "initial_variance", step.y)
+
+
+def _next_level_given_y(p: Any, x: Array, step: Any) -> Normal:
+    return _shrunk(p, x, "level_variance", step.y)
+
+
 _LOCAL_LEVEL = StateSpaceModel(
-    initial=lambda p, step: _normal(p, p["initial_mean"], "initial_variance"),
-    transition=lambda p, x, step: _normal(p, x, "level_variance"),
-    observation=lambda p, x, step: _normal(p, x, "noise_variance"),
-    initial_proposal=lambda p, step: _shrunk(p, p["initial_mean"], "initial_variance", step.y),
-    proposal=lambda p, x, step: _shrunk(p, x, "level_variance", step.y),
+    initial=_first_level,
+    transition=_next_level,
+    observation=_seen_level,
+    initial_proposal=_first_level_given_y,
+    proposal=_next_level_given_y,
 )
 
 

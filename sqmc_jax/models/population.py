@@ -1,18 +1,28 @@
 """A population with density dependence, observed as counts."""
 
+from typing import Any
+
 import jax.numpy as jnp
+from jax import Array
 from jax.typing import ArrayLike
 
 from sqmc_jax.dist import Normal, Poisson
 from sqmc_jax.forms.state_space import StateSpaceModel
 
-_MODEL = StateSpaceModel(
-    initial=lambda p, step: Normal(jnp.log(p["capacity"]), p["start_scale"]),
-    transition=lambda p, x, step: Normal(
-        x + p["growth"] * (1 - jnp.exp(x) / p["capacity"]), p["sigma"]
-    ),
-    observation=lambda p, x, step: Poisson(p["detection"] * jnp.exp(x)),
-)
+
+def _initial(p: Any, step: Any) -> Normal:
+    return Normal(jnp.log(p["capacity"]), p["start_scale"])
+
+
+def _transition(p: Any, x: Array, step: Any) -> Normal:
+    return Normal(x + p["growth"] * (1 - jnp.exp(x) / p["capacity"]), p["sigma"])
+
+
+def _observation(p: Any, x: Array, step: Any) -> Poisson:
+    return Poisson(p["detection"] * jnp.exp(x))
+
+
+_MODEL = StateSpaceModel(initial=_initial, transition=_transition, observation=_observation)
 
 
 def ricker(

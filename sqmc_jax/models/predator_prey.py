@@ -17,12 +17,28 @@ def _drift(p: Any, x: Array, time: Array, step: Any) -> Array:
     return jnp.stack([of_prey, p["conversion"] * prey - p["death"]])
 
 
+def _initial(p: Any, step: Any) -> Normal:
+    return Normal(jnp.log(p["start"]), p["noise_scale"])
+
+
+def _diffusion(p: Any, x: Array, time: Array, step: Any) -> Array:
+    return p["sigma"]
+
+
+def _correlation(p: Any) -> Array:
+    return p["rho"]
+
+
+def _observation(p: Any, x: Array, step: Any) -> Normal:
+    return LogNormal(x, p["noise_scale"])
+
+
 _MODEL = DiffusionModel(
-    initial=lambda p, step: Normal(jnp.log(p["start"]), p["noise_scale"]),
+    initial=_initial,
     drift=_drift,
-    diffusion=lambda p, x, time, step: p["sigma"],
-    correlation=lambda p: p["rho"],
-    observation=lambda p, x, step: LogNormal(x, p["noise_scale"]),
+    diffusion=_diffusion,
+    correlation=_correlation,
+    observation=_observation,
 )
 
 

@@ -1,33 +1,54 @@
 """The paper's Examples 1 and 4: the chance that an autoregression stays positive."""
 
-import math
+from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 from jax.scipy.special import log_ndtr
 from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import check_flag
 from sqmc_jax.dist import Normal, TruncatedNormal
-from sqmc_jax.forms.feynman_kac import FeynmanKac
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
 
-_BOOTSTRAP = FeynmanKac(
-    initial=lambda p, u, step: Normal().from_uniform(u),
-    transition=lambda p, x, u, step: Normal(p["phi"] * x).from_uniform(u),
-    initial_log_potential=lambda p, x, step: jnp.where(x >= 0, 0.0, -jnp.inf),
-    log_potential=lambda p, x_prev, x, step: jnp.where(x >= 0, 0.0, -jnp.inf),
-    initial_dim=1,
-    transition_dim=1,
-    transition_log_density=lambda p, x_prev, x, step: Normal(p["phi"] * x_prev).log_prob(x),
-)
-_OPTIMAL = _BOOTSTRAP.replace(
-    initial=lambda p, u, step: TruncatedNormal(low=0.0).from_uniform(u),
-    transition=lambda p, x, u, step: TruncatedNormal(p["phi"] * x, low=0.0).from_uniform(u),
-    initial_log_potential=lambda p, x, step: math.log(0.5),
-    log_potential=lambda p, x_prev, x, step: log_ndtr(p["phi"] * x_prev),
-    transition_log_density=lambda p, x_prev, x, step: TruncatedNormal(
-        p["phi"] * x_prev, low=0.0
-    ).log_prob(x),
-)
+
+def _mean(p: Any, x_prev: Any) -> Any:
+    """Give the mean of a state from the one before, of which the first has none."""
+    return p["phi"] * x_prev[0] if x_prev else 0.0
+
+
+def _draw(law: Function, p: Any, *args: Any) -> Array:
+    *x_prev, u, _ = args
+    return law(_mean(p, x_prev)).from_uniform(u)
+
+
+def _log_density(law: Function, p: Any, x_prev: Array, x: Array, step: Any) -> Array:
+    return law(p["phi"] * x_prev).log_prob(x)
+
+
+def _is_positive(p: Any, *args: Any) -> Array:
+    return jnp.where(args[-2] >= 0, 0.0, -jnp.inf)
+
+
+def _chance_of_positive(p: Any, *args: Any) -> Array:
+    return log_ndtr(_mean(p, args[:-2]))
+
+
+def _form(law: Function, log_potential: Function) -> FeynmanKac:
+    return FeynmanKac(
+        initial=partial(_draw, law),
+        transition=partial(_draw, law),
+        initial_log_potential=log_potential,
+        log_potential=log_potential,
+        initial_dim=1,
+        transition_dim=1,
+        transition_log_density=partial(_log_density, law),
+    )
+
+
+_BOOTSTRAP = _form(Normal, _is_positive)
+_OPTIMAL = _form(partial(TruncatedNormal, low=0.0), _chance_of_positive)
 
 
 def rare_event(phi: ArrayLike = 0.0, *, optimal: bool = False) -> FeynmanKac:

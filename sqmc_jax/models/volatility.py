@@ -1,5 +1,6 @@
 """The paper's Examples 2 and 5: stochastic volatility."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import check_option, forbid
 from sqmc_jax.dist import Normal
+from sqmc_jax.forms.feynman_kac import Function
 from sqmc_jax.forms.state_space import StateSpaceModel
 
 
@@ -32,13 +34,21 @@ def _safeguarded(prior: Normal, y: Array) -> Normal:
     return Normal(prior.loc - half + log * (1 - jnp.log1p(log) / (2 + log)), prior.scale)
 
 
-def _model(guide: Any) -> StateSpaceModel:
+def _observation(p: Any, x: Array, step: Any) -> Normal:
+    return Normal(0.0, jnp.exp(x / 2))
+
+
+def _proposal(guide: Function, prior: Function, *args: Any) -> Normal:
+    return guide(prior(*args), args[-1].y)
+
+
+def _model(guide: Function) -> StateSpaceModel:
     return StateSpaceModel(
         initial=_initial,
         transition=_transition,
-        observation=lambda p, x, step: Normal(0.0, jnp.exp(x / 2)),
-        initial_proposal=lambda p, step: guide(_initial(p, step), step.y),
-        proposal=lambda p, x, step: guide(_transition(p, x, step), step.y),
+        observation=_observation,
+        initial_proposal=partial(_proposal, guide, _initial),
+        proposal=partial(_proposal, guide, _transition),
     )
 
 

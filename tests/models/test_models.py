@@ -1,3 +1,4 @@
+import pickle
 from functools import partial
 
 import jax
@@ -149,3 +150,18 @@ def test_array_rqmc_prices_an_asian_option():
     )
     assert_mean(prices, exact, floor=1e-3)  # the grid's error at the kink
     assert prices.var() < 75 / 2048 / 100  # a hundredth of plain Monte Carlo's
+
+
+@pytest.mark.parametrize("name", sorted(set(models.__all__) - {"linear_gaussian"}))
+def test_every_model_and_its_forms_pickle(name):
+    model = getattr(models, name)(*[2] * (name == "banded_linear_gaussian"))
+    forms = [model, sq.bootstrap(model)]
+    forms += [sq.guided(model), sq.twisted(model)] if name != "trend_with_volatility" else []
+
+    def program(form):
+        run = jax.jit(lambda form: sq.simulate(jax.random.key(0), form, 2))
+        return run.lower(form).as_text()
+
+    again = pickle.loads(pickle.dumps(forms))
+    assert list(map(type, again)) == list(map(type, forms))
+    assert program(again[0]) == program(model)
