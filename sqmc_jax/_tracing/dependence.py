@@ -18,7 +18,7 @@ class Label(NamedTuple):
         random: Whether it depends on the randomness.
         params: The parameters that it depends on.
         jumps: Those that it jumps in.
-        cuts: Those that it jumps in by a whole turn of an angle.
+        cuts: Those that it may jump in: by a whole turn of an angle, or at the end of a table.
         flat: Whether it may sit on one value for a range of the randomness.
     """
 
@@ -57,6 +57,8 @@ def _through(eqn: Any, inputs: list[Label]) -> list[Label]:
         return [label] * len(eqn.outvars)
     if name in _CALLS:
         outputs = propagate(inner[0], inputs)
+        if label.random and jumps.has_own_ends(eqn):
+            outputs = [output._replace(cuts=output.cuts | label.params) for output in outputs]
         if join(outputs).jumps - label.jumps and jumps.is_numerical_detail(eqn):
             return [output._replace(jumps=output.jumps & label.jumps) for output in outputs]
         return outputs

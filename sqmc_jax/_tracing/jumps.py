@@ -106,6 +106,13 @@ def has_branch_cut(eqn: Any) -> bool:
     return eqn.primitive.name in ("atan2", "atan2pi")
 
 
+def has_own_ends(eqn: Any) -> bool:
+    """Tell whether an operation is `interp` with values outside its table, which may not meet it."""
+    if eqn.primitive.name != "jit" or eqn.params["name"] != "_interp":
+        return False
+    return bool({"left", "right"} & set(inner_jaxprs(eqn)[0].debug_info.arg_names or ["left"]))
+
+
 def _is_staircase(eqn: Any) -> bool:
     """Tell whether a function with its own derivative rounds, or has only flat pieces."""
     body = inner_jaxprs(eqn)[0]

@@ -148,7 +148,10 @@ def _object(jumps: list[str], cuts: list[str]) -> None:
             f"or, {vouch}"
         )
     if cuts:
-        message = f"the gradient in {cuts[0]} is biased if it moves an angle across ±π; {vouch}"
+        message = (
+            f"the gradient in {cuts[0]} is biased if it moves an angle across ±π, or a value "
+            f"across a jump to interp's `left` or `right`; {vouch}"
+        )
         warn(message, UserWarning)
 
 

@@ -216,6 +216,27 @@ def test_no_nan_from_a_missing_value_that_the_model_reads():
     assert slope(by_hand, 2.0) == pytest.approx(-18)
 
 
+@pytest.mark.parametrize("side", ["left", "right"])
+def test_a_jump_at_the_end_of_a_table_is_avoided_or_told(side):
+    sign = 1 if side == "left" else -1
+
+    def curve(x):
+        return jnp.interp(
+            x, jnp.sort(sign * jnp.array([0.0, 9.0])), jnp.full(2, 2.0), **{side: 0.0}
+        )
+
+    model = AR1.replace(
+        initial=lambda p, step: dist.Normal(p["phi"]),
+        observation=lambda p, x, step: dist.Normal(curve(x)),
+    )
+    score = jax.grad(lambda v, key: sq.log_likelihood(key, with_params(model, phi=v), [2.0], 1024))
+    exact = sign * 2 * np.tanh(1) / np.sqrt(2 * np.pi)
+    assert_mean(runs(lambda key: score(0.0, key), 8), exact, floor=1e-3)
+    blind = COINS.replace(transition=lambda p, x, u, step: curve(u[0] - p["chance"]))
+    with pytest.warns(UserWarning, match="a jump to interp's"):
+        jax.eval_shape(jax.grad(lambda m: sq.log_likelihood(KEY, m, 2, 4)), blind)
+
+
 def test_an_angle_that_no_density_avoids_gets_a_warning():
     model = COINS.replace(transition=lambda p, x, u, step: jnp.arctan2(u[0] - p["chance"], -1.0))
     with pytest.warns(UserWarning, match="across ±π"):
