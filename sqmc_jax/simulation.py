@@ -27,9 +27,7 @@ from sqmc_jax.filtering.proposal import without_proposal
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.filtering.running import check_state
 from sqmc_jax.filtering.screening import bind
-from sqmc_jax.forms.compartments import CompartmentModel
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Model, lower, with_whole_state
-from sqmc_jax.forms.flows import is_lost
 from sqmc_jax.forms.observation import nan_if_lost
 from sqmc_jax.forms.substeps import SubstepModel
 from sqmc_jax.results import FilterState
@@ -95,8 +93,10 @@ def simulate(key: Array, model: Model, data: Any) -> tuple[Any, Any]:
     bound = bind(with_whole_state(model), without_observations(as_data(data)))
     states, observations = _simulate(side_key(as_key(key), Purpose.SIMULATION), bound)
     _check_drawn(bound.form, observations)
+    is_lost = bound.form._structure.is_lost
     if (
-        isinstance(model, CompartmentModel)
+        is_lost
+        and bound.form.report is None
         and is_concrete(states)
         and is_lost(jax.tree.leaves(states))
     ):

@@ -58,7 +58,7 @@ def _until_failure(running: Array, series: Array, afterwards: float = math.nan) 
 
 def _moments(model: FeynmanKac, cloud: Cloud, shown: Any) -> tuple[Any, Any]:
     """Give the moments of what is shown, from each particle's own where it has a law."""
-    if (linear := model._structure.linear) is None or model.report is None:
+    if (linear := model._structure.linear) is None or not linear.is_shown_by(model.report):
         return cloud.moments(shown)
     means, variances = each(linear.moments, cloud.particles)
     mean, between = cloud.moments(means)

@@ -13,7 +13,7 @@ from sqmc_jax._support.checks import forbid, is_concrete, note
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.composite import FromUniforms, NoDensityError, as_sampler, is_law
-from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Structure
 from sqmc_jax.forms.flows import Arrays, Flow, Substep, as_floats, is_lost, shape_of_flow
 from sqmc_jax.forms.magnitudes import LARGE_COUNT
 from sqmc_jax.forms.process import Process
@@ -168,6 +168,9 @@ class _Compartments(Process):
 
     def nan_if_lost(self, x: Arrays) -> Array:
         return jnp.where(is_lost(list(x.values())), jnp.nan, jnp.zeros(()))
+
+    def structure(self) -> Structure:
+        return super().structure()._replace(is_lost=is_lost)
 
     def log_density(self, p: Any, x_prev: Any, x: Any, step: Step) -> Array:
         raise NoDensityError("a compartment model has no transition density")

@@ -150,7 +150,9 @@ class LinearPart:
     def whole(self) -> StateSpaceModel:
         """The same model with z drawn like x."""
         law, seen = self._whole_law, self._whole_observation
-        return StateSpaceModel(initial=law, transition=law, observation=seen)
+        return StateSpaceModel(
+            initial=law, transition=law, observation=seen, gradient=self.model.gradient
+        )
 
     def _blank(self, p: Any, x: Any, step: Step) -> tuple[Array, Any]:
         """Give z as a vector of zeros, and the way back from a vector."""
@@ -190,6 +192,10 @@ class LinearPart:
         """Give the weight that the move worked out."""
         particle = args[-2]
         return particle.log_fit + nan_if_lost((particle.x, particle.law.mean))
+
+    def is_shown_by(self, report: Function | None) -> bool:
+        """Tell whether a form still shows `(x, z)`, of which `moments` gives the law."""
+        return report is _shown
 
     def moments(self, particle: Mixand) -> tuple[Any, Any]:
         """Give the mean and the variance of `(x, z)` given a particle's path."""

@@ -86,6 +86,7 @@ class DiffusionModel(SubstepModel):
 
     def _form(self) -> FeynmanKac:
         euler = _Euler(self)
+        steps = self.n_substeps, bool(self.accumulators or euler.observed)
         return FeynmanKac(
             initial=euler.initial,
             transition=euler.transition,
@@ -94,7 +95,7 @@ class DiffusionModel(SubstepModel):
             reduce=euler.reduce,
             report=euler.report,
             gradient=self.gradient,
-            _structure=Structure(euler.inspect, euler.observe, euler.law, None, self.n_substeps),
+            _structure=Structure(euler.inspect, euler.observe, euler.law, None, *steps),
         )
 
 

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sqmc_jax._support.checks import check_count, check_option, is_concrete
+from sqmc_jax._support.checks import check_count, check_option, is_concrete, warn
 from sqmc_jax._support.contents import Same, hashable
 from sqmc_jax.data.conversion import to_numbers
 from sqmc_jax.data.steps import Step
@@ -89,6 +89,8 @@ class Structure(NamedTuple):
         observed_law: `(p, x, step)`: the law of an observation.
         linear: Where each particle carries a Kalman filter, the part that it filters.
         n_substeps: Those of each interval, if the model moves from `start_time` to its first step.
+        accumulates: Whether an observation sees a total over its interval.
+        is_lost: `(states)`: whether a fault has spoilt any, where no NaN shows that.
     """
 
     inspect: Callable[[Any, Step], Layout] | None = None
@@ -96,6 +98,8 @@ class Structure(NamedTuple):
     observed_law: Function | None = None
     linear: "LinearPart | None" = None
     n_substeps: int = 0
+    accumulates: bool = False
+    is_lost: Function | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -221,4 +225,8 @@ def lower(model: Model) -> FeynmanKac:
 def with_whole_state(model: Model) -> FeynmanKac:
     """Give a form whose particles hold draws of the whole state, and no Kalman filter."""
     linear = (form := lower(model))._structure.linear
-    return form if linear is None else lower(with_params(linear.whole, model.params))
+    if linear is None:
+        return form
+    if not linear.is_shown_by(form.report):
+        warn("paths of a conditionally linear form show (x, z), and not its report", UserWarning)
+    return lower(with_params(linear.whole, model.params))

@@ -173,6 +173,11 @@ class Process:
         )
         return Layout(initial_dim + dim, dim, shape)
 
+    def structure(self) -> Structure:
+        """Give what the form is to know of the model."""
+        steps = self.model.n_substeps, bool(self.model.accumulators)
+        return Structure(self.inspect, self.observe, self.observed_law, None, *steps)
+
     def form(self) -> FeynmanKac:
         """Give the Feynman-Kac form."""
         return FeynmanKac(
@@ -183,7 +188,5 @@ class Process:
             transition_log_density=self.log_density,
             reduce=self.reduce,
             gradient=self.model.gradient,
-            _structure=Structure(
-                self.inspect, self.observe, self.observed_law, n_substeps=self.model.n_substeps
-            ),
+            _structure=self.structure(),
         )

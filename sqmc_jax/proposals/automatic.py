@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sqmc_jax._support.checks import is_concrete
+from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax.filtering.preflight import Bound, Prepared
 from sqmc_jax.filtering.proposal import Proposal, Wrapped, proposal_of
@@ -86,6 +86,9 @@ class _Twisting(_OneStep):
 
     def check(self, bound: Bound) -> None:
         policy, y = cast(Twisted, bound.form).policy, bound.data.y
+        if bound.form.log_lookahead is not None and is_concrete(bound.data):
+            message = "a twisted run's policy takes the place of log_lookahead, which is not used"
+            warn(f"{message}: leave it out, or use guided(model)", UserWarning)
         if policy is None or not is_concrete((policy._y, y)):
             return
         if policy._y is not None and y is not None and policy._y.size == y.size:
@@ -94,7 +97,7 @@ class _Twisting(_OneStep):
                 raise ValueError(_OTHER_DATA)
 
     def wrap(self, prepared: Prepared) -> Wrapped:
-        chain, policy = Chain(prepared), cast(Twisted, prepared.model).policy
+        chain, policy = _chain_to_twist(prepared), cast(Twisted, prepared.model).policy
         policy = find_policy(chain) if policy is None else _on_own_data(policy, chain)
 
         def steering_at(t: Any) -> Steering:
@@ -119,6 +122,11 @@ def with_policy(model: AnyModel, policy: Policy | None) -> AnyModel:
     return swapped
 
 
+def _chain_to_twist(prepared: Prepared) -> Chain:
+    """A policy looks ahead by itself, so a look-ahead beside it would count the future twice."""
+    return Chain(prepared._replace(model=prepared.model.replace(log_lookahead=None)))
+
+
 def _on_own_data(policy: Policy, chain: Chain) -> Policy:
     """Give the policy, or the bootstrap's if traced data turns out not to be its own."""
     y, wanted = chain.steps.y, (len(chain.steps.t), chain.n_steered, chain.size)
@@ -136,7 +144,7 @@ def _on_own_data(policy: Policy, chain: Chain) -> Policy:
 @compiled()
 def fit_policy(bound: Bound) -> Policy:
     """Fit a policy to a model at its params."""
-    return find_policy(Chain(bound.prepare()))
+    return find_policy(_chain_to_twist(bound.prepare()))
 
 
 def twisted(model: Model, data: Any = None) -> Twisted:
@@ -169,6 +177,7 @@ def guided(model: Model) -> FeynmanKac:
     `initial_proposal` X_0 comes from `initial`. Any other model gets a proposal that is fitted at
     each step to the particles so far, so its runs can be continued.
     """
-    if isinstance(model, StateSpaceModel) and model.proposal is not None:
-        return by_own_proposal(model)
-    return _recast(Guided, model)
+    if not isinstance(model, StateSpaceModel):
+        return _recast(Guided, model)
+    own = by_own_proposal(model)  # which may be for the first step alone
+    return _recast(Guided, own) if model.proposal is None else own

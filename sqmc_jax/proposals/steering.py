@@ -108,7 +108,7 @@ def steered(chain: Chain, steps: Step, steering: Steering, keep: str | None = No
         # A state that is held fixed has the model's own score, whatever drew it.
         initial_log_density=of_states(base.initial_log_density),
         transition_log_density=of_states(base.transition_log_density),
-        log_lookahead=None,
+        log_lookahead=of_states(base.log_lookahead),
         _structure=Structure(n_substeps=base._structure.n_substeps),
     )
     number: Any = jax.ShapeDtypeStruct((), jnp.result_type(float))
