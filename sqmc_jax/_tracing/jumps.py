@@ -107,7 +107,7 @@ def has_branch_cut(eqn: Any) -> bool:
 
 
 def has_own_ends(eqn: Any) -> bool:
-    """Tell whether an operation is `interp` with values outside its table, which may not meet it."""
+    """Tell whether an operation is `interp` with outer values, which may not meet its table."""
     if eqn.primitive.name != "jit" or eqn.params["name"] != "_interp":
         return False
     return bool({"left", "right"} & set(inner_jaxprs(eqn)[0].debug_info.arg_names or ["left"]))

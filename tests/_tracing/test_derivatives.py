@@ -36,12 +36,12 @@ def test_a_value_that_is_rounded_in_two_ways_keeps_its_derivative(monkeypatch):
     """As when XLA contracts a product and a sum in one copy of a formula, and not in another."""
     calls = []
 
-    def bind(eqn, *arrays, usual=derivatives.bind):
+    def evaluate(eqn, *arrays, usual=derivatives.evaluate):
         calls.append(eqn)
         results = usual(eqn, *arrays)
         return [x * (1 + 2**-22) for x in results] if calls.count(eqn) == 2 else results
 
-    monkeypatch.setattr(derivatives, "bind", bind)
+    monkeypatch.setattr(derivatives, "evaluate", evaluate)
     assert slope(lambda a, y: a * y) == pytest.approx(5)
     assert slope(lambda a, y: square_or_zero(a + y)) == pytest.approx(12, rel=1e-5)
     assert len(calls) > len(set(map(id, calls)))

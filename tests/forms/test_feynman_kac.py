@@ -56,7 +56,7 @@ def test_a_lookahead_is_used_by_a_guided_form_and_named_by_a_twisted_one():
 
 def test_guided_keeps_a_proposal_for_the_first_step_alone():
     model = AR1.replace(proposal=None, initial_proposal=lambda p, step: dist.Uniform(3.0, 4.0))
-    assert 3 < sq.guided(model).initial(model.params, jnp.full(1, 0.5), sq.Step(0, 0.0, None, 1, 1))
+    assert sq.guided(model).initial(model.params, jnp.full(1, 0.5), sq.Step(0, 0.0, None, 1, 1)) > 3
 
 
 def test_a_linear_form_shows_the_report_that_it_is_given():
