@@ -66,7 +66,9 @@ class Data:
         [0.5, 0.5, 2.0]
     """
 
-    _ends: Any  # the first and last times as `split_time` writes them; None for the default times
+    # The first time, the last and, after format 2, the start, as `split_time` writes them. It is
+    # None for the default times.
+    _ends: Any
     # Pickles of format 1 have none of these.
     _days: Any = None  # see `Reading`
     _scale: Scale | None = None
@@ -95,7 +97,7 @@ class Data:
         if self.y is not None:
             check_values("y", self.y, allow_nan=True)
         reading = read_times(times, start_time, time_unit, n_steps)
-        self.times, self.dt, self._scale, self._days = reading
+        self.times, self.dt, start, self._scale, self._days = reading
         check_intervals(self.dt)
 
         def checked(leaf: Any) -> Any:
@@ -107,7 +109,8 @@ class Data:
 
         inputs = to_series("inputs", inputs, n_steps, align, is_table)
         self.inputs = jax.tree.map(checked, inputs, is_leaf=is_table)
-        self._ends = None if times is None else tuple(split_time(self.times[k]) for k in (0, -1))
+        ends = self.times[0], self.times[-1], start
+        self._ends = None if times is None else tuple(map(split_time, ends))
         coarse = {
             "y": self.y is not None and is_coarse(self.y),
             "inputs": any(map(is_coarse, _series_in(self.inputs))),
@@ -144,3 +147,9 @@ def without_observations(data: Data) -> Data:
     blank = copy.copy(data)
     blank.y, blank._coarse = None, tuple(name for name in data._coarse if name != "y")
     return blank
+
+
+def telling_leaves(data: Data) -> list[Any]:
+    """Give the arrays that tell a data set from others. They are the same in every format."""
+    ends = data._ends and data._ends[:2]
+    return jax.tree.leaves((data.y, data.inputs, data.times, data.dt, ends, data._days))

@@ -39,7 +39,14 @@ class Step(NamedTuple):
 
 
 class Interval(NamedTuple):
-    """A `Step` with `within`: the values of its covariates at the start of each substep."""
+    """A `Step` of a model with substeps.
+
+    Attributes:
+        within: The values of its covariates at the start of each substep, or None.
+        start: The time of the step before, exactly as that step has it.
+        idle: Whether no time passes. It is apart from `dt`, as a model that skips such a step
+            does not thereby depend on the clock.
+    """
 
     t: Array
     y: Any
@@ -47,12 +54,22 @@ class Interval(NamedTuple):
     time: Array
     dt: Array
     level: Any
-    within: Any
+    within: Any = None
+    start: Any = None
+    idle: Any = None
+
+
+def as_interval(step: Any) -> Interval:
+    """Fill in what a plain step, or a saved one of format 2, lacks."""
+    step = Interval(*step)
+    if step.start is not None:
+        return step
+    return step._replace(start=step.time - step.dt, idle=step.dt == 0)
 
 
 def inputs_within(step: Any, substep: Any) -> Any:
     """Give the inputs at the start of a substep."""
-    if not isinstance(step, Interval):
+    if (step := Interval(*step)).within is None:
         return step.inputs
 
     def pick(within: Any, whole: Any) -> Any:
@@ -141,18 +158,26 @@ def _follow(clock: Clock, data: Data, dt: Array) -> tuple[Array, Clock]:
     return dt, clock._replace(time=jnp.asarray(data._ends[1], float), **after)  # type: ignore[arg-type]
 
 
+def _whole(parts: Array) -> Array:
+    """Undo `split_time`, in the working precision."""
+    return parts[0] + (parts[1] + parts[2])
+
+
 def steps_of(data: Data, clock: Clock | None = None, n_substeps: int = 0) -> tuple[Step, Clock]:
     """Give all steps, stacked, that follow `clock`, and the clock after them.
 
-    With substeps and covariates, each is an `Interval`.
+    With substeps, each is an `Interval`.
     """
     t = jnp.arange(len(data), dtype=jnp.int32)
     times, dt = jnp.asarray(data.times, float), jnp.asarray(data.dt, float)
     parts = jnp.stack([times, 0 * times, 0 * times])
     if clock is None:
-        clock = _start(data, times, dt)
+        clock, start = _start(data, times, dt), times[0] - dt[0]
+        for exact in (data._ends or ())[2:]:
+            start = _whole(jnp.asarray(exact, float))
     else:
         t, time = t + clock.n_steps, jnp.asarray(clock.time, float)
+        start = _whole(time)
         if data._ends is None:
             parts, dt, clock = _tick_on(clock._replace(time=time), len(data))
             times = parts[0]
@@ -161,10 +186,14 @@ def steps_of(data: Data, clock: Clock | None = None, n_substeps: int = 0) -> tup
         clock = clock._replace(n_steps=t[-1] + 1)
     y = None if data.y is None else jnp.asarray(data.y, float)
     steps: Any = Step(t, y, _read_inputs(data.inputs, parts, 0 * dt, jnp.asarray), times, dt)
-    if n_substeps and tables_in(data.inputs):
+    if not n_substeps:
+        return steps, clock
+    within = None
+    if tables_in(data.inputs):
         check_storage("the covariates at every substep", 32 * len(data) * n_substeps)
         back = dt[:, None] * (jnp.arange(n_substeps, 0, -1) / n_substeps)
-        steps = Interval._make([*steps, _read_inputs(data.inputs, parts, back, lambda _: None)])
+        within = _read_inputs(data.inputs, parts, back, lambda _: None)
+    steps = Interval._make([*steps, within, jnp.append(start, times[:-1]), dt == 0])
     return steps, clock
 
 

@@ -63,11 +63,13 @@ class Scale:
 class Reading(NamedTuple):
     """Times, the intervals that end at them, their scale and, by the calendar, two days.
 
-    `days` has the days gone and left in the month of the first time and of the last.
+    `start` is where the first interval starts. `days` has the days gone and left in the month of
+    the first time and of the last.
     """
 
     times: Any
     dt: Any
+    start: Any
     scale: Scale
     days: np.ndarray | None = None
 
@@ -101,7 +103,7 @@ def _read_dates(dates: Dates, start_time: Any, time_unit: Any) -> Reading:
     scale, start = _scale_of(dates, time_unit), read_dates("start_time", start_time)
     times = scale.count("times", dates)
     if start is not None:
-        scale.count("start_time", start)
+        origin = scale.count("start_time", start)
         pair = [np.append(a, b[0]) for a, b in zip(start[:2], dates[:2], strict=True)]
         first = _intervals(scale, Dates(pair[0], pair[1], dates.zoned))
     elif scale.kind == "durations" and (times[0] >= 0 or start_time != 0):
@@ -112,7 +114,8 @@ def _read_dates(dates: Dates, start_time: Any, time_unit: Any) -> Reading:
         raise TypeError(f"times holds dates, so start_time must be one too, got {start_time!r}")
     by_calendar = scale.months and scale.kind != "durations"
     days = in_months(dates.wall_clock[[0, -1]])[1] if by_calendar else None
-    return Reading(times, np.append(first, _intervals(scale, dates)), scale, days)
+    dt = np.append(first, _intervals(scale, dates))
+    return Reading(times, dt, times[0] - dt[0] if start is None else origin, scale, days)
 
 
 def _as_vector(values: Any, n_steps: int) -> Any:
@@ -138,7 +141,8 @@ def read_times(times: Any, start_time: Any, time_unit: Any, n_steps: int) -> Rea
     whole = np.asarray(times).ravel() if times is not None and is_concrete(times) else values
     exact = whole.astype(np.int64) if whole.dtype.kind in "iu" else values
     xp = np if is_concrete((values, start)) else jnp
-    return Reading(values, xp.concatenate([values[:1] - start, exact[1:] - exact[:-1]]), Scale())
+    dt = xp.concatenate([values[:1] - start, exact[1:] - exact[:-1]])
+    return Reading(values, dt, start, Scale())
 
 
 def check_intervals(dt: Any) -> None:

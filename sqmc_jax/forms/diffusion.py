@@ -30,7 +30,7 @@ from sqmc_jax.forms.observed_diffusion import (
     times_noise,
 )
 from sqmc_jax.forms.state_space import draw
-from sqmc_jax.forms.substeps import SubstepModel, cross, whole_step
+from sqmc_jax.forms.substeps import SubstepModel, cross, unless_idle, whole_step
 from sqmc_jax.qmc.brownian import brownian_increments
 
 
@@ -151,7 +151,7 @@ class _Euler:
         """Cross one interval. Coefficients are taken at the left end of each substep (Itô)."""
         n_substeps, observed = self.model.n_substeps, self.observed
         step = step._replace(level=level)
-        x = self.model._emptied(x)
+        x = unless_idle(step, self.model._emptied(x), x)
         flat, unravel = ravel_pytree(x)
         size = self.n_wiener(p, x, step)
         normals = normal_quantile(u[: n_substeps * size]).reshape(n_substeps, size)
@@ -166,7 +166,7 @@ class _Euler:
             wiener = independent if mixing is None else matmul(mixing, independent)
             flat = flat + drift * at.dt + times_noise(diffusion, wiener)
             if (constrain := self.model.constrain) is not None:
-                flat = _flattened_like(x, constrain(p, unravel(flat)))
+                flat = unless_idle(step, _flattened_like(x, constrain(p, unravel(flat))), flat)
             sums = None if tally is None else tally.add(sums, x, at.time, independent, at.dt, seen)
             return (flat, sums), unravel(flat) if self.model.keep_path else None
 
@@ -189,7 +189,7 @@ class _Euler:
 
     def initial(self, p: Any, u: Array, step: Step) -> DiffusionState:
         x, level, used = self.start(p, u, step)
-        return self.cross(p, x, level, u[used:], step)
+        return self.cross(p, self.model._emptied(x), level, u[used:], step)
 
     def transition(self, p: Any, state: DiffusionState, u: Array, step: Step) -> DiffusionState:
         return self.cross(p, state.x, state.increment and state.increment.level, u, step)

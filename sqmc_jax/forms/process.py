@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from sqmc_jax._tracing.scores import from_scores
-from sqmc_jax.data.steps import Step, step_at
+from sqmc_jax.data.steps import Step, as_interval, step_at
 from sqmc_jax.dist.composite import NoDensityError, as_sampler
 from sqmc_jax.dist.degenerate import log_move_density
 from sqmc_jax.dist.normal_quantile import normal_quantile
@@ -16,7 +16,7 @@ from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, Structure
 from sqmc_jax.forms.magnitudes import stand_in
 from sqmc_jax.forms.observation import fit_observations, log_observation, nan_if_lost, sample
 from sqmc_jax.forms.state_space import draw
-from sqmc_jax.forms.substeps import SubstepModel, cross, substep_of, whole_step
+from sqmc_jax.forms.substeps import SubstepModel, cross, substep_of, unless_idle, whole_step
 from sqmc_jax.qmc.brownian import brownian_increments
 
 
@@ -62,6 +62,12 @@ class ProcessModel(SubstepModel):
         return Process(self).form()
 
 
+def _never_idle(step: Step) -> Any:
+    """Give an instant to a step of no time, whose move is dropped, so that its laws are valid."""
+    interval = as_interval(step)
+    return interval._replace(dt=jnp.where(interval.idle, 1e-6, interval.dt))
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Process:
     """The lowering of a `ProcessModel`. Other forms replace the methods that read the model."""
@@ -92,7 +98,7 @@ class Process:
         """Check what is known before the run, given the first state."""
 
     def _first_substep(self, step: Step) -> Step:
-        return substep_of(step, 0, self.model.n_substeps)
+        return substep_of(_never_idle(step), 0, self.model.n_substeps)
 
     def _start(self, p: Any, u: Array | None, step: Step) -> tuple[Any, int]:
         """Give the state at `start_time`, by default a middling one, and the uniforms that took."""
@@ -121,9 +127,9 @@ class Process:
                 return x, dims[-1]
 
     def transition(self, p: Any, x: Any, u: Array, step: Step) -> Any:
-        """Cross one interval."""
+        """Cross one interval. If no time passes nothing changes, not even an accumulator."""
         n_substeps, construction = self.model.n_substeps, self.model.construction
-        x, dim = self._settled(p, self.model._emptied(x), step)
+        start, dim = self._settled(p, self.model._emptied(x), step)
         noise = u[: n_substeps * dim].reshape(n_substeps, dim)
         turned = construction != "forward" and n_substeps > 1 and dim > 0
         if turned:
@@ -137,19 +143,24 @@ class Process:
             moved = from_scores(move, row) if turned else move(row)
             return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, x), None
 
-        return cross(advance, x, noise, step, p)[0]
+        return unless_idle(step, cross(advance, start, noise, _never_idle(step), p)[0], x)
 
     def initial(self, p: Any, u: Array, step: Step) -> Any:
         """Start, and cross the first interval."""
         x, used = self._start(p, u, step)
-        return self.transition(p, x, u[used:], step)
+        return self.transition(p, self.model._emptied(x), u[used:], step)
 
     def log_density(self, p: Any, x_prev: Any, x: Any, step: Step) -> Array:
         """Give the density of a move, which is known only if it is one substep."""
         if self.model.n_substeps > 1:
             raise NoDensityError("a move of several substeps has no density")
         law = self.substep_law(p, self.model._emptied(x_prev), self._first_substep(step))
-        return log_move_density(law, x, step.dt > 0)
+        idle, pairs = as_interval(step).idle, zip(*map(jax.tree.leaves, (x_prev, x)), strict=True)
+        stayed = jnp.all(jnp.stack([jnp.all(old == new) for old, new in pairs]))
+        # A state that stayed may be impossible under the law, and spoil its derivative.
+        middling = lax.stop_gradient(draw(law, jnp.full(law.dim, 0.5)))
+        moved = log_move_density(law, unless_idle(step, x, middling), ~idle)
+        return jnp.where(idle, jnp.where(stayed, 0, -jnp.inf), moved)
 
     def log_potential(self, p: Any, *states_and_step: Any) -> Array:
         """Weigh the last state by the observation."""

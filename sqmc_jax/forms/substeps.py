@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sqmc_jax._support.checks import check_count, check_option
-from sqmc_jax._support.numerics import vary_like
-from sqmc_jax.data.steps import Step, inputs_within
+from sqmc_jax._support.numerics import graft, vary_like
+from sqmc_jax.data.steps import Step, as_interval, inputs_within
 from sqmc_jax.forms.feynman_kac import Function, Model
 from sqmc_jax.qmc.brownian import CONSTRUCTIONS
 
@@ -60,11 +60,25 @@ class SubstepModel(Model):
         return {name: value for name, value in x.items() if name not in self.accumulators} or 0.0
 
 
+def _start_of(step: Step, index: Any, n_substeps: int) -> Array:
+    """Give a substep's start: exact for the first, and for any that is a whole number."""
+    start, count = as_interval(step).start, n_substeps + 0 * step.dt  # or XLA multiplies by 1 / n
+    time = start + index * step.dt / count
+    rounding = 2 * jnp.finfo(time.dtype).eps * jnp.maximum(jnp.abs(start), jnp.abs(step.time))
+    is_whole = jnp.abs(time - jnp.round(time)) <= jnp.minimum(rounding, step.dt / count / 4)
+    return graft(jnp.where(is_whole & (index > 0), jnp.round(time), time), time)
+
+
 def substep_of(step: Step, index: Any, n_substeps: int) -> Step:
     """Give a substep: its start, its length, and the inputs at its start."""
-    dt = step.dt / n_substeps
-    time = step.time - jnp.asarray(n_substeps - index, dt.dtype) * dt
+    time, dt = _start_of(step, index, n_substeps), step.dt / n_substeps
     return Step(step.t, step.y, inputs_within(step, index), time, dt, step.level)
+
+
+def unless_idle(step: Step, moved: Any, x: Any) -> Any:
+    """Give the moved state, or the old one if no time passes in the step."""
+    idle = as_interval(step).idle
+    return jax.tree.map(lambda new, old: jnp.where(idle, old, new).astype(new.dtype), moved, x)
 
 
 def whole_step(step: Step) -> Step:

@@ -15,6 +15,7 @@ from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.devices import check_devices, sharing
 from sqmc_jax._support.driver import Driver
+from sqmc_jax.data.series import telling_leaves
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.filtering.randomness import step_seeds
@@ -136,7 +137,7 @@ def pmmh(
         raise TypeError("pmmh cannot run under jit or vmap: use pmmh_kernel there")
     n_samples = checks.check_count("n_samples", n_samples)
     likelihood = kernel._likelihood
-    sizes = likelihood.data, likelihood.n_particles, kernel._n_blocks
+    sizes = telling_leaves(likelihood.data), likelihood.n_particles, kernel._n_blocks
     checksum = fingerprint(likelihood.model, kernel._space, sizes, bool(keep_states))
     if state is not None:
         _check_continues(state, checksum, n_warmup, n_chains, starts)

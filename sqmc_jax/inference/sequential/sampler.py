@@ -16,6 +16,7 @@ from sqmc_jax._support.devices import check_devices
 from sqmc_jax._support.driver import Driver
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.series import as_data
+from sqmc_jax.data.steps import Interval, as_interval
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import FilterFunction, check_filter, filter_behind, sqmc
 from sqmc_jax.filtering.preflight import Bound
@@ -103,10 +104,11 @@ def _joined(state: SMC2State, steps: Any, n_samples: int | None, checksum: int) 
         raise ValueError(f"n_samples was {count} for this state and cannot change")
     if state.fingerprint != checksum:
         raise ValueError("state comes from a run with another prior or other fixed params")
-    before, after = (jax.tree.map(lambda x: x.shape[1:], x) for x in (state.steps, steps))
+    earlier = as_interval(state.steps) if isinstance(steps, Interval) else state.steps
+    before, after = (jax.tree.map(lambda x: x.shape[1:], x) for x in (earlier, steps))
     if before != after:
         raise ValueError(f"the state's steps were shaped {before}, but the data's are {after}")
-    return jax.tree.map(lambda *parts: np.concatenate(parts), state.steps, steps)
+    return jax.tree.map(lambda *parts: np.concatenate(parts), earlier, steps)
 
 
 @standard_promotion
