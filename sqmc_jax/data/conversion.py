@@ -38,6 +38,8 @@ def unwrap(name: str, value: Any) -> np.ndarray:
 def _number(name: str, item: Any) -> Any:
     if item is None or type(item).__name__ == "NAType":
         return np.nan
+    if isinstance(item, np.timedelta64):  # NumPy counts it among the integers
+        raise TypeError(f"{name} must hold real numbers, but it has the duration {item}")
     if isinstance(item, numbers.Integral | np.bool_):
         return item
     if isinstance(item, numbers.Real | decimal.Decimal):
@@ -45,10 +47,21 @@ def _number(name: str, item: Any) -> Any:
     raise TypeError(f"{name} must hold real numbers, but it has {item!r}")
 
 
+def _check_columns(name: str, value: Any) -> None:
+    """Refuse a Polars frame's dates, which it would turn into numbers beside other columns."""
+    for column, dtype in value.schema.items() if hasattr(value, "get_columns") else ():
+        if dtype.is_temporal():
+            raise TypeError(
+                f"{name} must hold real numbers, but its column {column!r} holds {dtype}: drop it, "
+                "or pass it as times"
+            )
+
+
 def to_numbers(name: str, value: Any) -> Any:
     """Give a numeric array in native byte order, with NaN for whatever is missing."""
     if not is_concrete(value):
         return jnp.asarray(value)
+    _check_columns(name, value)
     array = unwrap(name, value)
     if array.dtype == object:
         array = np.array([_number(name, item) for item in array.flat]).reshape(array.shape)

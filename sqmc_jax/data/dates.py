@@ -1,6 +1,9 @@
 """Dates, durations and units of time, however NumPy, pandas, Polars or Python hold them."""
 
+import contextlib
 import datetime
+import re
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +12,7 @@ from sqmc_jax._support.checks import is_concrete
 from sqmc_jax.data.conversion import unwrap
 
 _FIXED_UNITS = ("W", "D", "h", "m", "s", "ms", "us", "ns")
+_ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ].+)?)?")
 _MONTHS = {"M": 1, "Q": 3, "Y": 12}
 
 
@@ -18,6 +22,29 @@ class Dates(NamedTuple):
     values: np.ndarray
     wall_clock: np.ndarray
     zoned: bool
+    periods: bool = False  # whether they are the starts of periods, such as months
+
+
+def is_iso_date(item: Any) -> bool:
+    """Tell whether an item is text such as "2024-01" or "2024-01-31 12:00"."""
+    return isinstance(item, str) and bool(_ISO.fullmatch(item.strip()))
+
+
+def _from_text(name: str, item: Any) -> Any:
+    if not isinstance(item, str):
+        return item
+    with contextlib.suppress(ValueError):
+        if is_iso_date(text := item.strip()):
+            return np.datetime64(text) if len(text) == 7 else datetime.datetime.fromisoformat(text)
+    raise TypeError(
+        f"{name} holds the text {item!r}. Give numbers, or dates as in '2024-01-31', or read them "
+        "first with pd.to_datetime(..., format=...)"
+    )
+
+
+def _is_period(item: Any) -> bool:
+    is_coarse = isinstance(item, np.datetime64) and np.datetime_data(item.dtype)[0] in ("Y", "M")
+    return is_coarse or hasattr(item, "to_timestamp")
 
 
 def _plain(item: Any) -> Any:
@@ -39,6 +66,8 @@ def _as_dates(name: str, items: Any) -> np.ndarray | None:
         raise ValueError(f"{name} has a missing date")
     if array.dtype.kind == "M" and np.datetime_data(array.dtype)[0] in ("Y", "M", "W"):
         return array.astype("datetime64[D]")
+    if np.datetime_data(array.dtype)[0] == "ns" and not np.any(array.astype(np.int64) % 1000):
+        return array.astype(f"{array.dtype.kind}8[us]")  # nanoseconds span only 584 years
     return array
 
 
@@ -46,13 +75,22 @@ def read_dates(name: str, value: Any) -> Dates | None:
     """Give the dates or durations that `value` holds, or None if it holds none."""
     if not is_concrete(value):
         return None
+    if hasattr(value, "to_series") and getattr(value, "width", 0) == 1:  # a Polars frame
+        value = value.to_series()
     if getattr(getattr(value, "dtype", None), "time_zone", None):  # Polars would drop the zone
-        value = value.to_list()
+        clocks = (x.dt.replace_time_zone(None) for x in (value.dt.convert_time_zone("UTC"), value))
+        return Dates._make([*(_as_dates(name, x.to_numpy()) for x in clocks), True, False])
     array = np.array(value, object) if isinstance(value, datetime.date) else unwrap(name, value)
-    if array.dtype != object:
+    if array.dtype.kind not in "OUT":
         dates = _as_dates(name, array)
-        return None if dates is None else Dates(dates, dates, False)
-    items = array.ravel().tolist()
+        return (
+            None
+            if dates is None
+            else Dates(dates, dates, False, any(map(_is_period, array.flat[:1])))
+        )
+    items = [_from_text(name, item) for item in array.ravel().tolist()]
+    if any(map(is_iso_date, array.flat)) and any(x is None or x != x for x in items):
+        raise ValueError(f"{name} has a missing date")
     zones = {getattr(x, "tzinfo", None) is not None for x in items if x is not None and x == x}
     if len(zones) > 1:
         raise ValueError(f"{name} mixes times that have a time zone with times that have none")
@@ -65,7 +103,8 @@ def read_dates(name: str, value: Any) -> Dates | None:
         utc = wall_clock = _as_dates(name, items)
     if utc is None or wall_clock is None:
         return None
-    return Dates(utc.reshape(array.shape), wall_clock.reshape(array.shape), zones == {True})
+    shaped = utc.reshape(array.shape), wall_clock.reshape(array.shape)
+    return Dates(*shaped, zones == {True}, any(map(_is_period, items)))
 
 
 def to_dates(name: str, value: Any) -> np.ndarray | None:
@@ -91,6 +130,12 @@ def to_duration(name: str, unit: Any) -> np.timedelta64:
 def is_by_calendar(duration: Any) -> bool:
     """Tell whether a duration is in months or years, whose lengths vary."""
     return np.datetime_data(duration.dtype)[0] in ("Y", "M")
+
+
+def nanoseconds_in_a_tick(durations: Any) -> Fraction:
+    """Give the length of what durations are counted in, as a number that cannot overflow."""
+    unit, count = np.datetime_data(durations.dtype)
+    return count * Fraction(np.timedelta64(1, unit) / np.timedelta64(1, "ns"))  # type: ignore[call-overload]
 
 
 def in_months(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sqmc_jax._support.checks import is_concrete
-from sqmc_jax.data.dates import read_dates
+from sqmc_jax.data.dates import is_iso_date, read_dates
 
 
 def labels_of(value: Any) -> Any:
@@ -15,6 +15,8 @@ def labels_of(value: Any) -> Any:
 
 
 def _is_dated(index: Any) -> bool:
+    if index.inferred_type == "string":
+        return all(map(is_iso_date, index))
     return index.inferred_type in ("datetime64", "datetime", "date", "period", "timedelta64")
 
 

@@ -97,7 +97,7 @@ class Data:
         if self.y is not None:
             check_values("y", self.y, allow_nan=True)
         reading = read_times(times, start_time, time_unit, n_steps)
-        self.times, self.dt, start, self._scale, self._days = reading
+        self.times, self.dt, start, self._scale, self._days, _ = reading
         check_intervals(self.dt)
 
         def checked(leaf: Any) -> Any:

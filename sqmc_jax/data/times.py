@@ -12,6 +12,7 @@ from sqmc_jax.data.dates import (
     Dates,
     in_months,
     is_by_calendar,
+    nanoseconds_in_a_tick,
     read_dates,
     same_day_of_month,
     to_duration,
@@ -55,9 +56,8 @@ class Scale:
             )
         if self.months:
             return durations / np.timedelta64(self.months, "M")
-        seconds, rest = divmod(self.nanoseconds, 10**9)  # nanoseconds span only 584 years
-        unit = np.timedelta64(self.nanoseconds, "ns") if rest else np.timedelta64(seconds, "s")
-        return durations / unit
+        ratio = nanoseconds_in_a_tick(durations) / self.nanoseconds
+        return durations.astype(np.int64) * float(ratio.numerator) / float(ratio.denominator)
 
 
 class Reading(NamedTuple):
@@ -72,6 +72,7 @@ class Reading(NamedTuple):
     start: Any
     scale: Scale
     days: np.ndarray | None = None
+    periods: bool = False
 
 
 def _kind_of(dates: Dates) -> str:
@@ -86,7 +87,9 @@ def _scale_of(dates: Dates, time_unit: Any) -> Scale:
     unit = to_duration("time_unit", time_unit)
     if is_by_calendar(unit):
         return Scale(_kind_of(dates), months=int(unit.astype(np.int64)))
-    return Scale(_kind_of(dates), nanoseconds=int(unit.astype("m8[ns]").astype(np.int64)))
+    return Scale(
+        _kind_of(dates), nanoseconds=int(nanoseconds_in_a_tick(unit) * int(unit.astype(np.int64)))
+    )
 
 
 def _intervals(scale: Scale, dates: Dates) -> np.ndarray:
@@ -115,7 +118,9 @@ def _read_dates(dates: Dates, start_time: Any, time_unit: Any) -> Reading:
     by_calendar = scale.months and scale.kind != "durations"
     days = in_months(dates.wall_clock[[0, -1]])[1] if by_calendar else None
     dt = np.append(first, _intervals(scale, dates))
-    return Reading(times, dt, times[0] - dt[0] if start is None else origin, scale, days)
+    return Reading(
+        times, dt, times[0] - dt[0] if start is None else origin, scale, days, dates.periods
+    )
 
 
 def _as_vector(values: Any, n_steps: int) -> Any:
@@ -128,7 +133,7 @@ def read_times(times: Any, start_time: Any, time_unit: Any, n_steps: int) -> Rea
     """Read the arguments of `Data`."""
     if times is not None and (dates := read_dates("times", times)) is not None:
         vectors = _as_vector(dates.values, n_steps), _as_vector(dates.wall_clock, n_steps)
-        return _read_dates(Dates(*vectors, dates.zoned), start_time, time_unit)
+        return _read_dates(Dates(*vectors, dates.zoned, dates.periods), start_time, time_unit)
     if time_unit is not None:
         raise ValueError("time_unit has no effect unless times holds dates")
     values = np.arange(1.0, n_steps + 1) if times is None else to_floats("times", times)

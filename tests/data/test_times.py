@@ -15,6 +15,7 @@ from tests.helpers import AR1, KEY
 
 DAYS = pd.date_range("2024-03-01", periods=4)
 ZONED = DAYS.tz_localize("America/New_York")
+NANOSECONDS = pl.Series(np.datetime64("2024-01-01", "ns") + np.array([0, 400], "m8[ns]"))
 VALUES = np.arange(4.0)
 
 
@@ -37,6 +38,12 @@ def intervals(times, unit, **options):
         (np.arange("1600", "1603", dtype="M8[Y]"), np.timedelta64(1, "Y"), 1),
         (np.array(["1500-01-01", "1500-01-03"], "M8[D]"), "D", [1, 2]),
         (pd.to_timedelta([5, 6, 8], "D"), "D", [5, 1, 2]),
+        (["2024-02-28", "2024-03-01 12:00"], "D", [1, 2.5]),
+        (pd.Series(["2024-03-10T00:00-05:00", "2024-03-11T00:00-04:00"]), "h", [1, 23]),
+        (pl.Series(["2023-12", "2024-02"]), "M", [1, 2]),
+        (NANOSECONDS.dt.replace_time_zone("Asia/Tokyo"), "us", [1, 0.4]),
+        (np.array(["1700-01-01", "2100-01-01"], "M8[ns]"), "D", [1, 146_097]),
+        (np.array(["1066-01-01", "1866-01-01"], "M8[D]"), datetime.timedelta(146_097), [1, 2]),
         ([datetime.timedelta(hours=12), datetime.timedelta(days=2)], "D", [0.5, 1.5]),
     ],
 )
@@ -44,7 +51,29 @@ def test_intervals(times, unit, expected):
     np.testing.assert_array_equal(intervals(times, unit), expected)
 
 
+def test_a_unit_of_no_whole_seconds_reaches_far_dates():
+    unit, day = datetime.timedelta(days=365.25 / 52), datetime.date(1665, 1, 3)
+    found = sq.Data(None, times=[day], time_unit=unit).times[0]
+    assert found == pytest.approx((day - datetime.date(1970, 1, 1)) / unit, rel=1e-12)
+
+
+def test_dates_are_never_read_as_numbers_or_guessed_from_text():
+    for text in ("03/01/2024", "2024-13-01", "1"):
+        with pytest.raises(TypeError, match=f"the text '{text}'.*to_datetime"):
+            intervals([text], "D")
+    for column in (list(DAYS.date), list(DAYS), list(DAYS - DAYS[0])):
+        frame = pl.DataFrame({"when": column, "x": VALUES})
+        for arguments in ({"y": frame}, {"y": VALUES, "inputs": {"all": frame}}):
+            with pytest.raises(TypeError, match="column 'when'"):
+                sq.Data(**arguments)
+    with pytest.raises(TypeError, match="duration"):
+        sq.Data(np.array([np.timedelta64(1, "D"), 2.0], object))
+    by_text = pd.Series(VALUES, DAYS.strftime("%Y-%m-%d"))[::-1]
+    assert sq.Data(VALUES, by_text, DAYS, time_unit="D").inputs.tolist() == [0, 1, 2, 3]
+
+
 def test_starts():
+    assert intervals(DAYS, "D", start_time="2024-02-20")[0] == 10
     ends = pd.date_range("2024-02-29", periods=2, freq="ME")
     assert intervals(ends, "M", start_time=datetime.date(2023, 12, 31)).tolist() == [2, 1]
     assert intervals(ZONED, "h", start_time=pd.Timestamp("2024-03-01", tz="UTC"))[0] == 5
@@ -57,6 +86,8 @@ def test_starts():
         ({"times": ZONED, "start_time": DAYS[0]}, "zone"),
         ({"times": DAYS, "start_time": ZONED[0]}, "zone"),
         ({"times": [*DAYS[:2], *ZONED[2:]]}, "zone"),
+        ({"times": pl.DataFrame({"day": list(ZONED)}), "start_time": DAYS[0]}, "zone"),
+        ({"times": ["2024-01-01", None, "2024-01-03", "2024-01-04"]}, "missing date"),
         ({"times": pl.Series(list(ZONED)), "start_time": DAYS[0]}, "zone"),
         ({"times": ZONED, "inputs": pd.Series(VALUES, DAYS)}, "zone"),
         ({"times": DAYS - DAYS[0], "time_unit": "M"}, "no fixed length"),
