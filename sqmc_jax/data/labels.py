@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sqmc_jax._support.checks import is_concrete
-from sqmc_jax.data.dates import is_iso_date, read_dates
+from sqmc_jax.data.dates import Dates, is_iso_date, read_dates
 
 
 def labels_of(value: Any) -> Any:
@@ -39,6 +39,29 @@ def _places(name: str, own: Any, wanted: Any) -> np.ndarray:
     if own.isin(wanted).any():
         raise ValueError(f"{name} repeats a label, so it must have just the observations' labels")
     return np.full(len(wanted), -1)
+
+
+def _dates_of(value: Any) -> Dates | None:
+    """Give the dates that label a pandas object's rows, if they are all there."""
+    labels = labels_of(value)
+    if labels is None or len(labels) < 2 or not _is_dated(labels):
+        return None
+    try:
+        return read_dates("the labels", labels)
+    except (TypeError, ValueError):  # labels need not be good times
+        return None
+
+
+def has_gaps(y: Any) -> bool:
+    """Tell whether y's dates are unevenly spaced, other than as months or trading days are."""
+    if (dates := _dates_of(y)) is None:
+        return False
+    gaps = np.abs(np.diff(dates.wall_clock))
+    is_daily = dates.values.dtype.kind == "M" and gaps.min() == np.timedelta64(1, "D")
+    if is_daily and np.is_busday(dates.wall_clock.astype("M8[D]")).all():
+        return False
+    gaps = np.abs(np.diff(dates.values))
+    return bool(gaps.max() > 1.5 * gaps.min())
 
 
 class Aligner:

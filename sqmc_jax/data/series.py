@@ -2,7 +2,7 @@
 
 import copy
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -11,7 +11,7 @@ from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax.data.clock import split_time
 from sqmc_jax.data.conversion import check_values, is_coarse, to_floats, to_series
 from sqmc_jax.data.covariates import is_table, on_clock
-from sqmc_jax.data.labels import Aligner
+from sqmc_jax.data.labels import Aligner, has_gaps
 from sqmc_jax.data.times import Scale, check_intervals, is_coarse_clock, read_times
 
 
@@ -42,6 +42,20 @@ def _count_steps(y: Any, inputs: Any, times: Any) -> int:
     return check_count("the length of inputs", len(leaves[0]))
 
 
+class Notes(NamedTuple):
+    """How the data were given, for the checks before a run.
+
+    Attributes:
+        start_given: Whether `start_time` was; None if that is not known.
+        periods: Whether the times were periods.
+        unread_gaps: Whether y had unevenly spaced dates, which were not passed as times.
+    """
+
+    start_given: bool | None = None
+    periods: bool = False
+    unread_gaps: bool = False
+
+
 @jax.tree_util.register_pytree_node_class
 class Data:
     """A series to filter. It is a pytree, so it passes through `jit` and `vmap`.
@@ -55,7 +69,7 @@ class Data:
             matched to the observations by label. A `Covariates` has times of its own.
         times: Numbers, dates or durations that never go back; by default 1, 2, ..., T.
             Intervals are taken in double precision.
-        start_time: Where the first interval starts. For dates, the default is one
+        start_time: Where the first interval starts. The default is 0, or for dates one
             `time_unit` before the first.
         time_unit: For dates, the model's unit of time: "Y", "Q" or "M", which follow the
             calendar; "W", "D", "h", "m", "s", ...; or a `timedelta`. `step.time` counts it from
@@ -73,9 +87,10 @@ class Data:
     _days: Any = None  # see `Reading`
     _scale: Scale | None = None
     _coarse: tuple[str, ...] = ()  # the fields of a step that float32 would blur
-    # The labels of the steps and of the columns of y. They are for tables, and do not pass `jit`.
+    # The labels of the steps and of the columns of y. These and the notes do not pass `jit`.
     _index: Any = None
     _columns: tuple[Any, ...] | None = None
+    _notes: Notes = Notes()
 
     @standard_promotion
     def __init__(
@@ -83,7 +98,7 @@ class Data:
         y: Any,
         inputs: Any = None,
         times: Any = None,
-        start_time: Any = 0.0,
+        start_time: Any = None,
         *,
         time_unit: Any = None,
     ) -> None:
@@ -96,8 +111,9 @@ class Data:
             n_steps = _count_steps(self.y, inputs, times)
         if self.y is not None:
             check_values("y", self.y, allow_nan=True)
-        reading = read_times(times, start_time, time_unit, n_steps)
-        self.times, self.dt, start, self._scale, self._days, _ = reading
+        reading = read_times(times, 0.0 if start_time is None else start_time, time_unit, n_steps)
+        self.times, self.dt, start, self._scale, self._days, periods = reading
+        self._notes = Notes(start_time is not None, periods, times is None and has_gaps(y))
         check_intervals(self.dt)
 
         def checked(leaf: Any) -> Any:

@@ -13,6 +13,7 @@ from sqmc_jax._support.numerics import two_sum
 from sqmc_jax.data.clock import Clock, Origin, common_interval, difference
 from sqmc_jax.data.covariates import check_covers, is_table, tables_in, values_at
 from sqmc_jax.data.dates import same_day_of_month
+from sqmc_jax.data.resolution import check_resolved
 from sqmc_jax.data.series import Data
 
 Stacked = TypeVar("Stacked")  # steps, alone or beside other series
@@ -87,8 +88,8 @@ def _read_inputs(inputs: Any, times: Array, back: Array, others: Callable[[Any],
     return jax.tree.map(read, inputs, is_leaf=is_table)
 
 
-def check_covariates(data: Data, clock: Clock | None, from_start: bool) -> None:
-    """Refuse covariates that do not cover the steps and, if asked, the first interval."""
+def check_covariates(data: Data, clock: Clock | None, n_substeps: int) -> None:
+    """Check that covariates cover the steps and any substeps, and are not too fine for those."""
     if not (tables := tables_in(data.inputs)) or not is_concrete((data.times, data.dt, clock)):
         return
     times = np.asarray(data.times, float)
@@ -102,19 +103,9 @@ def check_covariates(data: Data, clock: Clock | None, from_start: bool) -> None:
             "the state's times were not evenly spaced, so Covariates need the data's times"
         )
     for table in tables:
-        check_covers(table, start if from_start else times[0], times[-1])
-
-
-def check_start(data: Data) -> None:
-    """Refuse a first interval that is far too long because `start_time` was left at zero."""
-    if len(data) == 1 or not is_concrete(data.dt):
-        return
-    first, others = np.asarray(data.dt)[0], np.asarray(data.dt)[1:]
-    if first > 1000 * others.max() and first == np.asarray(data.times)[0]:
-        raise ValueError(
-            f"the model would run for {first:g} from start_time=0 to its first observation, "
-            f"but for at most {others.max():g} between the others: give Data a start_time"
-        )
+        check_covers(table, start if n_substeps else times[0], times[-1])
+        if n_substeps:
+            check_resolved(table, np.append(start, times), n_substeps)
 
 
 def check_follows(data: Data, clock: Clock) -> None:

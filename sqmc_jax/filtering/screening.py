@@ -11,12 +11,12 @@ from jax import Array
 from sqmc_jax._support.checks import collect_faults, is_concrete, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import is_float
-from sqmc_jax._tracing.dependence import depends_on
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.series import Data, as_data
-from sqmc_jax.data.steps import check_covariates, check_follows, check_start, step_at
+from sqmc_jax.data.steps import check_covariates, step_at
 from sqmc_jax.filtering.preflight import Bound, explaining, prepare
 from sqmc_jax.filtering.proposal import Proposal, proposal_of
+from sqmc_jax.filtering.timing import check_continues, check_times, reads
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, lower
 from sqmc_jax.forms.magnitudes import (
     FINE_NOISE,
@@ -27,7 +27,6 @@ from sqmc_jax.forms.magnitudes import (
     stand_in,
 )
 
-_CLOCK = "time", "dt"
 _FLOAT64 = (
     "This needs float64: call jax.config.update('jax_enable_x64', True) first, or subtract a "
     "nearby origin"
@@ -57,30 +56,6 @@ def is_noise_too_fine(model: FeynmanKac, data: Data) -> Any:
     return _verdicts(Bound(model, data)).get(ROUNDED_NOISE, False)
 
 
-@compiled(2)
-def _reads(model: Any, data: Data, fields: tuple[str, ...]) -> tuple[()] | None:
-    """Give None unless the model's moves, weights or observations depend on fields of a step.
-
-    The answer has no leaves, so it is known under `jit` too.
-    """
-    model, steps, state, _ = Bound(model, data).prepare()
-    p, step = model.params, step_at(steps, 0)
-    x = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), state)
-
-    def everything(values: dict[str, Any]) -> list[Any]:
-        at = step._replace(**values)
-        results = [model.initial(p, jnp.zeros(model.initial_dim), at)]
-        results.append(model.transition(p, x, jnp.zeros(model.transition_dim), at))
-        results += [model.initial_log_potential(p, x, at), model.log_potential(p, x, x, at)]
-        if step.y is None and model._structure.observe is not None:
-            results.append(model._structure.observe(p, x, jax.random.key(0), at))
-        return results
-
-    with explaining(steps):
-        values = {name: getattr(step, name) for name in fields}
-        return () if depends_on(everything, values) else None
-
-
 @compiled()
 def _state_is_blurred(model: Any, data: Data) -> Array:
     """Tell whether rounding a component is felt beside all the noise that it will ever get."""
@@ -104,29 +79,10 @@ def _state_is_blurred(model: Any, data: Data) -> Array:
     return blurred
 
 
-def _check_clock(model: FeynmanKac, data: Data, clock: Clock) -> None:
-    """Refuse data that is not on the clock of the run that it continues, if that matters."""
-    before, fault = clock.origin and clock.origin.scale, None
-    if data._ends is not None:
-        if before and data._scale and data._scale.kind != "numbers" and data._scale != before:
-            fault = f"the state's times were {before}, but these are {data._scale}"
-        else:
-            check_follows(data, clock)
-    elif is_concrete(clock) and clock.spacing is None:
-        if np.any(np.sum(clock.time, -1) != clock.n_steps) and _reads(model, data, _CLOCK) == ():
-            warn(
-                "the state does not say how its times were spaced, so steps of 1 follow: give times"
-            )
-    elif is_concrete(clock) and np.isnan(np.asarray(clock.spacing)).any():
-        fault = "the state's times were not evenly spaced, so the steps that follow need times"
-    if fault and _reads(model, data, _CLOCK) == ():
-        raise ValueError(f"{fault}; give Data(..., times=...) on the same clock")
-
-
 def _check_precision(model: FeynmanKac, data: Data, verdicts: dict[str, Any]) -> None:
     if jnp.result_type(float) != jnp.float32:
         return
-    blurred = [name for name in data._coarse if name == "y" or _reads(model, data, (name,)) == ()]
+    blurred = [name for name in data._coarse if name == "y" or reads(model, data, name)]
     blurred = [f"step.{name}" for name in blurred] or ["y"] * bool(verdicts.get(FINE_NOISE))
     if proposal_of(model) != Proposal() and verdicts.get(ROUNDED_NOISE):
         blurred = blurred or ["y, beside the noise that an automatic proposal aims within,"]
@@ -142,8 +98,8 @@ def _check_precision(model: FeynmanKac, data: Data, verdicts: dict[str, Any]) ->
 def check_ranges(model: FeynmanKac, data: Data, clock: Clock | None = None) -> None:
     """Refuse known values that put a law out of range, and warn of those that need float64."""
     if clock is not None:
-        _check_clock(model, data, clock)
-    check_covariates(data, clock, from_start=model._structure.n_substeps > 0)
+        check_continues(model, data, clock)
+    check_covariates(data, clock, model._structure.n_substeps)
     verdicts = {}
     if is_concrete((model, data, clock)):
         # Run it now, even inside a jit that closes over the model. If the model's functions close
@@ -161,9 +117,8 @@ def check_ranges(model: FeynmanKac, data: Data, clock: Clock | None = None) -> N
 def bind(model: Model, data: Any, clock: Clock | None = None) -> Bound:
     """Lower a model, read its data, and check all that is known of the two before a run."""
     bound = Bound(lower(model), as_data(data), clock)
+    check_times(*bound)
     if clock is None:
-        if bound.form._structure.n_substeps:
-            check_start(bound.data)
         proposal_of(model).check(bound)
     check_ranges(*bound)
     return bound

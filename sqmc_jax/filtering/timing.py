@@ -1,0 +1,145 @@
+"""Checks of the data's clock against a model. Each speaks only if the model depends on it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sqmc_jax._support.checks import is_concrete, warn
+from sqmc_jax._support.compiling import compiled
+from sqmc_jax._tracing.dependence import depends_on
+from sqmc_jax.data.clock import Clock
+from sqmc_jax.data.covariates import tables_in
+from sqmc_jax.data.series import Data
+from sqmc_jax.data.steps import check_follows, step_at
+from sqmc_jax.filtering.preflight import Bound, explaining
+from sqmc_jax.forms.feynman_kac import FeynmanKac
+
+_CLOCK = "time dt"
+_ALIKE = 0.12  # how far intervals may differ and still be of one kind, as months are
+# A first interval this many times the longest other is suspect, and surely a mistake.
+_LONG, _ABSURD = 20, 1000
+
+
+@compiled(1, 2)
+def _depends(bound: Bound, fields: list[str], parts: list[str]) -> tuple[()] | None:
+    """Give None for no. The answer has no leaves, so it is known under `jit` too."""
+    model: Any
+    model, steps, state, _ = bound.prepare()
+    p, step, observe = model.params, step_at(steps, 0), model._structure.observe
+    x = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), state)
+
+    def results(values: dict[str, Any]) -> list[Any]:
+        at, found = step._replace(**values), []
+        if "initial" in parts:
+            found.append(model.initial(p, jnp.zeros(model.initial_dim), at))
+        if "transition" in parts:
+            found.append(model.transition(p, x, jnp.zeros(model.transition_dim), at))
+        if "observation" in parts:
+            found.append(model.initial_log_potential(p, x, at))
+            if step.y is None and observe is not None:
+                found.append(observe(p, x, jax.random.key(0), at))
+        if "potential" in parts:
+            found.append(model.log_potential(p, x, x, at))
+        return found
+
+    with explaining(steps):
+        return () if depends_on(results, {name: getattr(step, name) for name in fields}) else None
+
+
+def reads(
+    model: FeynmanKac,
+    data: Data,
+    fields: str,
+    parts: str = "initial transition observation potential",
+) -> bool:
+    """Tell whether some parts of a model depend on some fields of a step."""
+    return _depends(Bound(model, data), fields.split(), parts.split()) is not None
+
+
+def check_continues(model: FeynmanKac, data: Data, clock: Clock) -> None:
+    """Refuse data that is not on the clock of the run that it continues, if that matters."""
+    before, fault = clock.origin and clock.origin.scale, None
+    if data._ends is not None:
+        if before and data._scale and data._scale.kind != "numbers" and data._scale != before:
+            fault = f"the state's times were {before}, but these are {data._scale}"
+        else:
+            check_follows(data, clock)
+    elif is_concrete(clock) and clock.spacing is None:
+        if np.any(np.sum(clock.time, -1) != clock.n_steps) and reads(model, data, _CLOCK):
+            warn(
+                "the state does not say how its times were spaced, so steps of 1 follow: give times"
+            )
+    elif is_concrete(clock) and np.isnan(np.asarray(clock.spacing)).any():
+        fault = "the state's times were not evenly spaced, so the steps that follow need times"
+    if fault and reads(model, data, _CLOCK):
+        raise ValueError(f"{fault}; give Data(..., times=...) on the same clock")
+
+
+def _sees_totals(model: FeynmanKac, data: Data) -> bool:
+    """Tell whether an observation is of a total over its interval."""
+    return model._structure.accumulates or reads(model, data, "dt", "observation")
+
+
+def _check_periods(model: FeynmanKac, data: Data) -> bool:
+    """Warn if totals over periods would be taken over the periods before; tell if it did."""
+    if not data._notes.periods or not _sees_totals(model, data):
+        return False
+    uneven = np.ptp(data.dt) > 1e-6 * np.max(data.dt)
+    if shifted := bool(uneven or tables_in(data.inputs) or reads(model, data, "time")):
+        warn(
+            "times holds periods, which are read as their starts, so each row's total is over the "
+            "period before its own. Give their ends, as in times=(periods + 1).start_time, and "
+            "start_time=periods[0].start_time"
+        )
+    return shifted
+
+
+def _check_start(model: FeynmanKac, data: Data) -> None:
+    """Speak of a first interval that is unlike the others because `start_time` was left out."""
+    first, others = np.asarray(data.dt)[0], np.asarray(data.dt)[1:]
+    if data._notes.start_given or not (others := others[others > 0]).size:
+        return
+    has_substeps, longest = model._structure.n_substeps > 0, others.max()
+    if has_substeps and first > _ABSURD * longest and first == np.asarray(data.times)[0]:
+        raise ValueError(
+            f"the model would run for {first:g} from start_time=0 to its first observation, "
+            f"but for at most {longest:g} between the others: give Data a start_time"
+        )
+    usual, dated = np.median(others), "dates" in getattr(data._scale, "kind", "")
+    if np.mean(np.abs(others / usual - 1) < _ALIKE) > 0.6:
+        alike = abs(first / usual - 1) < _ALIKE
+    else:  # among uneven dates, the default is a mere guess
+        alike = not dated and others.min() * (1 - _ALIKE) < first < longest * (1 + _ALIKE)
+    if alike or data._notes.start_given is None:
+        return
+    # Numbers have a natural origin, so a state may well be meant to start some way before the data.
+    arbitrary = dated or first > _LONG * longest
+    if _sees_totals(model, data) or (
+        arbitrary and (has_substeps or reads(model, data, "dt", "initial"))
+    ):
+        warn(
+            f"the first interval is {first:g} long, as start_time was left at its default, but the "
+            f"others are about {usual:g}, and this model depends on it: give Data a start_time"
+        )
+
+
+def check_times(model: FeynmanKac, data: Data, clock: Clock | None) -> None:
+    """Speak of known times that would be read otherwise than the user is likely to mean."""
+    if not is_concrete((data.times, data.dt)):
+        return
+    if not _check_periods(model, data) and clock is None:
+        _check_start(model, data)
+    has_substeps = model._structure.n_substeps > 0
+    if data._notes.unread_gaps and (has_substeps or reads(model, data, "dt")):
+        warn(
+            "y's dates are unevenly spaced, but as they were not given as times every interval is "
+            "1: give Data(y, times=y.index, time_unit=...), or y.to_numpy() if that is meant"
+        )
+    repeats = np.flatnonzero(np.asarray(data.dt)[1:] == 0) + 1
+    if repeats.size and not has_substeps and not reads(model, data, _CLOCK, "transition"):
+        warn(
+            f"times repeat at step {repeats[0]}, but the model's transition does not read step.dt, "
+            "so the state moves although no time passes"
+        )
