@@ -17,9 +17,11 @@ import numpy as np
 from jax import Array, lax
 
 from sqmc_jax._support import checks
-from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.compiling import compiled, static
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax._support.weighted import average
+from sqmc_jax.data.clock import Origin
+from sqmc_jax.data.columns import order_for
 from sqmc_jax.data.frames import observation_names, side_by_side, to_frame
 from sqmc_jax.data.series import as_data
 from sqmc_jax.data.steps import Step
@@ -57,10 +59,18 @@ class Residuals:
     predicted: Any
     pit: Array
     standardized: Array
+    _origin: Origin | None = static(None)
 
     def to_frame(self, data: Any = None) -> Any:
         """Give a DataFrame with a row for each step, on the index or the dates of `data`."""
-        columns = side_by_side(vars(self), observation_names(data, self.pit))
+        data = None if data is None else as_data(data)
+        given, own = (
+            data and data._columns,
+            dict(self._origin.columns if self._origin else ()).get("y"),
+        )
+        parts = {name: getattr(self, name) for name in ("predicted", "pit", "standardized")}
+        names = observation_names(own if order_for("y", given, own) else given, self.pit)
+        columns = side_by_side(parts, names)
         return to_frame(columns, data, None)
 
 
@@ -201,4 +211,4 @@ def residuals(
     found = _residuals(side_key(key, Purpose.RESIDUALS), Bound(plain, data), run)
     if checks.is_concrete(run.failed_at) and np.any(run.failed_at >= 0):
         checks.warn(f"all weights vanished at step {run.failed_at}, so later residuals are NaN")
-    return found
+    return dataclasses.replace(found, _origin=run.state._clock.origin)

@@ -12,7 +12,7 @@ from sqmc_jax._support.compiling import standard_promotion, static
 from sqmc_jax._support.numerics import compensated_sum
 from sqmc_jax._support.weighted import weighted_quantiles
 from sqmc_jax.data.clock import Clock
-from sqmc_jax.data.frames import components, moment_columns, to_frame
+from sqmc_jax.data.frames import components, joined, moment_columns, to_frame
 
 
 class Ledger(NamedTuple):
@@ -128,5 +128,5 @@ class FilterResult:
         """
         columns = moment_columns(self.mean, self.variance, self.quantiles, self.levels)
         others = {"summary": self.summary, "log_increment": self.log_increments, "ess": self.ess}
-        columns |= {name: x for name, x in components(others, 1).items() if name not in columns}
+        columns = joined(columns.items(), components(others, 1).items())
         return to_frame(columns, data, self.log_likelihood)

@@ -17,7 +17,8 @@ from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import prepend, vary_like
 from sqmc_jax._support.weighted import weighted_moments, weighted_quantiles
 from sqmc_jax.data.clock import Origin
-from sqmc_jax.data.frames import moment_columns, observation_names, to_frame
+from sqmc_jax.data.columns import matched
+from sqmc_jax.data.frames import joined, moment_columns, observation_names, to_frame
 from sqmc_jax.data.series import Data, as_data, without_observations
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.dist.base import draw_uniforms
@@ -140,7 +141,9 @@ class Forecast:
         points = (None, None) if levels is None else self.quantiles(np.array(levels))
         columns = moment_columns(self.mean, self.variance, points[0], levels)
         names = observation_names(None, seen[0], "observation")
-        columns |= moment_columns(*seen, points[1], levels, names=names)
+        columns = joined(
+            columns.items(), moment_columns(*seen, points[1], levels, names=names).items()
+        )
         return to_frame(columns, data, self.log_weights[..., 0, 0])
 
 
@@ -192,7 +195,7 @@ def forecast(
     form, data = lower(without_proposal(model)), as_data(data)
     if data.y is not None:
         raise ValueError("a forecast takes no observations: give a number of steps as data or as y")
-    n_particles = state._log_weights.shape[-1]
+    data, n_particles = matched(data, state._clock), state._log_weights.shape[-1]
 
     def predict(form: FeynmanKac, data: Data) -> Forecast:
         run = filter(key, form.replace(report=None), data, n_particles, history=True, state=state)

@@ -12,6 +12,8 @@ from sqmc_jax._support.checks import is_concrete
 from sqmc_jax._support.numerics import two_sum
 from sqmc_jax.data.times import Scale
 
+Columns = tuple[tuple[str, tuple[Any, ...]], ...]  # the names of frames, each with its columns
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -21,6 +23,8 @@ class Origin:
     scale: Scale | None
     y_shape: tuple[int, ...] | None
     has_inputs: bool
+    # They do not count, so that runs on frames with other names can still be stacked.
+    columns: Columns = dataclasses.field(default=(), compare=False)
 
 
 class Clock(NamedTuple):

@@ -1,25 +1,39 @@
 """Results by step as pandas tables, on the labels that the data came with."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from sqmc_jax._support.checks import import_extra
+from sqmc_jax._support.checks import import_extra, warn
 from sqmc_jax.data.series import Data, as_data
 
 Columns = dict[str, np.ndarray]
 
 
+def joined(*parts: Iterable[tuple[Any, Any]], taken: Collection[str] = ()) -> dict[Any, Any]:
+    """Give named values as a dict. One whose name is in use gets an underscore after it."""
+    found: dict[Any, Any] = {}
+    for name, value in itertools.chain(*parts):
+        free = name
+        while free in found or free in taken:
+            free = f"{free}_"
+        if free != name:
+            warn(f"the name {name!r} is in use already, so one becomes {free!r}", UserWarning)
+        found[free] = value
+    return found
+
+
 def components(tree: Any, n_axes: int = 0) -> Columns:
     """Give each number of a pytree under a name like "rates.birth[2]". The first axes are kept."""
-    found = {}
+    found = []
     for path, leaf in jax.tree.leaves_with_path(tree):
         name, leaf = jax.tree_util.keystr(path, simple=True, separator="."), np.asarray(leaf)
         for index in np.ndindex(leaf.shape[n_axes:]):
-            found[name + (str(list(index)) if index else "")] = leaf[(..., *index)]
-    return found
+            found.append((name + (str(list(index)) if index else ""), leaf[(..., *index)]))
+    return joined(found)
 
 
 def moment_columns(
@@ -40,17 +54,21 @@ def moment_columns(
 def side_by_side(parts: Mapping[str, Any], names: Sequence[Any] | None, bare: str = "") -> Columns:
     """Give the columns of like pytrees, component by component. `names` replaces their own."""
     tables = {kind: components(tree, 1) for kind, tree in parts.items() if tree is not None}
-    own, columns = list(next(iter(tables.values()), {})), {}
+    own, columns = list(next(iter(tables.values()), {})), []
     for key, name in zip(own, names or own, strict=True):
         name = f"x{name}" if str(name).startswith("[") else str(name)
         for kind, table in tables.items():
-            columns[(name if kind == bare else f"{name}_{kind}") if name else kind] = table[key]
-    return columns
+            label = (name if kind == bare else f"{name}_{kind}") if name else kind
+            columns.append((kind != bare, label, table[key]))
+    # The user's own names come first to those that are made from them, but keep their places.
+    order = sorted(range(len(columns)), key=lambda k: columns[k][0])
+    labels = dict(zip(order, joined(columns[k][1:] for k in order), strict=True))
+    return {labels[k]: column[2] for k, column in enumerate(columns)}
 
 
-def observation_names(data: Any, tree: Any, prefix: str = "") -> list[Any]:
+def observation_names(given: Sequence[Any] | None, tree: Any, prefix: str = "") -> list[Any]:
     """Name an observation's components, by the data's columns if it has as many."""
-    own, given = list(components(tree, 1)), None if data is None else as_data(data)._columns
+    own = list(components(tree, 1))
     if given is not None and len(given) == len(own):
         return list(given)
     return [(prefix or "y" * bool(name)) + name for name in own]

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sqmc_jax._support.checks import is_concrete
-from sqmc_jax.data.dates import Dates, is_iso_date, read_dates
+from sqmc_jax._support.checks import is_concrete, warn
+from sqmc_jax.data.dates import Dates, is_iso_date, read_dates, to_dates
 
 
 def labels_of(value: Any) -> Any:
@@ -64,15 +64,53 @@ def has_gaps(y: Any) -> bool:
     return bool(gaps.max() > 1.5 * gaps.min())
 
 
+def _is_years(labels: Any) -> bool:
+    return (
+        labels.inferred_type in ("integer", "floating")
+        and 1000 <= labels.min() <= labels.max() < 3000
+    )
+
+
+def check_order(y: Any, times: Any) -> None:
+    """Speak of observations whose own labels show that they are not in the order of time."""
+    labels = labels_of(y)
+    if labels is None or labels_of(times) is not None:  # those were matched by label
+        return
+    dates, advice = _dates_of(y), "sort it first, as by y.sort_index()"
+    if dates is None and not (
+        len(labels) > 1 and _is_years(labels) and labels.is_monotonic_decreasing
+    ):
+        return
+    own = np.asarray(labels) if dates is None else dates.values
+    if not (back := np.flatnonzero(own[1:] < own[:-1])).size:
+        return
+    given = None if times is None or dates is None else to_dates("times", times)
+    if given is not None and given.dtype.kind == own.dtype.kind:
+        if np.array_equal(given.ravel(), own):
+            return  # the times are refused for going back
+        if np.array_equal(given.ravel(), np.sort(own)):
+            raise ValueError(
+                f"y has the dates of times as its index, but in another order: {advice}"
+            )
+    warn(
+        f"y's labels go back in time at row {back[0] + 1}, but its rows are read in their order: "
+        f"{advice}, or pass y.to_numpy() if that order is meant"
+    )
+
+
 class Aligner:
     """Puts each labelled series in the order of the observations.
 
     Their labels are those of `y`, or failing that of `times`. A series on dates is matched to the
     dates in `times` if those labels are not dates.
+
+    Attributes:
+        columns: By name, those of each frame that it has seen.
     """
 
     def __init__(self, y: Any, times: Any) -> None:
         self._labels, self._times, self._first = labels_of(y), times, None
+        self.columns: dict[str, tuple[Any, ...]] = {}
         if self._labels is None:
             self._labels = labels_of(times)
         elif labels_of(times) is not None:
@@ -112,6 +150,8 @@ class Aligner:
 
     def __call__(self, name: str, value: Any, *, by_times: bool = True) -> Any:
         own, wanted = labels_of(value), self._labels
+        if hasattr(value, "columns") and by_times:
+            self.columns[name] = tuple(value.columns)
         if own is None or (wanted is not None and own.equals(wanted)):
             return value
         times = self._time_labels() if by_times else None

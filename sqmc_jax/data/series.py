@@ -8,10 +8,10 @@ import jax
 
 from sqmc_jax._support.checks import check_count
 from sqmc_jax._support.compiling import standard_promotion
-from sqmc_jax.data.clock import split_time
+from sqmc_jax.data.clock import Columns, split_time
 from sqmc_jax.data.conversion import check_values, is_coarse, to_floats, to_series
 from sqmc_jax.data.covariates import is_table, on_clock
-from sqmc_jax.data.labels import Aligner, has_gaps
+from sqmc_jax.data.labels import Aligner, check_order, has_gaps
 from sqmc_jax.data.times import Scale, check_intervals, is_coarse_clock, read_times
 
 
@@ -49,11 +49,13 @@ class Notes(NamedTuple):
         start_given: Whether `start_time` was; None if that is not known.
         periods: Whether the times were periods.
         unread_gaps: Whether y had unevenly spaced dates, which were not passed as times.
+        columns: Those of each frame among the inputs.
     """
 
     start_given: bool | None = None
     periods: bool = False
     unread_gaps: bool = False
+    columns: Columns = ()
 
 
 @jax.tree_util.register_pytree_node_class
@@ -104,6 +106,7 @@ class Data:
     ) -> None:
         align = Aligner(y, times)
         times = align.times
+        check_order(y, times)
         if isinstance(y, numbers.Integral):
             self.y, n_steps = None, check_count("data (a number of steps)", y)
         else:
@@ -113,7 +116,6 @@ class Data:
             check_values("y", self.y, allow_nan=True)
         reading = read_times(times, 0.0 if start_time is None else start_time, time_unit, n_steps)
         self.times, self.dt, start, self._scale, self._days, periods = reading
-        self._notes = Notes(start_time is not None, periods, times is None and has_gaps(y))
         check_intervals(self.dt)
 
         def checked(leaf: Any) -> Any:
@@ -134,6 +136,11 @@ class Data:
         }
         self._coarse = tuple(name for name, blurred in coarse.items() if blurred)
         self._index, self._columns = align.index, tuple(getattr(y, "columns", ())) or None
+        is_default = start_time is None or (
+            self._scale.is_dated and isinstance(start_time, numbers.Real)
+        )
+        gaps = times is None and has_gaps(y)
+        self._notes = Notes(not is_default, periods, gaps, tuple(align.columns.items()))
 
     def __len__(self) -> int:
         return int(self.dt.shape[-1])

@@ -33,6 +33,10 @@ class Scale:
     months: int = 0
     nanoseconds: int = 0
 
+    @property
+    def is_dated(self) -> bool:
+        return self.kind.startswith("dates")
+
     def __str__(self) -> str:
         if self.kind == "numbers":
             return "plain numbers"

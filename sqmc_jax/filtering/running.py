@@ -8,6 +8,7 @@ import numpy as np
 
 from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax._support.compiling import compiled
+from sqmc_jax.data.columns import with_columns
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of
 from sqmc_jax.filtering.randomness import check_key
@@ -85,7 +86,13 @@ def run(
                 "a twisted run cannot be continued, as its policy looks ahead over all the data: "
                 "pass this state to guided(model) or the model itself, or run on the whole series"
             )
-    result = _scan(filter, key, bind(model, data, None if state is None else state._clock), state)
+    bound = bind(model, data, None if state is None else state._clock)
+    result = _scan(filter, key, bound, state)
+    if state is None:  # labels do not pass `jit`
+        state = dataclasses.replace(
+            result.state, _clock=with_columns(result.state._clock, bound.data)
+        )
+        result = dataclasses.replace(result, state=state)
     if is_concrete(result.n_invalid):
         _check_result(filter, result)
     return result

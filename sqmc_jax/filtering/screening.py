@@ -12,6 +12,7 @@ from sqmc_jax._support.checks import collect_faults, is_concrete, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax.data.clock import Clock
+from sqmc_jax.data.columns import matched
 from sqmc_jax.data.series import Data, as_data
 from sqmc_jax.data.steps import check_covariates, step_at
 from sqmc_jax.filtering.preflight import Bound, explaining, prepare
@@ -116,7 +117,8 @@ def check_ranges(model: FeynmanKac, data: Data, clock: Clock | None = None) -> N
 
 def bind(model: Model, data: Any, clock: Clock | None = None) -> Bound:
     """Lower a model, read its data, and check all that is known of the two before a run."""
-    bound = Bound(lower(model), as_data(data), clock)
+    form, data = lower(model), as_data(data)
+    bound = Bound(form, data if clock is None else matched(data, clock), clock)
     check_times(*bound)
     if clock is None:
         proposal_of(model).check(bound)

@@ -107,7 +107,7 @@ def _check_start(model: FeynmanKac, data: Data) -> None:
             f"the model would run for {first:g} from start_time=0 to its first observation, "
             f"but for at most {longest:g} between the others: give Data a start_time"
         )
-    usual, dated = np.median(others), "dates" in getattr(data._scale, "kind", "")
+    usual, dated = np.median(others), bool(data._scale and data._scale.is_dated)
     if np.mean(np.abs(others / usual - 1) < _ALIKE) > 0.6:
         alike = abs(first / usual - 1) < _ALIKE
     else:  # among uneven dates, the default is a mere guess

@@ -14,7 +14,7 @@ from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.devices import check_devices
 from sqmc_jax._support.driver import Driver
-from sqmc_jax.data.frames import components
+from sqmc_jax.data.frames import components, joined
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.forms.feynman_kac import Model
@@ -64,7 +64,9 @@ class Profile:
         """Give a DataFrame with a row for each value."""
         columns = {name: getattr(self, name) for name in ("log_likelihood", "log_likelihood_error")}
         pandas = checks.import_extra("pandas", "plots")
-        return pandas.DataFrame(components(self.params, 1) | columns).set_index(self.name)
+        return pandas.DataFrame(
+            joined(components(self.params, 1).items(), columns.items())
+        ).set_index(self.name)
 
 
 class _Top(NamedTuple):

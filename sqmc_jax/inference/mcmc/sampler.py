@@ -15,6 +15,7 @@ from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.devices import check_devices, sharing
 from sqmc_jax._support.driver import Driver
+from sqmc_jax.data.frames import joined
 from sqmc_jax.data.series import telling_leaves
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import FilterFunction, sqmc
@@ -64,7 +65,9 @@ def to_arviz(draws: list[Any], stats: dict[str, Any]) -> Any:
     """Give dicts of draws, with the axes (chains, draws, ...), as ArviZ holds them."""
     arviz = checks.import_extra("arviz", "arviz")
     name = partial(jax.tree_util.keystr, simple=True, separator="_")
-    posterior = {name(path[1:]): leaf for path, leaf in jax.tree.leaves_with_path(draws)}
+    named = [(name(path[1:]), leaf) for path, leaf in jax.tree.leaves_with_path(draws)]
+    axes = [f"{own}_dim_{k}" for own, leaf in named for k in range(np.ndim(leaf) - 2)]
+    posterior = joined(named, taken=["chain", "draw", *axes])
     groups = {"posterior": posterior, "sample_stats": stats}
     is_old = arviz.__version__.startswith("0.")
     return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)

@@ -15,6 +15,7 @@ from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.devices import check_devices
 from sqmc_jax._support.driver import Driver
 from sqmc_jax.data.clock import Clock
+from sqmc_jax.data.columns import with_columns
 from sqmc_jax.data.series import as_data
 from sqmc_jax.data.steps import Interval, as_interval
 from sqmc_jax.dist.composite import Joint
@@ -159,6 +160,7 @@ def smc2(
     budget, devices = checks.check_count("memory_budget", memory_budget), check_devices(devices)
     model, space = with_params(model, form.params), Space(model, prior, {})
     steps, clock = jax.device_get(_steps(bind(model, data, state and state.clock)))
+    clock = clock if state else with_columns(clock, data)
     checksum = fingerprint(model, space, np.round(_log_prior_somewhere(space), 2))
     now = None
     if state is not None:
