@@ -25,11 +25,12 @@ from sqmc_jax.data.columns import order_for
 from sqmc_jax.data.frames import observation_names, side_by_side, to_frame
 from sqmc_jax.data.series import as_data
 from sqmc_jax.data.steps import Step
-from sqmc_jax.dist.base import Componentwise, draw_uniforms
+from sqmc_jax.dist.base import Componentwise, draw_uniforms, tails_within
 from sqmc_jax.dist.composite import Shifted, log_density
 from sqmc_jax.dist.continuous import Normal
 from sqmc_jax.dist.multivariate import MultivariateNormal
 from sqmc_jax.dist.normal_quantile import normal_quantile
+from sqmc_jax.dist.support import as_argument, support_of
 from sqmc_jax.filtering.ancestors import Ordering
 from sqmc_jax.filtering.cloud import Cloud, move_particle_axis, weigh
 from sqmc_jax.filtering.filters import FilterFunction, check_filter, sqmc
@@ -86,10 +87,11 @@ def _by_component(law: Any) -> Any:
 def _tails(law: Any, y: Array) -> tuple[Array, Array]:
     if isinstance(law, Shifted):
         return _tails(_by_component(law.base), y - law.offset)
+    support = support_of(law)
     try:
         if isinstance(law, Componentwise):
             return law._tails(y)
-        lower = getattr(law, "cdf", _no_cdf)(y)
+        lower = getattr(law, "cdf", _no_cdf)(as_argument(law, jnp.floor(y) if support.whole else y))
     except NotImplementedError:
         raise TypeError(
             f"residuals need the observation's CDF, but {type(law).__name__} has only a density: "
@@ -98,7 +100,8 @@ def _tails(law: Any, y: Array) -> tuple[Array, Array]:
         ) from None
     if jnp.size(lower) != y.size:
         raise ValueError(f"{type(law).__name__}.cdf must give one number for each component of y")
-    return jnp.reshape(lower, y.shape), 1 - jnp.reshape(lower, y.shape)
+    lower = jnp.reshape(lower, y.shape)
+    return tails_within(y < support.low, y >= support.high, (lower, 1 - lower))
 
 
 def _no_cdf(y: Array) -> Array:
@@ -109,8 +112,8 @@ def _is_count(law: Any, y: Array) -> Any:
     """Tell a law of counts by its support or its draws, or else by a density that is a mass."""
     if isinstance(law, Shifted):
         return _is_count(law.base, y - law.offset)
-    if hasattr(law, "support"):
-        return law.support is None or getattr(law.support, "is_discrete", False)
+    if (whole := support_of(law).whole) or hasattr(law, "support"):
+        return whole or law.support is None
     draw = jax.eval_shape(lambda: sample(law, jax.random.key(0)))
     if draw is not None and not is_float(draw):
         return True

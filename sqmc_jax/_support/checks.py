@@ -131,12 +131,14 @@ def forbid(message: str, is_wrong: Callable[..., Any], *values: Any) -> None:
         note(message, lambda: is_wrong(jnp, *map(jnp.asarray, values)))
 
 
-def note(name: str, verdict: Callable[[], Any]) -> None:
-    """Inside `collect_faults`, record whether a verdict holds anywhere. Elsewhere do nothing."""
+def note(name: str, verdict: Callable[[], Any], *, by_row: bool = False) -> None:
+    """Inside `collect_faults`, record whether a verdict holds anywhere, or in each row."""
     if (collector := _collector.get()) is not None:
         trace, faults = collector
         if trace == jax.extend.core.get_opaque_trace_state():
-            faults[name] = faults.get(name, False) | jnp.any(verdict())
+            found = jnp.asarray(verdict())
+            axes = tuple(range(by_row, found.ndim))
+            faults[name] = faults.get(name, False) | jnp.any(found, axes)
 
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:

@@ -5,8 +5,9 @@ import numbers
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
-from sqmc_jax._support.checks import check_count
+from sqmc_jax._support.checks import check_count, is_concrete
 from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax.data.clock import Columns, split_time
 from sqmc_jax.data.conversion import check_values, is_coarse, to_floats, to_series
@@ -170,6 +171,14 @@ def without_observations(data: Data) -> Data:
     blank = copy.copy(data)
     blank.y, blank._coarse = None, tuple(name for name in data._coarse if name != "y")
     return blank
+
+
+def describe_row(data: Data, row: int) -> str:
+    """Name a row as the user knows it, with its observation if that is known."""
+    label = "" if data._index is None or data._index[row] == row else f" ({data._index[row]})"
+    if data.y is None or not is_concrete(data.y):
+        return f"row {row}{label}"
+    return f"row {row}{label}, where y is {np.array2string(np.asarray(data.y)[row], threshold=8)}"
 
 
 def telling_leaves(data: Data) -> list[Any]:

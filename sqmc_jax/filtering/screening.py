@@ -13,7 +13,7 @@ from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.columns import matched
-from sqmc_jax.data.series import Data, as_data
+from sqmc_jax.data.series import Data, as_data, describe_row
 from sqmc_jax.data.steps import check_covariates, step_at
 from sqmc_jax.filtering.preflight import Bound, explaining, prepare
 from sqmc_jax.filtering.proposal import Proposal, proposal_of
@@ -21,6 +21,7 @@ from sqmc_jax.filtering.timing import check_continues, check_times, reads
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, lower
 from sqmc_jax.forms.magnitudes import (
     FINE_NOISE,
+    IMPOSSIBLE,
     LARGE_COUNT,
     LARGE_START,
     NOTES,
@@ -110,8 +111,14 @@ def check_ranges(model: FeynmanKac, data: Data, clock: Clock | None = None) -> N
     if not is_concrete(verdicts):
         verdicts = {}
     for message, wrong in verdicts.items():
-        if wrong and message not in NOTES:
+        if message not in NOTES and wrong:
             raise ValueError(f"{message}; check the model's params and data")
+    if (rows := np.flatnonzero(verdicts.get(IMPOSSIBLE, ()))).size:
+        warn(
+            f"{rows.size} row(s) of y lie outside the support of the observation's law, as a "
+            f"negative or fractional count does, so the likelihood is zero. The first is "
+            f"{describe_row(data, rows[0])}. Correct them, or mark them as missing with NaN"
+        )
     _check_precision(model, data, verdicts)
 
 

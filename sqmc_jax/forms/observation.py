@@ -15,7 +15,8 @@ from sqmc_jax._support.numerics import differentiable_if, is_float
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.base import Componentwise, draw_uniforms
 from sqmc_jax.dist.multivariate import MultivariateNormal
-from sqmc_jax.forms.magnitudes import note_noise
+from sqmc_jax.dist.support import as_argument, support_of
+from sqmc_jax.forms.magnitudes import note_noise, note_support
 
 
 def shape_of(law: Any) -> tuple[int, ...] | None:
@@ -36,11 +37,10 @@ def _by_component(law: Any, y: Array) -> Array:
         return law._log_density(y)
     if hasattr(law, "reinterpreted_batch_ndims"):  # NumPyro's or Distrax's Independent
         return _by_component(getattr(law, "base_dist", None) or law.distribution, y)
-    if getattr(getattr(law, "support", None), "is_discrete", False):  # NumPyro indexes by value
-        whole = y.astype(jnp.int32)
-        log_mass = law.log_prob(whole)
-        return jnp.where(whole == y if log_mass.ndim else jnp.all(whole == y), log_mass, -jnp.inf)
-    return jnp.asarray(law.log_prob(y))
+    if (support := support_of(law)).is_everything:
+        return jnp.asarray(law.log_prob(y))
+    terms, outside = jnp.asarray(law.log_prob(as_argument(law, y))), support.excludes(y)
+    return jnp.where(outside if terms.shape == outside.shape else jnp.any(outside), -jnp.inf, terms)
 
 
 def _marginal_log_prob(law: Any, y: Array) -> Array:
@@ -96,6 +96,7 @@ def fit_observations(law: Any, series: Array) -> tuple[int, ...]:
             f"{shape}; y needs time on its first axis"
         )
     note_noise(law, series.reshape(len(series), *shape))
+    note_support(law, series.reshape(len(series), *shape))
     if isinstance(law, MultivariateNormal):
         return shape
     y = series[0].reshape(shape)
