@@ -20,6 +20,7 @@ from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled, static
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax._support.weighted import average
+from sqmc_jax._tracing.overflow import without_overflow
 from sqmc_jax.data.clock import Origin
 from sqmc_jax.data.columns import order_for
 from sqmc_jax.data.frames import observation_names, side_by_side, to_frame
@@ -164,7 +165,9 @@ def _judge(key: Array, model: Any, cloud: History, step: Step) -> Residuals:
         return None if mean is None else jnp.broadcast_to(mean, y.shape), *tails
 
     keys = jax.random.split(draw_key, n)
-    found = jax.vmap(of_particle, out_axes=-1)(cloud.particles, points, keys)
+    found = jax.vmap(without_overflow(of_particle, cloud.particles), out_axes=-1)(
+        cloud.particles, points, keys
+    )
     predicted, lower, upper = jax.tree.map(lambda x: average(x, weights, jnp.sum(weights)), found)
     score = jnp.where(lower < upper, normal_quantile(lower), -normal_quantile(upper))
     return Residuals(predicted, *(jnp.where(jnp.isnan(y), jnp.nan, x) for x in (lower, score)))

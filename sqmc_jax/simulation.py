@@ -16,6 +16,7 @@ from sqmc_jax._support.checks import as_key, check_levels, is_concrete, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import prepend, vary_like
 from sqmc_jax._support.weighted import weighted_moments, weighted_quantiles
+from sqmc_jax._tracing.overflow import without_overflow
 from sqmc_jax.data.clock import Origin
 from sqmc_jax.data.columns import matched
 from sqmc_jax.data.frames import joined, moment_columns, observation_names, to_frame
@@ -149,7 +150,8 @@ class Forecast:
 
 @compiled()
 def _observe_all(key: Array, bound: Bound, history: Any) -> Forecast:
-    emit, steps = jax.vmap(jax.vmap(partial(_emit, bound.form), (0, 0, None))), bound.steps()[0]
+    emit = without_overflow(partial(_emit, bound.form), history.particles)
+    emit, steps = jax.vmap(jax.vmap(emit, (0, 0, None))), bound.steps()[0]
     draws = emit(history.particles, jax.random.split(key, history.log_weights.shape), steps)
     means, variances = weighted_moments(draws, history.log_weights)
     return Forecast(means[0], variances[0], means[1], variances[1], *draws, history.log_weights)

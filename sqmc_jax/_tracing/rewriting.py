@@ -45,12 +45,21 @@ def _run(closed: Any, inputs: Sequence[Tagged], rule: Rule) -> list[Tagged]:
     return interpret(opened(closed), [Tagged(x) for x in closed.consts], inputs, apply, Tagged)
 
 
-def rewrite(function: Callable[..., Any], rule: Rule, args: Any, tags: Sequence[Any]) -> Any:
-    """Give `function(*args)` as a rule rewrites it, from a tag for each leaf of the arguments."""
+def rewrite(
+    function: Callable[..., Any],
+    rule: Rule,
+    args: Any,
+    tags: Sequence[Any],
+    read: Callable[[Tagged], Any] | None = None,
+) -> Any:
+    """Give `function(*args)` as a rule rewrites it, from a tag for each leaf of the arguments.
+
+    `read` gives each result from its array and its tag. By default the tag is dropped.
+    """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     inputs = [Tagged(*pair) for pair in zip(jax.tree.leaves(args), tags, strict=True)]
-    results = map(jax.numpy.asarray, arrays_of(_run(closed, inputs, rule)))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    results = [read(x) if read else x.array for x in _run(closed, inputs, rule)]
+    return jax.tree.unflatten(jax.tree.structure(shapes), map(jax.numpy.asarray, results))
 
 
 def rearranged(eqn: Any, values: list[Tagged]) -> list[Tagged] | None:

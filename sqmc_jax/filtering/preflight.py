@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sqmc_jax._tracing.overflow import without_overflow
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step, step_at, steps_of
@@ -132,12 +133,11 @@ def _prepare(model: FeynmanKac, steps: Step) -> Prepared:
     }
     for name in ("initial_log_potential", "log_potential"):
         scalars[name] = _scalar(name, getattr(model, name))
-    model = model.replace(
-        initial=_typed(model.initial, state),
-        transition=_typed(model.transition, state),
-        _structure=model._structure._replace(inspect=None),
-        **scalars,
-    )
+    functions = scalars | {x: _typed(getattr(model, x), state) for x in ("initial", "transition")}
+    functions = {name: without_overflow(function, state) for name, function in functions.items()}
+    observe = without_overflow(model._structure.observe, state)
+    structure = model._structure._replace(inspect=None, observe=observe)
+    model = model.replace(_structure=structure, **functions)
     return Prepared(model, steps, state)
 
 

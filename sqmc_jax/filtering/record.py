@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqmc_jax._support.weighted import quantiles
+from sqmc_jax._tracing.overflow import without_overflow
 from sqmc_jax.filtering.cloud import Cloud, each, move_particle_axis, reported
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
 from sqmc_jax.results import FilterResult, FilterState, History, Ledger
@@ -79,7 +80,8 @@ class Estimates(Recorder):
     ) -> tuple[Any, Fields]:
         x, row = reported(model, cloud.particles), Fields()
         if self.summary is not None:
-            row["summary"] = jax.tree.map(cloud.average, each(self.summary, x))
+            summary = without_overflow(self.summary, x, to_floats=True)
+            row["summary"] = jax.tree.map(cloud.average, each(summary, x))
         if self.levels is not None:
             row["quantiles"] = quantiles(x, cloud.weights, jnp.array(self.levels))
         if self.history:
