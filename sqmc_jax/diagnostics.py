@@ -170,7 +170,8 @@ def _judge(key: Array, model: Any, cloud: History, step: Step) -> Residuals:
     )
     predicted, lower, upper = jax.tree.map(lambda x: average(x, weights, jnp.sum(weights)), found)
     score = jnp.where(lower < upper, normal_quantile(lower), -normal_quantile(upper))
-    return Residuals(predicted, *(jnp.where(jnp.isnan(y), jnp.nan, x) for x in (lower, score)))
+    pit, score = (jnp.where(jnp.isnan(y), jnp.nan, x) for x in (lower, score))
+    return Residuals(predicted, pit, score)
 
 
 @compiled()

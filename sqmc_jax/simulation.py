@@ -152,7 +152,9 @@ class Forecast:
 def _observe_all(key: Array, bound: Bound, history: Any) -> Forecast:
     emit = without_overflow(partial(_emit, bound.form), history.particles)
     emit, steps = jax.vmap(jax.vmap(emit, (0, 0, None))), bound.steps()[0]
-    draws = emit(history.particles, jax.random.split(key, history.log_weights.shape), steps)
+    draws: tuple[Any, Any] = emit(
+        history.particles, jax.random.split(key, history.log_weights.shape), steps
+    )
     means, variances = weighted_moments(draws, history.log_weights)
     return Forecast(means[0], variances[0], means[1], variances[1], *draws, history.log_weights)
 

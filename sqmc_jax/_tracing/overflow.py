@@ -1,8 +1,9 @@
 """Products of counts, which pass the range of 32-bit integers long before the counts do.
 
-`S * I / N` wraps round in silence at 46,341 of each. So each product of integers is worked in floats
-too, as a tag. Sums and products are exact but for whole turns, so the integer is right wherever the
-float is in range. Elsewhere whatever reads it is given the float. Unread tags compile to nothing.
+`S * I / N` wraps round in silence at 46,341 of each. So each product of integers is worked in
+floats too, as a tag. Sums and products are exact but for whole turns, so the integer is right
+wherever the float is in range. Elsewhere whatever reads it is given the float. Unread tags compile
+to nothing.
 """
 
 from functools import reduce

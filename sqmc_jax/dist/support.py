@@ -37,8 +37,8 @@ class Support(NamedTuple):
 
     def known(self) -> "Support":
         """Leave out any bound that is traced, as it may depend on the state or on the step."""
-        ends = zip(self[:2], (-math.inf, math.inf), strict=True)
-        return Support(*(end if is_concrete(end) else far for end, far in ends), self.whole)
+        low = self.low if is_concrete(self.low) else -math.inf
+        return Support(low, self.high if is_concrete(self.high) else math.inf, self.whole)
 
 
 _COUNTS = Support(0, whole=True)

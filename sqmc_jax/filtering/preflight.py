@@ -17,6 +17,9 @@ from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step, step_at, steps_of
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
 
+_OF_STATES = """initial transition initial_log_potential log_potential log_lookahead
+    initial_log_density transition_log_density"""
+
 
 class Prepared(NamedTuple):
     """A model whose functions all return what the scan expects, with the steps it runs on.
@@ -86,11 +89,11 @@ def _state_type(model: FeynmanKac, step: Step) -> Any:
 
 
 def _typed(function: Function, state: Any) -> Function:
-    def typed(*args: Any) -> Any:
+    def cast(*args: Any) -> Any:
         drawn = function(*args)
         return jax.tree.map(lambda x, like: jnp.asarray(x).astype(like.dtype), drawn, state)
 
-    return typed
+    return cast
 
 
 def _scalar(name: str, function: Function | None) -> Function:
@@ -111,10 +114,14 @@ def _scalar(name: str, function: Function | None) -> Function:
 def prepare(model: FeynmanKac, steps: Step) -> Prepared:
     """Check a model against its steps, raising an error that names whatever does not fit."""
     with explaining(steps):
-        return _prepare(model, steps)
+        model, steps, state, _ = typed(model, steps)
+    safe = {name: without_overflow(getattr(model, name), state) for name in _OF_STATES.split()}
+    structure = model._structure._replace(observe=without_overflow(model._structure.observe, state))
+    return Prepared(model.replace(_structure=structure, **safe), steps, state)
 
 
-def _prepare(model: FeynmanKac, steps: Step) -> Prepared:
+def typed(model: FeynmanKac, steps: Step) -> Prepared:
+    """Size a model, and give its functions definite types. They are still called as written."""
     if (inspect := model._structure.inspect) is not None:
         found = []
         jax.eval_shape(lambda *args: found.append(inspect(*args)), model.params, steps)
@@ -133,11 +140,8 @@ def _prepare(model: FeynmanKac, steps: Step) -> Prepared:
     }
     for name in ("initial_log_potential", "log_potential"):
         scalars[name] = _scalar(name, getattr(model, name))
-    functions = scalars | {x: _typed(getattr(model, x), state) for x in ("initial", "transition")}
-    functions = {name: without_overflow(function, state) for name, function in functions.items()}
-    observe = without_overflow(model._structure.observe, state)
-    structure = model._structure._replace(inspect=None, observe=observe)
-    model = model.replace(_structure=structure, **functions)
+    draws = {name: _typed(getattr(model, name), state) for name in ("initial", "transition")}
+    model = model.replace(_structure=model._structure._replace(inspect=None), **draws, **scalars)
     return Prepared(model, steps, state)
 
 

@@ -15,7 +15,7 @@ from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.columns import matched
 from sqmc_jax.data.series import Data, as_data, describe_row
 from sqmc_jax.data.steps import check_covariates, step_at
-from sqmc_jax.filtering.preflight import Bound, explaining, prepare
+from sqmc_jax.filtering.preflight import Bound, explaining, typed
 from sqmc_jax.filtering.proposal import Proposal, proposal_of
 from sqmc_jax.filtering.timing import check_continues, check_times, reads
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, lower
@@ -44,7 +44,7 @@ def _verdicts(bound: Bound) -> dict[str, Array]:
         if model._structure.inspect is not None:
             model._structure.inspect(model.params, steps)
         else:
-            model, steps, *_ = prepare(model, steps)
+            model, steps, *_ = typed(model, steps)
             first, later = step_at(steps, 0), step_at(steps, min(1, len(steps.t) - 1))
             x = stand_in(model.initial(model.params, jnp.full(model.initial_dim, 0.5), first))
             model.initial_log_potential(model.params, x, first)
