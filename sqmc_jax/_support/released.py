@@ -28,7 +28,7 @@ MOVED = {
     "inference.fitting": ["inference.fitting.estimate", "inference.fitting.result"],
     "inference.kernel": ["inference.mcmc.kernel", "inference.target.likelihood"],
     "inference.parameters": ["inference.target.parameters", "inference.target.supports"],
-    "inference.pmmh": ["inference.mcmc.sampler"],
+    "inference.pmmh": ["inference.mcmc.sampler", "inference.mcmc.result"],
     "inference.supports": ["inference.target.supports"],
     "inference.tuning": ["inference.mcmc.tuning"],
     "jumps": ["_tracing.jumps", "_tracing.dependence"],

@@ -12,7 +12,7 @@ import pytest
 
 import sqmc_jax as sq
 from sqmc_jax import dist
-from sqmc_jax.inference.mcmc.sampler import to_arviz
+from sqmc_jax.inference.mcmc.result import to_arviz
 from tests.helpers import AR1, KEY
 
 DAYS = pd.date_range("2024-01-01", periods=4)
@@ -27,7 +27,9 @@ def observation(p, x, step):
     return dist.Normal(x + push + jnp.array([0, 10]))
 
 
-MODEL = AR1.replace(observation=observation)
+MODEL = AR1.replace(
+    transition=lambda p, x, step: dist.Normal(p["phi"] * x), observation=observation
+)
 
 
 def stretch(rows, form=lambda frame: frame, seen=True):

@@ -41,7 +41,7 @@ CASES = {
 
 
 def density(law, y):
-    return log_observation(lambda *_: law, None, 0.0, sq.Step(0, jnp.asarray(y, float), None, 1, 1))
+    return log_observation(lambda *_: law, None, (), sq.Step(0, jnp.asarray(y, float), None, 1, 1))
 
 
 @pytest.mark.parametrize("name", CASES)

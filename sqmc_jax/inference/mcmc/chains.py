@@ -9,13 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.devices import shard
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.inference.mcmc.adaptation import Adaptation, is_probe
 from sqmc_jax.inference.mcmc.kernel import PMMHKernel, PMMHState
+from sqmc_jax.inference.target.parameters import Space
 
 _REFITS = (1 / 8, 1 / 4, 1 / 2, 3 / 4)  # the shares of warm-up after which a policy is fitted anew
 _LEAST_WARMUP, _MOST_FREE = 200, 8  # steps and components, for independence proposals
+_NOISY = 0.5  # the sd of an estimate above which a policy that was given is compared with a new one
+_N_PAIRS = 8  # of estimates for each chain, to measure their noise
 
 
 class Chains(NamedTuple):
@@ -27,7 +31,7 @@ class Chains(NamedTuple):
         iteration: The steps taken, warm-up included.
         n_warmup: The length of warm-up.
         fingerprint: A checksum of what the kept estimates depend on.
-        anchor: For a twisted model that came with no policy, the position at which it has one.
+        anchor: The position at which a twisted model's policy was fitted, unless it is the user's.
     """
 
     current: PMMHState
@@ -112,6 +116,11 @@ def centre(positions: Any) -> np.ndarray:
     return np.broadcast_to(np.median(positions, axis=0), positions.shape)
 
 
+@compiled(0)
+def _positions(space: Space, samples: Any) -> Array:
+    return jax.vmap(jax.vmap(space.position))(samples)
+
+
 class Stepper:
     """Takes the chains through a chunk of steps.
 
@@ -136,19 +145,50 @@ class Stepper:
         self._given._check_start(current)
         return current, adaptation
 
+    def _noise(self, positions: np.ndarray, anchor: Any, done: int) -> float:
+        """Give an estimate's sd over positions, as (chains, some, size), by two runs at each."""
+        kernel = self._kernel_at(anchor)
+        random = np.random.default_rng([*np.asarray(self._seeds[0]).tolist(), done])
+        seeds = random.integers(
+            2**32, size=(positions.shape[1], 2, len(positions), 2), dtype=np.uint32
+        )
+        runs = [
+            [self._start(kernel, (own, positions[:, k]))[0].log_likelihood for own in pair]
+            for k, pair in enumerate(seeds)
+        ]
+        with np.errstate(invalid="ignore"):
+            variance = np.var(np.array(runs, float), axis=1, ddof=1).mean()
+        return float(np.sqrt(variance)) if np.isfinite(variance) else np.inf
+
+    def noise_among(self, samples: Any, chains: Chains) -> float:
+        """Measure the estimate's sd at some of the draws."""
+        n_draws = jax.tree.leaves(samples)[0].shape[1]
+        index = np.linspace(0, n_draws - 1, _N_PAIRS).astype(int)
+        positions = _positions(self._given._space, jax.tree.map(lambda x: x[:, index], samples))
+        return self._noise(np.asarray(positions), chains.anchor, int(chains.iteration[0]))
+
+    def _refitted(self, chains: Chains, done: int) -> Chains:
+        """Fit the policy where the chains are, unless the user's own serves there."""
+        anchor = centre(chains.adaptation.mean)
+        if chains.anchor is None:
+            positions = np.repeat(chains.current.position[:, None], _N_PAIRS, axis=1)
+            noise = self._noise(positions, None, done)
+            if noise < _NOISY or noise < 2 * self._noise(positions, anchor, done):
+                return chains
+        current = self.start(chains.current.position, anchor)[0]
+        current = current._replace(proposal=chains.current.proposal)
+        return chains._replace(current=current, anchor=anchor)
+
     def advance(self, chains: Chains, most: int) -> tuple[Chains, Any, int]:
         """Take at most so many steps; give the chains, their draws and the count."""
         done, count = int(chains.iteration[0]), min(most, self._size)
-        if chains.anchor is not None:
+        if self._given._likelihood.looks_ahead:
             refits = [int(share * chains.n_warmup[0]) for share in _REFITS]
             if done in refits and done:
-                anchor = centre(chains.adaptation.mean)
-                current = self.start(chains.current.position, anchor)[0]
-                current = current._replace(proposal=chains.current.proposal)
-                chains = chains._replace(current=current, anchor=anchor)
+                chains = self._refitted(chains, done)
             count = min([count, *(at - done for at in refits if at > done)])
         if done == chains.n_warmup[0] and _proposes_independently(self._given):
             chains = chains._replace(adaptation=chains.adaptation.pooled())
         shared = self._kernel_at(chains.anchor), np.int32(count)
-        moved, draws = self._advance(shared, (self._seeds, chains))
-        return moved, draws, count
+        moved, draws = self._advance(shared, (self._seeds, chains._replace(anchor=None)))
+        return moved._replace(anchor=chains.anchor), draws, count

@@ -1,6 +1,5 @@
 """Batched PMMH chains, with warm-up, a progress bar and continuation."""
 
-import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -15,7 +14,6 @@ from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.devices import check_devices, sharing
 from sqmc_jax._support.driver import Driver
-from sqmc_jax.data.frames import joined
 from sqmc_jax.data.series import telling_leaves
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import FilterFunction, sqmc
@@ -23,54 +21,11 @@ from sqmc_jax.filtering.randomness import step_seeds
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.mcmc.chains import Chains, Stepper, blank_draws, centre
 from sqmc_jax.inference.mcmc.kernel import pmmh_kernel
+from sqmc_jax.inference.mcmc.result import PMMHResult, faults_of
 from sqmc_jax.inference.target.parameters import fingerprint
 
 _WORK_PER_CHUNK = 2**24  # particle moves on a device between two looks at the keyboard
 _MAX_CHUNK = 256
-
-
-@dataclasses.dataclass(frozen=True)
-class PMMHResult:
-    """The draws after warm-up, as NumPy arrays with the axes (chains, draws, ...).
-
-    Attributes:
-        samples: The parameters, by name.
-        log_likelihood: The estimate kept with each draw.
-        accepted: Whether each draw was a new proposal.
-        states: With `keep_states`, a path of the hidden states for each draw; otherwise None.
-        state: A plain pytree. Pass it as `state` to continue.
-        interrupted: Whether Ctrl-C ended the run early.
-    """
-
-    samples: dict[str, np.ndarray]
-    log_likelihood: np.ndarray
-    accepted: np.ndarray
-    states: Any
-    state: Chains
-    interrupted: bool
-
-    @property
-    def acceptance_rate(self) -> np.ndarray:
-        """The share of proposals accepted after warm-up, by chain."""
-        with np.errstate(invalid="ignore"):
-            return self.accepted.sum(axis=1) / self.accepted.shape[1]
-
-    def to_arviz(self) -> Any:
-        """Give the draws as ArviZ holds them: a `DataTree` in 1.x, an `InferenceData` in 0.x."""
-        stats = {"accepted": self.accepted, "log_likelihood_estimate": self.log_likelihood}
-        return to_arviz([self.samples, {"states": self.states}], stats)
-
-
-def to_arviz(draws: list[Any], stats: dict[str, Any]) -> Any:
-    """Give dicts of draws, with the axes (chains, draws, ...), as ArviZ holds them."""
-    arviz = checks.import_extra("arviz", "arviz")
-    name = partial(jax.tree_util.keystr, simple=True, separator="_")
-    named = [(name(path[1:]), leaf) for path, leaf in jax.tree.leaves_with_path(draws)]
-    axes = [f"{own}_dim_{k}" for own, leaf in named for k in range(np.ndim(leaf) - 2)]
-    posterior = joined(named, taken=["chain", "draw", *axes])
-    groups = {"posterior": posterior, "sample_stats": stats}
-    is_old = arviz.__version__.startswith("0.")
-    return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
 
 
 def _check_continues(state: Any, checksum: int, n_warmup: Any, n_chains: Any, starts: Any) -> None:
@@ -110,8 +65,9 @@ def pmmh(
 ) -> PMMHResult:
     """Sample the exact posterior of the parameters by particle marginal Metropolis-Hastings.
 
-    The first arguments are those of `sqmc`. Ctrl-C returns the draws made so far. For
-    `twisted(model)` the policy is fitted a few times during warm-up, and then frozen.
+    The first arguments are those of `sqmc`. Ctrl-C returns the draws made so far. It warns if
+    the chains disagree, stick or carry too few effective draws. For `twisted(model)` the policy is
+    fitted a few times during warm-up, and then frozen. One that is given is kept if it serves.
 
     Args:
         prior: Distributions by parameter name, or a `Joint`; other parameters stay fixed. The
@@ -182,9 +138,10 @@ def _run(stepper: Stepper, state: Chains, n_samples: int, progress: bool) -> PMM
         state = driver.run(chunks(state), state)
     n_made = max(int(state.iteration[0]) - first_kept, 0)
     samples, log_likelihood, accepted, paths = jax.tree.map(lambda x: x[:, :n_made], draws)
-    result = PMMHResult(samples, log_likelihood, accepted, paths, state, driver.interrupted)
+    noise = None if driver.interrupted else stepper.noise_among(samples, state)
+    result = PMMHResult(samples, log_likelihood, accepted, paths, state, driver.interrupted, noise)
     if driver.interrupted:
         warn(f"pmmh was interrupted after {n_made} of {n_samples} draws", UserWarning)
-    elif n_made >= 100 and result.acceptance_rate.min() < 0.01:
-        warn("a chain accepted under 1% of its proposals: use more particles or blocks")
+    elif faults := faults_of(result, state.current.seeds.shape[1]):
+        warn("pmmh's draws cannot be trusted yet: " + "; ".join(faults))
     return result

@@ -25,7 +25,7 @@ from sqmc_jax.filtering.proposal import proposal_of
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
 from sqmc_jax.filtering.screening import bind
 from sqmc_jax.forms.feynman_kac import Model, lower, with_params
-from sqmc_jax.inference.mcmc.sampler import to_arviz
+from sqmc_jax.inference.mcmc.result import to_arviz
 from sqmc_jax.inference.sequential.filters import Filters
 from sqmc_jax.inference.sequential.population import Population, Sampler, systematic
 from sqmc_jax.inference.target.parameters import Space, fingerprint

@@ -1,0 +1,120 @@
+"""What `pmmh` returns, and what it makes of its own chains."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from sqmc_jax._support import checks
+from sqmc_jax.data.frames import components, joined
+from sqmc_jax.inference.mcmc.chains import Chains
+from sqmc_jax.inference.mcmc.convergence import bulk_ess, by_name, longest_stay, r_hat
+
+# Vehtari et al. ask for 1.01 and 400 before results are published. These mark results that mislead.
+_MOST_R_HAT, _LEAST_ESS = 1.05, 100
+# A chain sticks if it stands still for this share of its draws, and for at least so many steps.
+_STUCK_SHARE, _STUCK_STEPS = 0.1, 100
+_MOST_NOISE = 2.5  # the sd of an estimate at which a step of no length is refused 12 times in 13
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class PMMHResult:
+    """The draws after warm-up, as NumPy arrays with the axes (chains, draws, ...).
+
+    It prints as a table.
+
+    Attributes:
+        samples: The parameters, by name.
+        log_likelihood: The estimate kept with each draw.
+        accepted: Whether each draw was a new proposal.
+        states: With `keep_states`, a path of the hidden states for each draw; otherwise None.
+        state: A plain pytree. Pass it as `state` to continue.
+        interrupted: Whether Ctrl-C ended the run early.
+        noise: The sd of the log-likelihood's estimate, measured at some of the draws.
+    """
+
+    samples: dict[str, np.ndarray]
+    log_likelihood: np.ndarray
+    accepted: np.ndarray
+    states: Any
+    state: Chains
+    interrupted: bool
+    noise: float | None = None
+
+    @property
+    def acceptance_rate(self) -> np.ndarray:
+        """The share of proposals accepted after warm-up, by chain."""
+        with np.errstate(invalid="ignore"):
+            return self.accepted.sum(axis=1) / self.accepted.shape[1]
+
+    @property
+    def r_hat(self) -> dict[str, Any]:
+        """By name, the rank-normalised split R-hat. It is near 1 if the chains agree."""
+        return by_name(r_hat, self.samples)
+
+    @property
+    def ess(self) -> dict[str, Any]:
+        """By name, the bulk effective sample size of all the chains together."""
+        return by_name(bulk_ess, self.samples)
+
+    def __repr__(self) -> str:
+        (n_chains, n_draws), draws = self.accepted.shape, components(self.samples, 2)
+        if not n_draws:
+            return f"{n_chains} chain(s), with no draws after warm-up"
+        width, r_hats, sizes = max(map(len, draws)), components(self.r_hat), components(self.ess)
+        lines = [f"{'':{width}}{'mean':>12}{'sd':>12}{'5%':>12}{'95%':>12}{'r_hat':>8}{'ess':>8}"]
+        for name, x in draws.items():
+            numbers = x.mean(dtype=float), x.std(dtype=float), *np.quantile(x, [0.05, 0.95])
+            summary = "".join(f"{number:12.4g}" for number in numbers)
+            lines.append(f"{name:{width}}{summary}{r_hats[name]:8.3f}{sizes[name]:8.0f}")
+        last = f"{n_chains} chain(s) of {n_draws:,} draws, {self.accepted.mean():.0%} accepted"
+        noise = "" if self.noise is None else f"; the log-likelihood's sd is {self.noise:.2g}"
+        return "\n".join([*lines, last + noise + "; interrupted" * self.interrupted])
+
+    def to_arviz(self) -> Any:
+        """Give the draws as ArviZ holds them: a `DataTree` in 1.x, an `InferenceData` in 0.x."""
+        stats = {"accepted": self.accepted, "log_likelihood_estimate": self.log_likelihood}
+        return to_arviz([self.samples, {"states": self.states}], stats)
+
+
+def to_arviz(draws: list[Any], stats: dict[str, Any]) -> Any:
+    """Give dicts of draws, with the axes (chains, draws, ...), as ArviZ holds them."""
+    arviz = checks.import_extra("arviz", "arviz")
+    name = partial(jax.tree_util.keystr, simple=True, separator="_")
+    named = [(name(path[1:]), leaf) for path, leaf in jax.tree.leaves_with_path(draws)]
+    axes = [f"{own}_dim_{k}" for own, leaf in named for k in range(np.ndim(leaf) - 2)]
+    posterior = joined(named, taken=["chain", "draw", *axes])
+    groups = {"posterior": posterior, "sample_stats": stats}
+    is_old = arviz.__version__.startswith("0.")
+    return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
+
+
+def faults_of(result: PMMHResult, n_blocks: int) -> list[str]:
+    """Give the reasons not to trust the draws, each with its remedy."""
+    r_hats, sizes, faults = components(result.r_hat), components(result.ess), []
+    worst, thinnest = max(r_hats, key=lambda x: r_hats[x]), min(sizes, key=lambda x: sizes[x])
+    if r_hats[worst] > _MOST_R_HAT:
+        faults.append(
+            f"the chains disagree, with an R-hat of {r_hats[worst]:.2f} for {worst!r}: take more "
+            "draws and a longer warm-up, or look for several modes"
+        )
+    if not sizes[thinnest] >= _LEAST_ESS:
+        faults.append(
+            f"the effective sample size of {thinnest!r} is only {np.fmax(sizes[thinnest], 1):.0f}: "
+            "take more draws"
+        )
+    stay, n_draws = longest_stay(result.accepted), result.accepted.shape[1]
+    if n_draws >= _STUCK_STEPS and result.acceptance_rate.min() < 0.01:
+        faults.append("a chain accepted under 1% of its proposals: use more particles or blocks")
+    elif stay >= max(_STUCK_STEPS, _STUCK_SHARE * n_draws):
+        faults.append(f"a chain stuck for {stay:,} steps: use more particles or blocks")
+    # A step draws one block anew, and so meets about its share of the variance.
+    if result.noise is not None and result.noise > _MOST_NOISE * n_blocks**0.5:
+        faults.append(
+            f"the log-likelihood's estimate has an sd of {result.noise:.2g} over the draws, so they "
+            "may miss where it is noisiest: use more particles, or twisted(model) and a warm-up in "
+            "which its policy can follow the chains"
+        )
+    return faults
