@@ -31,6 +31,7 @@ _PILOT_PARTICLES = 1024
 _MAX_TEMPERATURES = 1000
 _ESS_FRACTION = 0.7
 _ACCEPTANCE = 0.35
+_LEAST_PARTICLES = 10  # of the pilot's, as an effective number
 
 
 class Schedule(NamedTuple):
@@ -160,6 +161,12 @@ def _pilot(key: Array, bridge: FeynmanKac, size: int, given: np.ndarray | None) 
             following = given[len(temperatures)]
         flat = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(x)])[alive]
         weights = _reweighed(weights, values, following - temperature)
+        if (left := 1 / (weights @ weights)) < _LEAST_PARTICLES:
+            checks.warn(
+                f"the step to temperature {following:.3g} leaves about {left:.0f} of the pilot's "
+                f"{_PILOT_PARTICLES:,} particles, so the result may miss the posterior: use a finer "
+                "schedule, or a narrower prior"
+            )
         covariance = np.atleast_2d(np.cov(flat.T, aweights=weights, ddof=0))
         covariance += np.diag(1e-6 * flat.var(axis=0) + 1e-30)
         temperatures.append(following)

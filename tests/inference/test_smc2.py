@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import jax
 import numpy as np
@@ -84,6 +85,27 @@ def test_a_vague_prior_is_tempered_and_failed_filters_get_no_weight():
     assert (results[0].samples["centre"][results[0].weights > 0] >= [3, -7]).all()
     with pytest.raises(ValueError, match="every filter failed at step 1"):
         sq.smc2(KEY, model, [[3.0, -7.0], [60.0, 0.0]], 1, **options)
+
+
+def test_a_population_that_loses_the_posterior_is_spoken_of():
+    model = AR1.replace(
+        params={"high": 1.0},
+        initial=lambda p, step: 0.0,
+        transition=lambda p, x, step: x,
+        observation=lambda p, x, step: dist.Uniform(p["high"] - 1, p["high"]),
+    )
+
+    def run(law):
+        return sq.smc2(KEY, model, [0.0], 1, **OPTIONS | {"prior": {"high": law}, "filter": sq.smc})
+
+    with warnings.catch_warnings(action="error"):
+        assert run(dist.Uniform(0.0, 4.0)).log_evidence == pytest.approx(np.log(1 / 4), abs=0.5)
+    with pytest.warns(RuntimeWarning, match="at step 0 it rested on about . of its 256 values"):
+        run(dist.Uniform(0.0, 64.0))
+    with pytest.warns(
+        RuntimeWarning, match="draws of 'high' are too large or too small for float32"
+    ):
+        run(dist.Gamma(0.01, 0.01))
 
 
 def test_what_cannot_be_run_is_refused():

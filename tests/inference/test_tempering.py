@@ -52,3 +52,8 @@ def test_the_weights_of_two_modes():
 def test_a_schedule_must_reach_one():
     with pytest.raises(ValueError, match="schedule must increase"):
         sq.temper(KEY, dist.Normal(), lambda x: -(x**2), 8, schedule=[0, 0.5])
+
+
+def test_a_schedule_that_is_too_coarse_is_spoken_of():
+    with pytest.warns(RuntimeWarning, match="temperature 1 leaves about . of the pilot's"):
+        sq.temper(KEY, dist.Normal(), lambda x: -1e5 * x**2, 64, schedule=[1.0], filter=sq.smc)

@@ -15,6 +15,8 @@ _STILL, _MAX_MOVES = 0.15, 20  # moves go on until this share of the members wou
 # Acceptance rates: of the moves, to look for the cause; of a move of no length, to blame the noise.
 _LOW, _NOISY = 0.15, 0.35
 _MAX_STAGES = 200
+# Effective members for each free component, and one more, that a covariance for the moves needs.
+_LEAST_MEMBERS = 5
 
 
 class Population(NamedTuple):
@@ -75,10 +77,12 @@ class Sampler:
 
     Attributes:
         may_grow: Whether a noisy population will be dropped, so that its moves need not end.
+        faults: By kind, the first sign that the population has lost the posterior.
     """
 
     def __init__(self, filters: Filters, seed: np.ndarray, *, may_grow: bool) -> None:
         self.filters, self._seed, self.may_grow = filters, seed.tolist(), may_grow
+        self.faults: dict[str, str] = {}
 
     def _random(self, *place: int) -> np.random.Generator:
         return np.random.default_rng([*self._seed, *place])
@@ -145,9 +149,18 @@ class Sampler:
             acceptance=np.append(now.acceptance, np.mean(rates) if rates else np.nan),
         )
 
+    def _check_size(self, now: Population, end: int) -> None:
+        count, size = now.members.position.shape
+        if (left := _effective(now.log_weights) * count) < min(
+            _LEAST_MEMBERS * (size + 1), count / 8
+        ):
+            message = f"at step {end - 1} it rested on about {left:.0f} of its {count:,} values"
+            self.faults.setdefault("few", message)
+
     def _rejuvenate(self, now: Population, end: int, share: float) -> tuple[Population, float]:
         """Resample, and move by independence proposals from their own law, or a random walk."""
         weights, generation = np.exp(now.log_weights), now.generation + 1
+        self._check_size(now, end)
         positions, count = now.members.position[weights > 0].astype(float), len(weights)
         mean = np.average(positions, axis=0, weights=weights[weights > 0])
         covariance = np.atleast_2d(np.cov(positions.T, aweights=weights[weights > 0], ddof=0))
@@ -173,6 +186,8 @@ class Sampler:
                 if noisy and self.may_grow:
                     break
                 walk, independent = walk / (1 if independent else 2), False
+        if not noisy and np.prod(1 - np.array(rates)) > 0.5:
+            self.faults.setdefault("still", f"at step {end - 1} most of its values could not move")
         equal = np.full(count, -np.log(count))
         moved = now._replace(members=members, log_weights=equal, generation=generation, noisy=noisy)
         return moved, float(np.mean(rates))

@@ -16,6 +16,7 @@ from sqmc_jax._support.devices import check_devices
 from sqmc_jax._support.driver import Driver
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.columns import with_columns
+from sqmc_jax.data.frames import components
 from sqmc_jax.data.series import as_data
 from sqmc_jax.data.steps import Interval, as_interval
 from sqmc_jax.dist.composite import Joint
@@ -99,6 +100,17 @@ def _log_prior_somewhere(space: Space) -> Array:
     return space.log_prior(jnp.full(space.size, 0.3))
 
 
+def _check_drawn(params: dict[str, Any]) -> None:
+    """Warn of a prior that has much of its mass beyond the numbers that can be held."""
+    for name, draws in components(params, 1).items():
+        limits = np.finfo(draws.dtype)
+        if (share := np.mean(~(np.abs(draws) > limits.tiny) | np.isinf(draws))) > 0.01:
+            warn(
+                f"{share:.0%} of the prior's draws of {name!r} are too large or too small for "
+                f"{draws.dtype}, so the evidence may be far off: use a narrower prior"
+            )
+
+
 def _joined(state: SMC2State, steps: Any, n_samples: int | None, checksum: int) -> Any:
     """Check that a state can go on, and give its steps followed by the new ones."""
     if n_samples not in (None, count := len(state.population.log_weights)):
@@ -169,6 +181,10 @@ def smc2(
     count = checks.check_count("n_samples", 1000 if n_samples is None else n_samples, minimum=2)
     seeds, end = np.asarray(step_seeds(key, jnp.arange(2))), len(steps.t)
 
+    drawn = jax.device_get(_from_prior(space, seeds[1], count))
+    if state is None:
+        _check_drawn(drawn[1])
+
     def sampler_of(n: int) -> Sampler:
         own = filter_behind(filter, model, data, n)
         filters = Filters(model, steps, space, own, count, devices, budget)
@@ -178,7 +194,7 @@ def smc2(
         sampler, shown, noisy = sampler_of(n), 0, False
         while now is None or now.n_steps < end:
             if now is None:
-                now = sampler.start(*jax.device_get(_from_prior(space, seeds[1], count)))
+                now = sampler.start(*drawn)
             else:
                 now = sampler.advance(now, end)
             if now.noisy and sampler.may_grow:
@@ -189,6 +205,11 @@ def smc2(
             shown, noisy = now.n_steps, noisy or now.noisy
         if noisy:
             warn(f"the moves were held up by the filters' noise at N={n}: raise max_particles")
+        if sampler.faults:
+            warn(
+                "smc2's posterior and evidence cannot be trusted: "
+                f"{', and '.join(sampler.faults.values())}. Use a narrower prior, or more n_samples"
+            )
 
     with Driver(progress, end, "step") as driver:
         now = driver.run(chunks(now, n), now)
