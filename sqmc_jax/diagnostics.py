@@ -24,7 +24,7 @@ from sqmc_jax._tracing.overflow import without_overflow
 from sqmc_jax.data.clock import Origin
 from sqmc_jax.data.columns import order_for
 from sqmc_jax.data.frames import observation_names, side_by_side, to_frame
-from sqmc_jax.data.series import as_data
+from sqmc_jax.data.series import as_data, describe_row
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.base import Componentwise, draw_uniforms, tails_within
 from sqmc_jax.dist.composite import Shifted, log_density
@@ -148,8 +148,8 @@ def _predictions(key: Array, prepared: Prepared, filtered: History) -> Any:
     return Filter(n, sobol_points, Ordering(), Genealogy(), Aimed(aim)).scan(key, gaps).history
 
 
-def _judge(key: Array, model: Any, cloud: History, step: Step) -> Residuals:
-    """Set one observation against the cloud that predicts it."""
+def _judge(key: Array, model: Any, cloud: History, step: Step) -> tuple[Residuals, Array]:
+    """Set one observation against the cloud that predicts it. Tell if it lies beyond them all."""
     (n,), y, weights = cloud.log_weights.shape, step.y, jnp.exp(cloud.log_weights)
     coin_key, points_key, order_key, draw_key = jax.random.split(key, 4)
     coin, seen = draw_uniforms(coin_key, y.shape), jnp.nan_to_num(y)
@@ -171,18 +171,22 @@ def _judge(key: Array, model: Any, cloud: History, step: Step) -> Residuals:
     predicted, lower, upper = jax.tree.map(lambda x: average(x, weights, jnp.sum(weights)), found)
     score = jnp.where(lower < upper, normal_quantile(lower), -normal_quantile(upper))
     pit, score = (jnp.where(jnp.isnan(y), jnp.nan, x) for x in (lower, score))
-    return Residuals(predicted, pit, score)
+    # The nearer tail is then that of the outermost particle alone, and says nothing of the cloud's.
+    terms = jnp.where(weights > 0, jnp.where((lower < upper)[..., None], *found[1:]) * weights, 0)
+    tail, alone = jnp.sum(terms, axis=-1), jnp.max(terms, axis=-1) >= jnp.sum(terms, axis=-1) / 2
+    beyond = alone & (tail < jnp.max(weights) / 4) & (jnp.max(weights) < 1 / 2) & ~jnp.isnan(y)
+    return Residuals(predicted, pit, score), jnp.any(beyond)
 
 
 @compiled()
-def _residuals(key: Array, bound: Bound, run: Any) -> Residuals:
+def _residuals(key: Array, bound: Bound, run: Any) -> tuple[Residuals, Array]:
     prepared, (move_key, key) = bound.prepare(), jax.random.split(key)
     clouds = _predictions(move_key, prepared, run.history)
 
-    def at_step(at: tuple[Array, History, Step]) -> Residuals:
-        found = _judge(at[0], prepared.model, *at[1:])
+    def at_step(at: tuple[Array, History, Step]) -> tuple[Residuals, Array]:
+        found, beyond = _judge(at[0], prepared.model, *at[1:])
         known = (run.failed_at < 0) | (at[2].t <= run.failed_at)
-        return jax.tree.map(lambda x: jnp.where(known, x, jnp.nan), found)
+        return jax.tree.map(lambda x: jnp.where(known, x, jnp.nan), found), known & beyond
 
     return lax.map(at_step, (jax.random.split(key, len(bound.data)), clouds, prepared.steps))
 
@@ -215,7 +219,13 @@ def residuals(
         )
     run = filter(key, form, data, n_particles, history=True)
     plain = lower(without_proposal(form)).replace(log_lookahead=None)
-    found = _residuals(side_key(key, Purpose.RESIDUALS), Bound(plain, data), run)
+    found, beyond = _residuals(side_key(key, Purpose.RESIDUALS), Bound(plain, data), run)
     if checks.is_concrete(run.failed_at) and np.any(run.failed_at >= 0):
         checks.warn(f"all weights vanished at step {run.failed_at}, so later residuals are NaN")
+    if checks.is_concrete(beyond) and (rows := np.flatnonzero(beyond)).size:
+        checks.warn(
+            f"{rows.size} observation(s) lie beyond all the particles, first at "
+            f"{describe_row(data, rows[0])}. Their residuals are large, but may be shown far too "
+            "large: use more particles"
+        )
     return dataclasses.replace(found, _origin=run.state._clock.origin)

@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -109,3 +111,16 @@ def test_what_residuals_need_is_named():
         sq.residuals(KEY, AR1, 5, 4)
     with pytest.raises(TypeError, match="hand-written"):
         sq.residuals(KEY, sq.models.rare_event(), Y, 4)
+
+
+def test_an_observation_beyond_all_the_particles_is_spoken_of():
+    def last(tau, y):
+        model = AR1.replace(params={"phi": 0.0, "sigma": 1.0, "tau": tau})
+        return sq.residuals(KEY, model, [0.3, -1.0, y], 1024).standardized[-1]
+
+    with warnings.catch_warnings(action="error"):
+        assert last(0.1, 2.5) == pytest.approx(2.5 / np.hypot(1, 0.1), abs=0.1)
+        assert last(3.0, 15.0) == pytest.approx(15 / np.hypot(1, 3), abs=0.1)
+    with pytest.warns(RuntimeWarning) as told:
+        last(0.1, 4.6)
+    assert any("beyond all the particles, first at row 2" in str(x.message) for x in told)
