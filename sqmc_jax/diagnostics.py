@@ -172,7 +172,8 @@ def _judge(key: Array, model: Any, cloud: History, step: Step) -> tuple[Residual
     score = jnp.where(lower < upper, normal_quantile(lower), -normal_quantile(upper))
     pit, score = (jnp.where(jnp.isnan(y), jnp.nan, x) for x in (lower, score))
     # The nearer tail is then that of the outermost particle alone, and says nothing of the cloud's.
-    terms = jnp.where(weights > 0, jnp.where((lower < upper)[..., None], *found[1:]) * weights, 0)
+    terms = jnp.where((lower < upper)[..., None], found[1], found[2])
+    terms = jnp.where(weights > 0, terms * weights, 0)
     tail, alone = jnp.sum(terms, axis=-1), jnp.max(terms, axis=-1) >= jnp.sum(terms, axis=-1) / 2
     beyond = alone & (tail < jnp.max(weights) / 4) & (jnp.max(weights) < 1 / 2) & ~jnp.isnan(y)
     return Residuals(predicted, pit, score), jnp.any(beyond)

@@ -164,8 +164,8 @@ def _pilot(key: Array, bridge: FeynmanKac, size: int, given: np.ndarray | None) 
         if (left := 1 / (weights @ weights)) < _LEAST_PARTICLES:
             checks.warn(
                 f"the step to temperature {following:.3g} leaves about {left:.0f} of the pilot's "
-                f"{_PILOT_PARTICLES:,} particles, so the result may miss the posterior: use a finer "
-                "schedule, or a narrower prior"
+                f"{_PILOT_PARTICLES:,} particles, so the result may miss the posterior: use a "
+                "finer schedule, or a narrower prior"
             )
         covariance = np.atleast_2d(np.cov(flat.T, aweights=weights, ddof=0))
         covariance += np.diag(1e-6 * flat.var(axis=0) + 1e-30)

@@ -193,10 +193,7 @@ def smc2(
     def chunks(now: Population | None, n: int) -> Iterator[tuple[Population, int, str]]:
         sampler, shown, noisy = sampler_of(n), 0, False
         while now is None or now.n_steps < end:
-            if now is None:
-                now = sampler.start(*drawn)
-            else:
-                now = sampler.advance(now, end)
+            now = sampler.start(*drawn) if now is None else sampler.advance(now, end)
             if now.noisy and sampler.may_grow:
                 n, now = 2 * n, None
                 sampler = sampler_of(n)
