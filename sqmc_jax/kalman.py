@@ -9,14 +9,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import compensated_sum, matmul, prepend, vary_like
 from sqmc_jax._tracing.derivatives import with_safe_derivatives
 from sqmc_jax.data.frames import moment_columns, to_frame
-from sqmc_jax.data.series import Data
+from sqmc_jax.data.series import Data, describe_row
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.screening import bind
@@ -100,7 +102,13 @@ def _kalman(model: StateSpaceModel, data: Any, smooth: bool) -> KalmanResult:
     if not isinstance(model, StateSpaceModel):
         raise TypeError(f"Kalman needs a StateSpaceModel, got {type(model).__name__}")
     form, data, _ = bind(model, data)
-    return _compiled(with_params(model, form.params), data, smooth)
+    result = _compiled(with_params(model, form.params), data, smooth)
+    if (
+        is_concrete(result)
+        and (rows := np.flatnonzero(np.asarray(result.log_increments) == -np.inf)).size
+    ):
+        warn(f"the log-likelihood is -inf: the model cannot give {describe_row(data, rows[0])}")
+    return result
 
 
 def kalman_filter(model: StateSpaceModel, data: Any) -> KalmanResult:

@@ -9,6 +9,8 @@ import numpy as np
 from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax.data.columns import with_columns
+from sqmc_jax.data.series import Data
+from sqmc_jax.filtering.health import Vitals, check_moments, check_run
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of
 from sqmc_jax.filtering.randomness import check_key
@@ -50,28 +52,30 @@ def _joined(ahead: FilterResult, causal: FilterResult) -> FilterResult:
 
 
 @compiled(0)
-def _scan(filter: Filter, key: Any, bound: Bound, state: FilterState | None) -> FilterResult:
+def _scan(
+    filter: Filter, key: Any, bound: Bound, state: FilterState | None
+) -> tuple[FilterResult, Vitals]:
     prepared = bound.prepare()
-    if not _runs_twice(filter):
-        return filter.scan(key, prepared, state)
-    ahead = dataclasses.replace(filter, recorder=Recorder())
-    causal = dataclasses.replace(filter, proposal=filter.proposal.causal)
-    return _joined(ahead.scan(key, prepared), causal.scan(key, prepared))
+    if _runs_twice(filter):
+        first = dataclasses.replace(filter, recorder=Recorder()).scan(key, prepared)
+        causal = dataclasses.replace(filter, proposal=filter.proposal.causal)
+        result = _joined(first, causal.scan(key, prepared))
+    else:
+        result = first = filter.scan(key, prepared, state)
+    return result, Vitals(first.ess, first.log_increments, first.n_invalid)
 
 
-def _check_result(filter: Filter, result: FilterResult) -> None:
-    if (counts := np.asarray(result.n_invalid)).any():
-        warn(
-            f"{counts.sum():,} particles had a NaN or infinite potential and got weight zero, "
-            f"first at step {np.flatnonzero(counts)[0]}; see `n_invalid`"
+def _look_over(
+    filter: Filter, result: FilterResult, vitals: Vitals, data: Data, before: FilterState | None
+) -> None:
+    if before is not None and (failed_at := int(before._ledger.failed_at)) >= 0:
+        return warn(
+            f"state comes from a run whose weights all vanished at step {failed_at}, so the "
+            "log-likelihood stays -inf, and moments and forecasts from it are NaN"
         )
-    thin = _runs_twice(filter) and np.mean(np.asarray(result.ess) < 3) > 0.1
-    if thin and filter.n_particles >= 64 and result.failed_at < 0:
-        warn(
-            "the filtering moments rest on under 3 particles at many steps (see `ess`), so they "
-            "are poor. The log-likelihood, the last state, forecasts and `smooth` do not depend "
-            "on them"
-        )
+    check_run(Vitals._make(map(np.asarray, vitals)), data, filter.n_particles)
+    if _runs_twice(filter) and int(result.failed_at) < 0:
+        check_moments(np.asarray(result.ess), data, filter.n_particles)
 
 
 def run(
@@ -87,12 +91,10 @@ def run(
                 "pass this state to guided(model) or the model itself, or run on the whole series"
             )
     bound = bind(model, data, None if state is None else state._clock)
-    result = _scan(filter, key, bound, state)
-    if state is None:  # labels do not pass `jit`
-        state = dataclasses.replace(
-            result.state, _clock=with_columns(result.state._clock, bound.data)
-        )
-        result = dataclasses.replace(result, state=state)
-    if is_concrete(result.n_invalid):
-        _check_result(filter, result)
-    return result
+    result, vitals = _scan(filter, key, bound, state)
+    if is_concrete((vitals, state)):
+        _look_over(filter, result, vitals, bound.data, state)
+    if state is not None:
+        return result
+    clock = with_columns(result.state._clock, bound.data)  # labels do not pass `jit`
+    return dataclasses.replace(result, state=dataclasses.replace(result.state, _clock=clock))
