@@ -73,6 +73,6 @@ def check_moments(ess: np.ndarray, data: Data, n_particles: int) -> None:
         warn(
             f"the filtering moments rest on under {_FEW} particles at {np.sum(ess < _FEW)} "
             f"step(s), the fewest at {describe_row(data, int(np.argmin(ess)))} (see `ess`), so "
-            "they are poor there. The log-likelihood, the last state, forecasts and `smooth` do not "
-            "depend on them"
+            "they are poor there. The log-likelihood, the last state, forecasts and `smooth` do "
+            "not depend on them"
         )

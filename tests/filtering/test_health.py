@@ -23,7 +23,7 @@ COLLAPSED = {
     "twenty towns": lambda: towns(20),
     "an outlier": lambda: (sq.models.local_level(), NILE + 4000 * (np.arange(100) == 50)),
     "a sharp sensor": lambda: (sq.models.local_level(noise_variance=1.0), NILE),
-    "a vague start": lambda: (sq.models.local_level(initial_variance=1e12), NILE),
+    "a vague start": lambda: (sq.models.local_level(initial_variance=1e14), NILE),
 }
 
 

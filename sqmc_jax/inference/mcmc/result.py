@@ -114,7 +114,7 @@ def faults_of(result: PMMHResult, n_blocks: int) -> list[str]:
     if result.noise is not None and result.noise > _MOST_NOISE * n_blocks**0.5:
         faults.append(
             f"the log-likelihood's estimate has an sd of {result.noise:.2g} over the draws, so "
-            "they may miss where it is noisiest: use more particles, or twisted(model) and a warm-up in "
-            "which its policy can follow the chains"
+            "they may miss where it is noisiest: use more particles, or twisted(model) and a "
+            "warm-up in which its policy can follow the chains"
         )
     return faults
