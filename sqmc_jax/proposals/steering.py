@@ -16,6 +16,8 @@ from sqmc_jax.forms.feynman_kac import Structure, derive
 from sqmc_jax.proposals.chain import Chain, flat, on_scale
 from sqmc_jax.proposals.regulator import N_PLACES, Rule
 
+_ROUNDING = 2e-3  # the most that the cost-to-go may add to a log-weight's rounding error
+
 
 class Steering(NamedTuple):
     """The params of a steered model at one step.
@@ -74,6 +76,10 @@ def steered(chain: Chain, steps: Step, steering: Steering, keep: str | None = No
         x = chain.move(given.params, x_prev, jnp.concatenate([z, e[n_steered:]]), step)
         offset = on_scale(flat(x), given.scale) - rule.after
         togo = jnp.sum(offset * (rule.pull + 0.5 * product(rule.stiffness, offset)))
+        # It is taken off at this step and added at the next, so it must not swamp the potential.
+        # Any function of the state leaves the estimate unbiased, a clipped one too.
+        most = _ROUNDING / jnp.finfo(togo.dtype).eps
+        togo = jnp.clip(togo, -most, most)
         kept = product(rule.view, offset) if keep == "view" else z if keep else z[:0]
         return Particle(x, log_ratio, togo, kept)
 
