@@ -97,9 +97,14 @@ def _check_periods(model: FeynmanKac, data: Data) -> bool:
 
 
 def _check_start(model: FeynmanKac, data: Data) -> None:
-    """Speak of a first interval that is unlike the others because `start_time` was left out."""
+    """Speak of a first interval that is unlike the others, as when `start_time` is left out."""
     first, others = np.asarray(data.dt)[0], np.asarray(data.dt)[1:]
-    if data._notes.start_given or not (others := others[others > 0]).size:
+    if not (others := others[others > 0]).size:
+        return
+    if data._notes.start_given:
+        is_seen = data.y is not None and is_concrete(data.y) and np.nansum(np.abs(data.y[0])) > 0
+        if first == 0 and is_seen and _sees_totals(model, data):
+            warn("the first row is at start_time, so the total that it sees is over no time at all")
         return
     has_substeps, longest = model._structure.n_substeps > 0, others.max()
     if has_substeps and first > _ABSURD * longest and first == np.asarray(data.times)[0]:

@@ -40,6 +40,7 @@ SUSPECT = {
     "days in years": ("start_time", STOCK, at(DAYS, "Y")),
     "censuses": ("start_time", STOCK, at([1990, 2000, 2010, 2020])),
     "a count at zero": ("start_time", TOTAL, at([0, 1, 2, 3])),
+    "a count at the start": ("over no time", TOTAL, at(DAYS, "D", start_time=DAYS[0])),
     "exposure": ("start_time", EXPOSED, at([2020, 2021, 2022, 2023])),
     "returns": ("start_time", sq.models.diffusion_volatility(), at(WEEKS, "D")),
     "months in days": ("periods", TOTAL, at(MONTHS, "D", start_time="2024-01-01")),
