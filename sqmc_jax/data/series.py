@@ -175,7 +175,8 @@ def without_observations(data: Data) -> Data:
 
 def describe_row(data: Data, row: int) -> str:
     """Name a row as the user knows it, with its observation if that is known."""
-    label = "" if data._index is None or data._index[row] == row else f" ({data._index[row]})"
+    own = str(row if data._index is None else data._index[row])
+    label = "" if own == str(row) else f" ({own})"
     if data.y is None or not is_concrete(data.y):
         return f"row {row}{label}"
     return f"row {row}{label}, where y is {np.array2string(np.asarray(data.y)[row], threshold=8)}"

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from sqmc_jax._support.checks import is_concrete
+from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax.data.conversion import check_values, to_floats
 from sqmc_jax.data.dates import (
     Dates,
@@ -133,6 +133,16 @@ def _as_vector(values: Any, n_steps: int) -> Any:
     return values.reshape(n_steps)
 
 
+def _are_written_as_dates(values: Any) -> bool:
+    """Tell whether numbers such as 202412 or 20241231 jump as only dates written so would."""
+    if not is_concrete(values) or len(values) < 2 or np.any(values % 1):
+        return False
+    has_days = values[0] > 1e7
+    (year, month), day = np.divmod(values // 100**has_days, 100), values % 100
+    valid = (year >= 1500) & (year < 2200) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+    return bool(valid.all() and np.diff(values).max() > 69)
+
+
 def read_times(times: Any, start_time: Any, time_unit: Any, n_steps: int) -> Reading:
     """Read the arguments of `Data`."""
     if times is not None and (dates := read_dates("times", times)) is not None:
@@ -144,6 +154,11 @@ def read_times(times: Any, start_time: Any, time_unit: Any, n_steps: int) -> Rea
     values, start = _as_vector(values, n_steps), to_floats("start_time", start_time)
     check_values("times", values, allow_nan=False)
     check_values("start_time", start, allow_nan=False)
+    if _are_written_as_dates(values):
+        warn(
+            f"times holds numbers such as {values[0]:.0f}, which are not read as dates. If they "
+            "are dates, give pd.to_datetime(times, format=...) and a time_unit"
+        )
     if start.ndim:
         raise ValueError(f"start_time must be one number, got shape {start.shape}")
     # Large integers, such as Unix nanoseconds, are exact only before the cast.

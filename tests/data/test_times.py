@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -70,6 +71,14 @@ def test_dates_are_never_read_as_numbers_or_guessed_from_text():
         sq.Data(np.array([np.timedelta64(1, "D"), 2.0], object))
     by_text = pd.Series(VALUES, DAYS.strftime("%Y-%m-%d"))[::-1]
     assert sq.Data(VALUES, by_text, DAYS, time_unit="D").inputs.tolist() == [0, 1, 2, 3]
+
+
+def test_dates_that_are_written_as_numbers_are_spoken_of():
+    for times in ([20240130, 20240131, 20240201], [202311, 202312, 202401]):
+        with pytest.warns(RuntimeWarning, match="not read as dates"):
+            sq.Data(None, times=times)
+    with warnings.catch_warnings(action="error"):
+        sq.Data(None, times=200_000 + 100 * np.arange(9))
 
 
 def test_starts():
