@@ -149,9 +149,10 @@ def _table_parts(table: Any) -> list[Any]:
     names = list(getattr(table, "columns", ()))
     if hasattr(table, "iloc"):
         columns = [column for _, column in table.items()] if names else [table]
-        columns.append(table.index)
-    else:
-        columns = [table[name] for name in names] or [table]
+        arrays = [column.array for column in (*columns, table.index.to_series())]
+        # Dates are read as their integers, as making an object of each is slow.
+        return [*names, *((str(x.dtype), np.asarray(getattr(x, "asi8", x))) for x in arrays)]
+    columns = [table[name] for name in names] or [table]
     return [*names, *(np.asarray(column.to_numpy()) for column in columns)]
 
 

@@ -50,8 +50,6 @@ _BY_NAME = {
     **dict.fromkeys(["Gamma", "Exponential", "Chi2", "InverseGamma", "Weibull"], Support(0)),
     "Bernoulli": Support(0, 1, True),
     "Beta": Support(0, 1),
-    "Categorical": _COUNTS,
-    "Softmax": _COUNTS,
 }
 
 
@@ -93,6 +91,9 @@ def support_of(law: Any) -> Support:
             stated, (*getattr(law, "batch_shape", ()), *getattr(law, "event_shape", ()))
         )
     if type(law).__module__.startswith(("distrax", "tensorflow_probability")):
+        if type(law).__name__ in ("Categorical", "Softmax"):
+            logits = law.logits_parameter() if law.logits is None else law.logits
+            return Support(0, logits.shape[-1] - 1, True)
         return _BY_NAME.get(type(law).__name__, Support())
     return Support(whole=bool(getattr(stated, "is_discrete", False)))
 

@@ -116,6 +116,8 @@ def prepare(model: FeynmanKac, steps: Step) -> Prepared:
     with explaining(steps):
         model, steps, state, _ = typed(model, steps)
     safe = {name: without_overflow(getattr(model, name), state) for name in _OF_STATES.split()}
+    if model._structure.linear is None:  # whose own report is known by its identity
+        safe["report"] = without_overflow(model.report, state)
     structure = model._structure._replace(observe=without_overflow(model._structure.observe, state))
     return Prepared(model.replace(_structure=structure, **safe), steps, state)
 

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sqmc_jax._support.checks import check_option
+from sqmc_jax._support.checks import check_option, warn
 from sqmc_jax._support.compiling import remembered
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.dist.composite import as_sampler
@@ -242,4 +242,6 @@ def auxiliary(model: Model, log_lookahead: Function) -> FeynmanKac:
     if not callable(log_lookahead):
         raise TypeError(f"log_lookahead must be a function, got {type(log_lookahead).__name__}")
     check_model(model)
-    return model._lower().replace(log_lookahead=_WhereObserved(log_lookahead))
+    if (form := model._lower()).log_lookahead is not None:
+        warn("the form has a log_lookahead already, and the new one takes its place", UserWarning)
+    return form.replace(log_lookahead=_WhereObserved(log_lookahead))

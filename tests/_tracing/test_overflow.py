@@ -67,3 +67,5 @@ def test_a_models_own_functions_may_multiply_counts():
     predicted = sq.residuals(KEY, model, y, 2, filter=sq.smc).predicted
     np.testing.assert_allclose(np.hstack([states["rate"], y, ahead, predicted]), 9, atol=0.01)
     assert result.log_likelihood > 0
+    form = sq.bootstrap(model).replace(report=lambda p, x: rate(x))
+    np.testing.assert_allclose(sq.smc(KEY, form, y, 2).mean, 9, rtol=1e-5)

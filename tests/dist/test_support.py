@@ -36,6 +36,7 @@ CASES = {
     "distrax coin": (lambda v: distrax.Bernoulli(logits=v), 1, 0.5),
     "distrax category": (lambda v: distrax.Categorical(logits=v * jnp.arange(3)), 2, 1.5),
     "distrax gamma": (lambda v: distrax.Gamma(1.0, v), 1, -1),
+    "tfp category": (lambda v: tfp.Categorical(probs=jnp.ones(3) / 3 + 0 * v), 2, 3),
     "tfp count": (tfp.Poisson, 2, 2.5),
 }
 

@@ -52,6 +52,8 @@ def test_a_lookahead_is_used_by_a_guided_form_and_named_by_a_twisted_one():
     assert history.particles[0].min() < 0 < history.particles[0][history.ancestors[1]].min()
     with pytest.warns(UserWarning, match="log_lookahead, which is not used"):
         bind(sq.twisted(form), Y)
+    with pytest.warns(UserWarning, match="log_lookahead already"):
+        sq.auxiliary(form, only_positive)
 
 
 def test_guided_keeps_a_proposal_for_the_first_step_alone():
