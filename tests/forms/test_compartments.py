@@ -43,7 +43,7 @@ def forward_algorithm():
                         chance * stats.binom.pmf(new, s, caught) * stats.binom.pmf(gone, i, leave)
                     )
                     for well, share in enumerate(stats.binom.pmf(range(gone + 1), gone, 0.7 / 1.1)):
-                        state = s - new, i + new - gone, well + (seen if k else 0)
+                        state = s - new, i + new - gone, well + (seen if k or dt == 0 else 0)
                         moved[state] = moved.get(state, 0) + both * share
             law = moved
         if not np.isnan(y):
