@@ -98,7 +98,7 @@ def only_if(needed: Array, compute: Callable[[], Array], otherwise: Array) -> Ar
 def where_missing(
     values: Array, missing: Array, solve: Callable[..., Array], *args: Array
 ) -> Array:
-    """Put `solve(*args)` where values are missing, running it only on the blocks that have any."""
+    """Put `solve(missing, *args)` where values are missing, running it on just those blocks."""
     width = min(max(_MIN_BLOCK, values.size // _MAX_BLOCKS), max(values.size, 1))
 
     def in_blocks(x: Array) -> Array:
@@ -111,7 +111,7 @@ def where_missing(
         def solve_one(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             found, left = carry
             k = jnp.argmax(left)
-            row = jnp.where(wanted[k], solve(*(x[k] for x in blocks)), found[k])
+            row = jnp.where(wanted[k], solve(wanted[k], *(x[k] for x in blocks)), found[k])
             return found.at[k].set(row), left.at[k].set(False)
 
         start = in_blocks(values), jnp.any(wanted, axis=1)

@@ -1,9 +1,9 @@
 """The quantiles of the Poisson, binomial and negative binomial laws, at one cost for any size.
 
 Each entry takes the first way that is sure of it: an asymptotic expansion, a sum of the first
-probabilities, or a search of the CDF. An approximation is sure if it is further from a whole
+probabilities, or a slow, exact way. An approximation is sure if it is further from a whole
 number than its error, or if that error is within what the manual promises of the tail. So the
-search is left with very few draws (Giles, 2016, Algorithm 955).
+slow way is left with very few draws (Giles, 2016, Algorithm 955).
 
 A level comes as its normal score `z` and its smaller `tail`. Results are floats, and -1 where the
 parameters are impossible.
@@ -16,9 +16,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from scipy.special import ndtri
 
 from sqmc_jax._tracing.elementwise import elementwise, in_pieces, only_if, where_missing
-from sqmc_jax.dist.count_search import search_binomial, search_negative_binomial, search_poisson
+from sqmc_jax.dist.count_search import LARGEST, search_negative_binomial
+from sqmc_jax.dist.count_walk import walk_to_quantile
 from sqmc_jax.dist.expansions import beta_stretch, count_offset
 from sqmc_jax.dist.gamma_quantiles import quick_gamma_log_ratio
 from sqmc_jax.dist.normal_quantile import score_and_tail
@@ -126,7 +128,7 @@ def _add_up(
 
 
 def _bound(z: Array, law: _Family) -> Array:
-    """Guess each count generously. One that is still too low is left to the search."""
+    """Guess each count generously. One that is still too low is left to the slow way."""
     above = jnp.maximum(z, 0) + 0.5
     return law.mean + jnp.sqrt(law.variance) * above + jnp.abs(law.skew) * above**2 * (1 / 5) + 1
 
@@ -157,22 +159,40 @@ def _blank(z: Array, valid: Array, zero: Array) -> Array:
     return jnp.where(valid & ~jnp.isnan(z), counts, -1).astype(z.dtype)
 
 
+def _light_tailed(
+    z: Array, tail: Array, law: _Family, log_first: Callable[[_Family], Array], blank: Array
+) -> Array:
+    """Take the two quick ways, with no score beyond the least tail's, so that no walk is long."""
+    counts = jnp.where((z == jnp.inf) & (blank == _SMALL), LARGEST, blank)
+    reach = -float(ndtri(jnp.finfo(z.dtype).tiny))
+    z = jnp.clip(z, -reach, reach)
+    return _by_sum(z, tail, law, log_first, _by_expansion(z, law, counts))
+
+
 @elementwise
 def _poisson(z: Array, tail: Array, rate: Array) -> Array:
-    law = _Family(rate, rate, 1.0, rate, 0.0)
-    counts = _by_expansion(z, law, _blank(z, (rate >= 0) & (rate < jnp.inf), rate == 0))
-    counts = _by_sum(z, tail, law, lambda law: -law.mean, counts)
-    return where_missing(counts, counts < -1, search_poisson, z, tail, rate)
+    def walk(wanted: Array, z: Array, tail: Array, rate: Array) -> Array:
+        return walk_to_quantile(z, tail, rate, lambda k: rate, wanted)
+
+    law, valid = _Family(rate, rate, 1.0, rate, 0.0), (rate >= 0) & (rate < jnp.inf)
+    counts = _light_tailed(z, tail, law, lambda law: -law.mean, _blank(z, valid, rate == 0))
+    return where_missing(counts, counts < -1, walk, z, tail, rate)
 
 
 @elementwise
 def _binomial(z: Array, tail: Array, n: Array, p: Array) -> Array:
     """Here p is at most a half."""
+
+    def walk(wanted: Array, z: Array, tail: Array, n: Array, odds: Array, mean: Array) -> Array:
+        return walk_to_quantile(z, tail, mean, lambda k: odds * (n - k), wanted)
+
+    def log_first(law: _Family) -> Array:
+        return law.start / law.growth * _log1p(-law.growth)
+
     odds = p / (1 - p)
     law = _Family(n * p, n * p * (1 - p), 1 - 2 * p, n * odds, -odds)
-    counts = _by_expansion(z, law, _blank(z, (n >= 0) & (p >= 0), law.mean == 0))
-    counts = _by_sum(z, tail, law, lambda law: law.start / law.growth * _log1p(-law.growth), counts)
-    counts = where_missing(counts, counts < -1, search_binomial, z, tail, n, p, 1 - p)
+    counts = _light_tailed(z, tail, law, log_first, _blank(z, (n >= 0) & (p >= 0), law.mean == 0))
+    counts = where_missing(counts, counts < -1, walk, z, tail, n, odds, law.mean)
     return jnp.minimum(counts, jnp.abs(jnp.nan_to_num(n)))
 
 
@@ -224,7 +244,7 @@ def _negative_binomial(u: Array, r: Array, p: Array, q: Array) -> Array:
         counts = only_if(wide, lambda: _by_gamma(z, tail, r, p, q), counts)
         return counts, _largest_small(_bound(z, law), counts)
 
-    def search(u: Array, *parameters: Array) -> Array:
+    def search(_: Array, u: Array, *parameters: Array) -> Array:
         return search_negative_binomial(*score_and_tail(u), *parameters)
 
     law = _negative_binomial_law(r, p, q)

@@ -1,4 +1,4 @@
-"""The quantiles of counts by a search of their CDFs: slow, but right for any parameters.
+"""The negative binomial quantile by a search of its CDF: slow, but right for any parameters.
 
 One evaluation of the CDF at a Cornish-Fisher guess, with the probabilities on either side, usually
 settles it; if not, Newton steps inside a shrinking bracket do. A level comes as its normal score
@@ -11,9 +11,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sqmc_jax.dist.tails import beta_tails, gamma_tails
+from sqmc_jax.dist.tails import beta_tails
 
-_LARGEST = 2.0**62
+LARGEST = 2.0**62
 _MAX_ITERATIONS = 200
 
 # At a count k: log P(X <= k), log P(X > k), log P(X = k) and log P(X = k + 1).
@@ -65,31 +65,6 @@ def _invert(
     return lax.while_loop(unfinished, narrow, start)[3]
 
 
-def search_poisson(z: Array, tail: Array, rate: Array) -> Array:
-    """Give the Poisson quantile."""
-
-    def around(k: Array) -> Around:
-        tails = gamma_tails(k + 1, rate + 0 * k, rate - (k + 1), jnp.log(rate / (k + 1)))
-        front = tails.log_front
-        return tails.log_upper, tails.log_lower, front - jnp.log(rate), front - jnp.log1p(k)
-
-    high = _LARGEST + jnp.zeros_like(z)
-    return _invert(z, tail, around, (rate, rate, jnp.ones_like(z)), -jnp.ones_like(z), high)
-
-
-def search_binomial(z: Array, tail: Array, n: Array, p: Array, q: Array) -> Array:
-    """Give the binomial quantile."""
-    log_p, log_q = jnp.log(p), jnp.log(q)
-
-    def around(k: Array) -> Around:
-        rest = jnp.maximum(n - k, 1)
-        lower, upper, front = beta_tails(k + 1, rest, p, q, log_p, log_q)
-        return upper, lower, front - log_p - jnp.log(rest), front - log_q - jnp.log1p(k)
-
-    high = n + jnp.zeros_like(z)
-    return _invert(z, tail, around, (n * p, n * p * q, q - p), -jnp.ones_like(z), high)
-
-
 def search_negative_binomial(z: Array, tail: Array, r: Array, p: Array, q: Array) -> Array:
     """Give the negative binomial quantile."""
     log_p, log_q = jnp.log(p), jnp.log(q)
@@ -98,5 +73,5 @@ def search_negative_binomial(z: Array, tail: Array, r: Array, p: Array, q: Array
         lower, upper, front = beta_tails(r, k + 1, q, p, log_q, log_p)
         return lower, upper, front - log_p - jnp.log(r + k), front - jnp.log1p(k)
 
-    high = _LARGEST + jnp.zeros_like(z)
+    high = LARGEST + jnp.zeros_like(z)
     return _invert(z, tail, around, (r * p / q, r * p / q**2, (1 + p) / q), -jnp.ones_like(z), high)

@@ -144,7 +144,9 @@ def _gamma(z: Array, tail: Array, a: Array) -> Array:
     if z.dtype == jnp.float64:
         return _gamma_by_newton(z, tail, a, value)
     missing = ~good & (a > 0) & ~jnp.isnan(z)
-    return where_missing(value, missing, _gamma_by_newton, z, tail, a, value)
+    return where_missing(
+        value, missing, lambda _, *args: _gamma_by_newton(*args), z, tail, a, value
+    )
 
 
 @elementwise

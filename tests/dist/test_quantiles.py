@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from sqmc_jax import dist
+from sqmc_jax._tracing.scores import from_scores
 
 SIZE = 3000
 rng = np.random.default_rng(0)
@@ -214,6 +215,27 @@ def test_upper_tails_of_small_counts_one_at_a_time(name):
     draws = jax.lax.map(lambda x: getattr(dist, name)(*x[1:]).from_uniform(x[0]), (u, *params))
     ours, tail = np.asarray(draws, float), 1 - u
     assert (exact.sf(ours) <= 1.001 * tail).all() and (exact.sf(ours - 1) >= 0.999 * tail).all()
+
+
+@pytest.mark.parametrize("name", ["Poisson", "Binomial"])
+def test_tails_that_only_a_score_can_reach(name, precision):
+    """A steered move asks for these, and the walk answers most of them."""
+    params, family = DISCRETE[name]
+    z = single(np.random.default_rng(2).uniform(-12, 12, SIZE))
+
+    def draw(z, *params):
+        return from_scores(getattr(dist, name)(*params).from_uniform, z)
+
+    exact, ours = family(*params), np.asarray(jax.jit(jax.vmap(draw))(z, *params), float)
+    tail, slack = stats.norm.sf(np.abs(z)), 1e-3 if precision == "float32" else 1e-8
+    with_it = np.where(z < 0, exact.cdf(ours), exact.sf(ours - 1))
+    without = np.where(z < 0, exact.cdf(ours - 1), exact.sf(ours))
+    assert (with_it >= (1 - slack) * tail).all() and (without <= (1 + slack) * tail).all()
+
+
+def test_the_ends_of_the_unit_interval_give_the_ends_of_a_binomial():
+    draws = draws_of("Binomial")(np.array([0.0, 1.0]), np.full(2, 1e6), np.full(2, 0.3))
+    assert draws.tolist() == [0, 10**6]
 
 
 @given(st.integers(0, 2**32 - 1), st.floats(-4, 1.5))
