@@ -141,7 +141,8 @@ def _predictions(key: Array, prepared: Prepared, filtered: History) -> Any:
         if cloud is not None:
             before = jax.tree.map(lambda x: x[step.t - 1], filtered)
             particles = move_particle_axis(before.particles, 0, -1)
-            cloud = weigh(particles, before.log_weights, jnp.ones(()))[0]
+            before = weigh(particles, before.log_weights, jnp.ones(()))[0]
+            cloud = jax.tree.map(lambda a, b: jnp.where(step.t > 0, a, b), before, cloud)
         return cloud, prepared.model.params
 
     gaps = prepared._replace(steps=steps._replace(y=jnp.full_like(steps.y, jnp.nan)))

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import as_key, check_levels, is_concrete, warn
 from sqmc_jax._support.compiling import compiled
-from sqmc_jax._support.numerics import prepend, vary_like
+from sqmc_jax._support.numerics import vary_like
 from sqmc_jax._support.weighted import weighted_moments, weighted_quantiles
 from sqmc_jax._tracing.overflow import without_overflow
 from sqmc_jax.data.clock import Origin
@@ -29,7 +29,14 @@ from sqmc_jax.filtering.proposal import without_proposal
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.filtering.running import check_state
 from sqmc_jax.filtering.screening import bind
-from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Model, lower, with_whole_state
+from sqmc_jax.forms.feynman_kac import (
+    FeynmanKac,
+    Function,
+    Model,
+    lower,
+    start_of,
+    with_whole_state,
+)
 from sqmc_jax.forms.observation import nan_if_lost
 from sqmc_jax.forms.substeps import SubstepModel
 from sqmc_jax.results import FilterState
@@ -58,17 +65,24 @@ def _simulate(key: Array, bound: Bound) -> tuple[Any, Any]:
     model, steps, *_ = bound.prepare()
     keys = jax.vmap(lambda t: jax.random.split(jax.random.fold_in(key, t)))(steps.t)
 
+    start, step = start_of(model), step_at(steps, 0)
+
     def advance(x: Any, at: tuple[Array, Step]) -> tuple[Any, Any]:
         keys, step = at
-        x = model.transition(model.params, x, draw_uniforms(keys[0], (model.transition_dim,)), step)
+
+        def move() -> Any:
+            u = draw_uniforms(keys[0], (model.transition_dim,))
+            return vary_like(model.transition(model.params, x, u, step), x)
+
+        x = move() if start else lax.cond(step.t > 0, move, lambda: x)
         return x, _emit(model, x, keys[1], step)
 
-    step = step_at(steps, 0)
-    x = model.initial(model.params, draw_uniforms(keys[0, 0], (model.initial_dim,)), step)
+    if start:
+        x = start(model.params, step)
+    else:
+        x = model.initial(model.params, draw_uniforms(keys[0, 0], (model.initial_dim,)), step)
     x = vary_like(x, (jax.random.key_data(key), model.params, steps))
-    _, rest = lax.scan(advance, x, (keys[1:], step_at(steps, slice(1, None))))
-    first = _emit(model, x, keys[0, 1], step)
-    return prepend(first, rest)
+    return lax.scan(advance, x, (keys, steps))[1]
 
 
 def simulate(key: Array, model: Model, data: Any) -> tuple[Any, Any]:

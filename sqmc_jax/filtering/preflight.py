@@ -15,7 +15,7 @@ from sqmc_jax._tracing.overflow import without_overflow
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step, step_at, steps_of
-from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, start_of, with_start
 
 _OF_STATES = """initial transition initial_log_potential log_potential log_lookahead
     initial_log_density transition_log_density"""
@@ -119,7 +119,8 @@ def prepare(model: FeynmanKac, steps: Step) -> Prepared:
     if model._structure.linear is None:  # whose own report is known by its identity
         safe["report"] = without_overflow(model.report, state)
     structure = model._structure._replace(observe=without_overflow(model._structure.observe, state))
-    return Prepared(model.replace(_structure=structure, **safe), steps, state)
+    start = without_overflow(start_of(model), state)
+    return Prepared(with_start(model.replace(_structure=structure, **safe), start), steps, state)
 
 
 def typed(model: FeynmanKac, steps: Step) -> Prepared:
@@ -132,6 +133,8 @@ def typed(model: FeynmanKac, steps: Step) -> Prepared:
             initial_dim=max(initial_dim, model.initial_dim or 0),
             transition_dim=max(transition_dim, model.transition_dim or 0),
         )
+        if initial_dim != transition_dim:
+            model = with_start(model, None)
         if y_shape is not None:
             steps = steps._replace(y=steps.y.reshape(len(steps.t), *y_shape))
     state = _state_type(model, step_at(steps, 0))
@@ -143,8 +146,9 @@ def typed(model: FeynmanKac, steps: Step) -> Prepared:
     for name in ("initial_log_potential", "log_potential"):
         scalars[name] = _scalar(name, getattr(model, name))
     draws = {name: _typed(getattr(model, name), state) for name in ("initial", "transition")}
+    start = start_of(model)
     model = model.replace(_structure=model._structure._replace(inspect=None), **draws, **scalars)
-    return Prepared(model, steps, state)
+    return Prepared(with_start(model, start and _typed(start, state)), steps, state)
 
 
 @contextlib.contextmanager

@@ -30,7 +30,7 @@ class Recorder:
     needs_causal = False
 
     def init(self, model: FeynmanKac, cloud: Cloud) -> Any:
-        """Give the carry before the first step, whose cloud this is."""
+        """Give the carry before the first step. The cloud shows the shapes of those to come."""
         return None
 
     def update(

@@ -12,7 +12,7 @@ References:
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jax import Array, lax
 from sqmc_jax._support.checks import check_point_set, check_storage
 from sqmc_jax._support.numerics import prepend, unfused, vary_like
 from sqmc_jax.data.steps import Step, step_at
-from sqmc_jax.filtering.ancestors import Resampler, choose_ancestors
+from sqmc_jax.filtering.ancestors import Choice, Resampler, choose_ancestors
 from sqmc_jax.filtering.cloud import Cloud, take, weigh
 from sqmc_jax.filtering.move import move_all
 from sqmc_jax.filtering.preflight import Prepared, explaining
@@ -29,7 +29,7 @@ from sqmc_jax.filtering.proposal import Proposal, Wrapped
 from sqmc_jax.filtering.randomness import Points, StepSeeds, step_seeds
 from sqmc_jax.filtering.record import Entry, Recorder, resume, to_result, to_state
 from sqmc_jax.filtering.score import Mutation, Sources, plan
-from sqmc_jax.forms.feynman_kac import FeynmanKac
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, start_of
 from sqmc_jax.results import FilterResult, FilterState
 
 Carry = tuple[Cloud, Any]  # the particles, and the recorder's own carry
@@ -45,6 +45,7 @@ class Run(NamedTuple):
     first: Mutation
     later: Mutation
     points: Points
+    start: Function | None = None  # if the first step is to be a turn of the loop; see `start_of`
 
     def aim(self, cloud: Cloud | None, seed: Array, step: Step) -> tuple[Any, Sources]:
         """Let the proposal act before a step."""
@@ -80,14 +81,31 @@ class Filter:
         kept = vary_like(self.recorder.init(run.model, run.wrapped.unwrap(weighed[0])), seed)
         return self._record(run, kept, weighed, jnp.arange(n, dtype=jnp.int32))
 
+    def begin(self, run: Run, seed: Array, step: Step) -> Carry:
+        """Put all particles at the known start, so that a move is compiled once and not twice."""
+        n, start = self.n_particles, cast(Function, run.start)(run.sources.params, step)
+        particles = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, n)), start)
+        cloud = Cloud(particles, jnp.zeros(n), jnp.ones(n), jnp.asarray(n, float))
+        return vary_like((cloud, self.recorder.init(run.model, run.wrapped.unwrap(cloud))), seed)
+
+    def _choose(self, run: Run, seed: Array, cloud: Cloud, step: Step) -> Choice:
+        def choose() -> Choice:
+            return choose_ancestors(self.resampler, run.wrapped.prepared.model, seed, cloud, step)
+
+        def stay() -> Choice:
+            n = self.n_particles
+            return vary_like((jnp.arange(n, dtype=jnp.int32), jnp.zeros(n), jnp.ones(()) * n), seed)
+
+        return choose() if run.start is None else lax.cond(step.t > 0, choose, stay)
+
     def step(self, run: Run, carry: Carry, at: tuple[Array, Step]) -> tuple[Carry, Entry]:
         """Take the particles through one later step, given with its seed."""
-        (cloud, kept), (seed, step), model = carry, at, run.wrapped.prepared.model
+        (cloud, kept), (seed, step) = carry, at
         cloud, sources = run.aim(cloud, seed, step)
         # Draw the points, already sorted by their first coordinate.
         points = run.points(seed)
         # Order the particles, and pick an ancestor for each point by that coordinate.
-        ancestors, log_weights, mass = choose_ancestors(self.resampler, model, seed, cloud, step)
+        ancestors, log_weights, mass = self._choose(run, seed, cloud, step)
         parents = unfused(lambda: take(cloud.particles, ancestors))
         # Move each by the rest of its point (Γ), and weigh it by the potential (G).
         particles, log_weights = move_all(run.later, sources, (parents,), points, step, log_weights)
@@ -120,32 +138,45 @@ class Filter:
             sources, first, later = plan(wrapped.prepared, start and start.particles, seeds)
         # Points that will be cut into rows for the substeps must not be fused with that.
         points = self.points(n, later.dim, stored=later.dim > model._structure.n_substeps > 0)
-        run = Run(prepared.model, wrapped, sources, first, later, points)
-        step, steps = partial(self.step, run), vary_like(wrapped.prepared.steps, seeds)
-        if state is None:
-            carry, row = self.init(run, seeds[0], step_at(steps, 0))
-            carry, rows = _repeat(step, carry, (seeds, steps), 1, span)
-            rows = prepend(row, rows)
-        else:
+        # A gradient may go by a density at one of the two steps and not at the other.
+        known = None if state or first.has_density or later.has_density else start_of(model)
+        run = Run(prepared.model, wrapped, sources, first, later, points, known)
+        steps, head = vary_like(wrapped.prepared.steps, seeds), None
+        if state is not None:
             carry = vary_like((start, state._carry), seeds)
-            carry, rows = _repeat(step, carry, (seeds, steps), 0, span)
+        elif known is not None:
+            carry = self.begin(run, seeds[0], step_at(steps, 0))
+        else:
+            carry, head = self.init(run, seeds[0], step_at(steps, 0))
+        carry, rows = _repeat(partial(self.step, run), carry, (seeds, steps), head, span)
         check_storage("history", sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(rows)))
         last = to_state(wrapped.unwrap(carry[0]), carry[1], steps.t, rows, prepared.clock, state)
         return to_result(self.recorder, steps.t, rows, last)
 
 
 def _repeat(
-    step: Callable[..., Any], carry: Carry, series: Any, first: int, span: Span | None
+    step: Callable[..., Any], carry: Carry, series: Any, head: Entry | None, span: Span | None
 ) -> tuple[Carry, Entry]:
-    """Take the steps from `first` on, or those of them that are in the span."""
-    series = jax.tree.map(lambda x: x[first:], series)
+    """Take the steps, or those in the span. With a `head`, the first is already taken."""
+    first = int(head is not None)
     if span is None:
-        return lax.scan(step, carry, series)
+        carry, rows = lax.scan(step, carry, step_at(series, slice(first, None)))
+        return carry, rows if head is None else prepend(head, rows)
+    step = jax.jit(step)  # so that it is traced once
+
+    def enter(rows: Entry, row: Entry, t: Any) -> Entry:
+        put = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+        return jax.tree.map(lambda x, new: put(x, new, t), rows, row)
+
+    def at(t: Any) -> Any:
+        get = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+        return jax.tree.map(lambda x: get(x, t), series)
 
     def turn(t: Array, so_far: tuple[Carry, Entry]) -> tuple[Carry, Entry]:
-        carry, row = step(so_far[0], jax.tree.map(lambda x: x[t], series))
-        return carry, jax.tree.map(lambda rows, new: rows.at[t].set(new), so_far[1], row)
+        carry, row = step(so_far[0], at(t))
+        return carry, enter(so_far[1], row, t)
 
-    shapes = jax.eval_shape(lambda: lax.scan(step, carry, series)[1])
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    return lax.fori_loop(jnp.maximum(span[0] - first, 0), span[1] - first, turn, (carry, blank))
+    like = step.eval_shape(carry, at(0))[1] if head is None else head
+    rows = jax.tree.map(lambda x: jnp.zeros((len(series[0]), *x.shape), x.dtype), like)
+    rows = rows if head is None else enter(rows, head, 0)
+    return lax.fori_loop(jnp.maximum(span[0], first), span[1], turn, (carry, rows))

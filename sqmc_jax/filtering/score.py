@@ -55,6 +55,10 @@ class Mutation(NamedTuple):
     staged: list[Staged]
     choose: Callable[[Sources, Step], tuple[bool, list[bool]]]
 
+    @property
+    def has_density(self) -> bool:
+        return len(self.staged) == 3
+
     def functions(self, sources: Sources) -> list[Any]:
         """Give the three functions, of the arguments that follow `p`."""
         pairs = zip(self.staged, sources.closed_over[self.place], strict=True)

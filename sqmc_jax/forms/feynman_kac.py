@@ -80,6 +80,18 @@ class Layout(NamedTuple):
     y_shape: tuple[int, ...] | None
 
 
+class Start(NamedTuple):
+    """A known state, from which the first step is a move like any other. See `start_of`.
+
+    Attributes:
+        state: `(p, step)`: that state, given the first step.
+        parts: The draws and potentials of which that is true.
+    """
+
+    state: Function
+    parts: tuple[Function | None, ...]
+
+
 class Structure(NamedTuple):
     """What a lowering knows beyond the chain and its potentials. A hand-written form has none.
 
@@ -91,6 +103,7 @@ class Structure(NamedTuple):
         n_substeps: Those of each interval, if the model moves from `start_time` to its first step.
         accumulates: Whether an observation sees a total over its interval.
         is_lost: `(states)`: whether a fault has spoilt any, where no NaN shows that.
+        start: Where the chain starts, if `inspect` finds that `initial` takes no more uniforms.
     """
 
     inspect: Callable[[Any, Step], Layout] | None = None
@@ -100,6 +113,7 @@ class Structure(NamedTuple):
     n_substeps: int = 0
     accumulates: bool = False
     is_lost: Function | None = None
+    start: Start | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -183,6 +197,23 @@ def derive(form: FeynmanKac, *, same: str, **changed: Any) -> FeynmanKac:
     if forgotten := fields - {*same.split(), *changed}:
         raise TypeError(f"a derived form must say what becomes of {sorted(forgotten)}")
     return FeynmanKac(**{name: getattr(form, name) for name in same.split()}, **changed)
+
+
+def _parts(form: FeynmanKac) -> tuple[Function | None, ...]:
+    return form.initial, form.transition, form.initial_log_potential, form.log_potential
+
+
+def with_start(form: FeynmanKac, state: Function | None) -> FeynmanKac:
+    """Say that a form's first step is a later one from `state(p, step)`, or that it is not."""
+    start = state and Start(state, _parts(form))
+    return form.replace(_structure=form._structure._replace(start=start))
+
+
+def start_of(form: FeynmanKac) -> Function | None:
+    """Give a sized form's known start, unless its draws or potentials were replaced since."""
+    start = form._structure.start
+    is_true = start and start.parts == _parts(form) and form.initial_dim == form.transition_dim
+    return start.state if start and is_true else None
 
 
 def _plain_param(path: Any, leaf: Any) -> Any:

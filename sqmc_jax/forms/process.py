@@ -12,7 +12,7 @@ from sqmc_jax.data.steps import Step, as_interval, step_at
 from sqmc_jax.dist.composite import NoDensityError, as_sampler
 from sqmc_jax.dist.degenerate import log_move_density
 from sqmc_jax.dist.normal_quantile import normal_quantile
-from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, Structure
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, Structure, with_start
 from sqmc_jax.forms.magnitudes import stand_in
 from sqmc_jax.forms.observation import fit_observations, log_observation, nan_if_lost, sample
 from sqmc_jax.forms.state_space import draw
@@ -150,6 +150,10 @@ class Process:
         x, used = self._start(p, u, step)
         return self.transition(p, self.model._emptied(x), u[used:], step)
 
+    def known_start(self, p: Any, step: Step) -> Any:
+        """Give the state at `start_time`, for a model that draws none of it."""
+        return self.model._emptied(self._start(p, None, step)[0])
+
     def log_density(self, p: Any, x_prev: Any, x: Any, step: Step) -> Array:
         """Give the density of a move, which is known only if it is one substep."""
         if self.model.n_substeps > 1:
@@ -191,7 +195,7 @@ class Process:
 
     def form(self) -> FeynmanKac:
         """Give the Feynman-Kac form."""
-        return FeynmanKac(
+        form = FeynmanKac(
             initial=self.initial,
             transition=self.transition,
             initial_log_potential=self.log_potential,
@@ -201,3 +205,4 @@ class Process:
             gradient=self.model.gradient,
             _structure=self.structure(),
         )
+        return with_start(form, self.known_start)

@@ -12,7 +12,7 @@ from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.normal_quantile import normal_quantile
 from sqmc_jax.filtering.cloud import Cloud, weigh
 from sqmc_jax.filtering.preflight import Prepared
-from sqmc_jax.forms.feynman_kac import Structure, derive
+from sqmc_jax.forms.feynman_kac import Structure, derive, start_of, with_start
 from sqmc_jax.proposals.chain import Chain, flat, on_scale
 from sqmc_jax.proposals.regulator import N_PLACES, Rule
 
@@ -120,6 +120,12 @@ def steered(chain: Chain, steps: Step, steering: Steering, keep: str | None = No
     number: Any = jax.ShapeDtypeStruct((), jnp.result_type(float))
     n_kept = {"view": N_PLACES, "noise": n_steered, None: 0}[keep]
     kept: Any = jax.ShapeDtypeStruct((n_kept,), number.dtype)
+    if (known := start_of(base)) is not None:  # the first rule has no gain, so it needs no care
+
+        def start(given: Steering, step: Step) -> Particle:
+            return Particle(known(given.params, step), *map(jnp.zeros, [(), (), n_kept]))
+
+        form = with_start(form, start)
     return Prepared(form, steps, Particle(chain.state, number, number, kept))
 
 
