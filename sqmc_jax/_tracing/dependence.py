@@ -67,12 +67,12 @@ def _through(eqn: Any, inputs: list[Label]) -> list[Label]:
         return [join([inputs[0], *labels]) for labels in zip(*branches, strict=True)]
     if name == "scan":
         return through_scan(eqn, inputs)
+    if not (label.random and label.params):
+        return [label] * len(eqn.outvars)
     if not jumps.has_own_derivative(eqn):  # whoever writes the rule vouches for its branches
         for jaxpr in inner:
             label = join([label, *propagate(jaxpr, [label] * len(jaxpr.invars))])
     outputs = [label] * len(eqn.outvars)
-    if not (label.random and label.params):
-        return outputs
     if jumps.can_flatten(eqn):
         constant = len(inputs) == 1 or not all(x.random for x in inputs)
         outputs = [label._replace(flat=label.flat or constant)] * len(outputs)

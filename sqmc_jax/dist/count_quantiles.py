@@ -162,11 +162,15 @@ def _blank(z: Array, valid: Array, zero: Array) -> Array:
 def _light_tailed(
     z: Array, tail: Array, law: _Family, log_first: Callable[[_Family], Array], blank: Array
 ) -> Array:
-    """Take the two quick ways, with no score beyond the least tail's, so that no walk is long."""
+    """Take the two quick ways, with no score beyond the least tail's, so that no walk is long.
+
+    A lone draw is spared the sums, which are long to trace and gain only on vectors.
+    """
     counts = jnp.where((z == jnp.inf) & (blank == _SMALL), LARGEST, blank)
     reach = -float(ndtri(jnp.finfo(z.dtype).tiny))
     z = jnp.clip(z, -reach, reach)
-    return _by_sum(z, tail, law, log_first, _by_expansion(z, law, counts))
+    counts = _by_expansion(z, law, counts)
+    return counts if counts.size == 1 else _by_sum(z, tail, law, log_first, counts)
 
 
 @elementwise

@@ -203,8 +203,9 @@ def test_levels_just_past_a_step_of_the_cdf(name, seed, log_size):
 
 
 @pytest.mark.parametrize("name", DENSE)
-def test_upper_tails_of_small_counts_one_at_a_time(name):
-    """Alone, a level gets the shortest sum, so the estimate of what lies beyond it matters most."""
+@pytest.mark.parametrize("copies", [1, 2])
+def test_upper_tails_of_small_counts_one_at_a_time(name, copies):
+    """One takes the walk. Two get the shortest sum, where what lies beyond it matters most."""
     rng = np.random.default_rng(1)
     params = DENSE[name][0](
         single(10 ** rng.uniform(-1, 1.1, 8000)), single(rng.uniform(0.02, 0.98, 8000))
@@ -212,8 +213,9 @@ def test_upper_tails_of_small_counts_one_at_a_time(name):
     exact = DENSE[name][1](*params)
     step = exact.sf(exact.isf(stats.norm.sf(rng.uniform(2.3, 4.5, 8000))))
     u = single(1 - np.maximum(step * rng.choice([0.9988, 1.0012], 8000), 2.0**-24))
-    draws = jax.lax.map(lambda x: getattr(dist, name)(*x[1:]).from_uniform(x[0]), (u, *params))
-    ours, tail = np.asarray(draws, float), 1 - u
+    rows = np.repeat(np.array([u, *params]).T[..., None], copies, axis=2)
+    draws = jax.lax.map(lambda x: draws_of(name)(*x), rows)
+    ours, tail = np.asarray(draws[:, 0], float), 1 - u
     assert (exact.sf(ours) <= 1.001 * tail).all() and (exact.sf(ours - 1) >= 0.999 * tail).all()
 
 
