@@ -158,9 +158,12 @@ def _judge(key: Array, model: Any, cloud: History, step: Step) -> tuple[Residual
 
     def of_particle(x: Any, u: Array, key: Array) -> Any:
         law = _by_component(model._structure.observed_law(model.params, x, step))
-        tails, is_count = jnp.stack(_tails(law, seen)), _is_count(law, seen)
-        if is_count is not False:
-            before = jnp.stack(_tails(law, seen - 1))
+        if (is_count := _is_count(law, seen)) is False:
+            tails = jnp.stack(_tails(law, seen))
+        else:  # in a loop, so that the CDF is compiled once
+            tails, before = lax.map(
+                lambda y: jnp.stack(_tails(law, y)), jnp.stack([seen, seen - 1])
+            )
             tails = jnp.where(is_count, coin * tails + (1 - coin) * before, tails)
         mean = _mean(law, u, key)
         return None if mean is None else jnp.broadcast_to(mean, y.shape), *tails
