@@ -1,6 +1,7 @@
 """Long work, done in chunks so that it shows its progress and Ctrl-C loses little of it."""
 
 import contextlib
+import threading
 from collections.abc import Iterable, Iterator
 from typing import Any, Self, TypeVar
 
@@ -10,6 +11,10 @@ from tqdm import tqdm
 from sqmc_jax._support.checks import check_flag
 
 State = TypeVar("State")
+
+
+_COMPILING = "compiling and starting"
+_PATIENCE = 1.0  # seconds
 
 
 def progress_bar(show: bool, total: int | None, unit: str, delay: float = 0) -> tqdm:
@@ -23,15 +28,32 @@ class Driver:
 
     def __init__(self, show: bool, total: int | None, unit: str, delay: float = 0) -> None:
         self._bar, self.interrupted = progress_bar(show, total, unit, delay), False
+        # The first chunk waits for the compiler, and a bar that says nothing looks hung.
+        self._waiting = threading.Timer(max(delay, _PATIENCE), self._say_compiling)
 
     def __enter__(self) -> Self:
+        if not self._bar.disable:
+            self._waiting.start()
         return self
 
     def __exit__(self, *_: Any) -> None:
+        self._stop_waiting()
         self._bar.close()
+
+    def _say_compiling(self) -> None:
+        self._bar.set_postfix_str(_COMPILING, refresh=False)
+        self._bar.update(0)
+
+    def _stop_waiting(self) -> None:
+        self._waiting.cancel()
+        if self._waiting.is_alive():
+            self._waiting.join()
+        if getattr(self._bar, "postfix", None) == _COMPILING:
+            self._bar.set_postfix_str("", refresh=False)
 
     def report(self, count: int, note: str | None = None) -> None:
         """Show that so much more is done."""
+        self._stop_waiting()
         if note is not None:
             self._bar.set_postfix_str(note, refresh=False)
         self._bar.update(count)

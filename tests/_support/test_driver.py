@@ -21,3 +21,12 @@ def test_ctrl_c_before_any_state_is_raised_again():
         assert driver.run(work(0), "the start") == "the start"
         with pytest.raises(KeyboardInterrupt):
             driver.run(work(0), None)
+
+
+@pytest.mark.parametrize("delay", [0, 0.1])
+def test_a_long_wait_for_the_first_chunk_is_explained(capsys, delay):
+    with Driver(True, 10, "step", delay) as driver:
+        driver._waiting.join()
+        assert "compiling" in capsys.readouterr().err
+        driver.report(10)
+    assert "compiling" not in capsys.readouterr().err
