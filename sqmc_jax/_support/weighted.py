@@ -19,6 +19,13 @@ def average(values: Array, weights: Array, total: Array) -> Array:
 
 def moments(x: Any, weights: Array, total: Array) -> tuple[Any, Any]:
     """Give the mean and variance over the last axis of each leaf."""
+    leaves, structure = jax.tree.flatten(x)
+    if len(leaves) > 2 and all(leaf.ndim == 1 for leaf in leaves):  # one set of kernels for all
+        stacked = moments(
+            jnp.stack([leaf.astype(weights.dtype) for leaf in leaves]), weights, total
+        )
+        mean, spread = (jax.tree.unflatten(structure, jnp.unstack(part)) for part in stacked)
+        return mean, spread
     mean = jax.tree.map(lambda values: average(values, weights, total), x)
 
     def variance(values: Array, centre: Array) -> Array:

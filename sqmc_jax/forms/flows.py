@@ -18,7 +18,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sqmc_jax._support.numerics import vary_like
+from sqmc_jax._support.numerics import unfused, vary_like
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.count_quantiles import binomial_quantile, poisson_quantile
 from sqmc_jax.dist.gamma_quantiles import gamma_log_ratio
@@ -26,6 +26,7 @@ from sqmc_jax.dist.normal_quantile import score_and_tail
 from sqmc_jax.forms.feynman_kac import Function
 
 Arrays = dict[str, Array]
+_MAX_FUSED = 10  # compartments, each of whose kernels may repeat the test of them all
 
 
 @dataclasses.dataclass(frozen=True)
@@ -197,7 +198,10 @@ class Substep:
                 counts[flow.target] += moves[name].sum() if pooled else moves[name]
             if name in self._counted:
                 counts[name] += moves[name]
-        lost = is_lost([*moves.values(), *self._counts.values(), *counts.values()])
+        test = functools.partial(
+            is_lost, [*moves.values(), *self._counts.values(), *counts.values()]
+        )
+        lost = unfused(test) if len(counts) > _MAX_FUSED else test()
         return {name: jnp.where(lost, -1, count) for name, count in counts.items()}
 
 
