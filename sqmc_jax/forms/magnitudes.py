@@ -1,5 +1,6 @@
 """Signs, noted while a model is inspected, that its data or float32 may not do for it."""
 
+from functools import cache
 from typing import Any
 
 import jax
@@ -37,18 +38,18 @@ def note_noise(law: Any, series: Array) -> None:
     else:
         return
 
-    def rounding() -> Array:
-        return jnp.finfo(series.dtype).eps * jnp.nanmax(jnp.abs(series), axis=0)
+    @cache
+    def sizes() -> tuple[Array, Array]:
+        """Give y's rounding and its largest change. One reduction is quicker to compile."""
+        both = jnp.abs(jnp.stack([series, jnp.diff(series, axis=0, prepend=series[:1])]))
+        largest, change = jnp.max(jnp.where(jnp.isnan(both), 0, both), axis=1)
+        return jnp.finfo(series.dtype).eps * largest, change
 
     def is_rounded() -> Array:
-        return (scale > 0) & (rounding() > 0.05 * scale)
-
-    def is_felt() -> Array:
-        change = jnp.nanmax(jnp.abs(jnp.diff(series, axis=0)), axis=0, initial=0)
-        return is_rounded() & ~(rounding() < 1e-4 * change)
+        return (scale > 0) & (sizes()[0] > 0.05 * scale)
 
     note(ROUNDED_NOISE, is_rounded)
-    note(FINE_NOISE, is_felt)
+    note(FINE_NOISE, lambda: is_rounded() & ~(sizes()[0] < 1e-4 * sizes()[1]))
 
 
 def note_support(law: Any, series: Array) -> None:
