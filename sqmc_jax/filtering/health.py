@@ -40,7 +40,7 @@ def _collapsed(vitals: Vitals, n_particles: int) -> np.ndarray:
     """Give the steps to blame, if the weights were too uneven for the estimate to be trusted."""
     ess, increments, _ = vitals
     thin = (ess < max(_THIN * n_particles, _ONE)) & (n_particles >= 4)
-    if np.sum(1 / ess[thin]) > _MOST_VARIANCE:
+    if not thin.any() or np.sum(1 / ess[thin]) > _MOST_VARIANCE:
         return np.flatnonzero(thin)
     usual = np.median(increments[increments != 0]) if increments.any() else 0
     far = (ess < _FEW) & (increments < usual - _FAR_BELOW * np.log(n_particles))
