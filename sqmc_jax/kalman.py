@@ -101,7 +101,7 @@ _compiled = compiled(2)(_run)
 def _kalman(model: StateSpaceModel, data: Any, smooth: bool) -> KalmanResult:
     if not isinstance(model, StateSpaceModel):
         raise TypeError(f"Kalman needs a StateSpaceModel, got {type(model).__name__}")
-    form, data, _ = bind(model, data)
+    form, data, *_ = bind(model, data)
     result = _compiled(with_params(model, form.params), data, smooth)
     if (
         is_concrete(result)

@@ -30,6 +30,13 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_eager() -> bool:
+    """Tell whether this call is inside no transformation, such as `jit`, `vmap` or `grad`."""
+    with jax.core.eval_context():
+        outermost = jax.extend.core.get_opaque_trace_state()
+    return bool(jax.extend.core.get_opaque_trace_state() == outermost)
+
+
 def check_count(name: str, value: Any, *, minimum: int = 1, maximum: int | None = None) -> int:
     """Return `value` as a Python integer, or raise an error that names it."""
     if not is_concrete(value):

@@ -63,8 +63,8 @@ def difference(later: Array, earlier: Array) -> Array:
     return total + error
 
 
-def common_interval(dt: Array) -> Array:
-    """Give the interval that all of these are, but for rounding, or else NaN."""
+def common_interval(dt: Array, used: Any) -> Array:
+    """Give the interval that all the `used` ones are, but for rounding, or else NaN."""
     dt = lax.stop_gradient(dt)
-    low, high = jnp.min(dt), jnp.max(dt)
-    return jnp.where(high - low < 1e-3 * low, low + jnp.mean(dt - low), jnp.nan)
+    low, high = jnp.min(dt, where=used, initial=jnp.inf), jnp.max(dt, where=used, initial=0)
+    return jnp.where(high - low < 1e-3 * low, low + jnp.mean(dt - low, where=used), jnp.nan)

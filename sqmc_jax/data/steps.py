@@ -116,26 +116,28 @@ def check_follows(data: Data, clock: Clock) -> None:
             raise ValueError(f"times must increase, but state ends at {last} and data has {first}")
 
 
-def _start(data: Data, times: Array, dt: Array) -> Clock:
+def _start(data: Data, times: Array, dt: Array, length: Any) -> Clock:
     """Give the clock after a first stretch."""
     y_shape = None if data.y is None else data.y.shape[1:]
-    origin, n_steps = Origin(data._scale, y_shape, data.inputs is not None), jnp.int32(len(data))
+    origin, n_steps = Origin(data._scale, y_shape, data.inputs is not None), jnp.int32(length)
     day = jnp.zeros(2) if data._days is None else jnp.asarray(data._days[1], float)
     if data._ends is None:
         return Clock(n_steps, jnp.pad(times[-1:], (0, 2)), jnp.ones(()), day, origin)
-    spacing = common_interval(dt[1:] if len(dt) > 1 else jnp.append(dt, 1))
+    place = np.arange(len(dt) + 1)
+    used = jnp.where(length > 1, (place > 0) & (place < length), place % len(dt) == 0)
+    spacing = common_interval(jnp.append(dt, 1), used)
     return Clock(n_steps, jnp.asarray(data._ends[1], float), spacing, day, origin)
 
 
-def _tick_on(clock: Clock, n_steps: int) -> tuple[Array, Array, Clock]:
+def _tick_on(clock: Clock, n_steps: int, length: Any) -> tuple[Array, Array, Clock]:
     """Give split times, intervals and the clock for steps that keep the spacing so far."""
     dt = jnp.full(n_steps, 1.0 if clock.spacing is None else clock.spacing)
-    elapsed = jnp.arange(1, n_steps + 1) * dt + clock.time[1]
+    elapsed = jnp.minimum(jnp.arange(1, n_steps + 1), length) * dt + clock.time[1]
     parts = jnp.stack([*two_sum(clock.time[0], elapsed), jnp.full_like(dt, clock.time[2])])
     return parts, dt, clock._replace(time=parts[:, -1])
 
 
-def _follow(clock: Clock, data: Data, dt: Array) -> tuple[Array, Clock]:
+def _follow(clock: Clock, data: Data, dt: Array, length: Any) -> tuple[Array, Clock]:
     """Give the intervals and the clock for data with times of its own."""
     gap, after = difference(jnp.asarray(data._ends[0], float), clock.time), {}
     if data._days is not None and data._scale is not None and clock.day is not None:
@@ -145,7 +147,7 @@ def _follow(clock: Clock, data: Data, dt: Array) -> tuple[Array, Clock]:
     dt = dt.at[0].set(jnp.where(abs(gap) <= 1e-15 * abs(clock.time[0]), 0, gap))
     if clock.spacing is not None:
         before = jnp.where(clock.n_steps > 1, clock.spacing, dt[0])
-        after["spacing"] = common_interval(jnp.append(dt, before))
+        after["spacing"] = common_interval(jnp.append(before, dt), np.arange(len(dt) + 1) <= length)
     return dt, clock._replace(time=jnp.asarray(data._ends[1], float), **after)  # type: ignore[arg-type]
 
 
@@ -154,27 +156,30 @@ def _whole(parts: Array) -> Array:
     return parts[0] + (parts[1] + parts[2])
 
 
-def steps_of(data: Data, clock: Clock | None = None, n_substeps: int = 0) -> tuple[Step, Clock]:
+def steps_of(
+    data: Data, clock: Clock | None = None, n_substeps: int = 0, length: Any = None
+) -> tuple[Step, Clock]:
     """Give all steps, stacked, that follow `clock`, and the clock after them.
 
-    With substeps, each is an `Interval`.
+    With substeps, each is an `Interval`. If the data is padded, `length` is that of its own rows.
     """
+    length = len(data) if length is None else length
     t = jnp.arange(len(data), dtype=jnp.int32)
     times, dt = jnp.asarray(data.times, float), jnp.asarray(data.dt, float)
     parts = jnp.stack([times, 0 * times, 0 * times])
     if clock is None:
-        clock, start = _start(data, times, dt), times[0] - dt[0]
+        clock, start = _start(data, times, dt, length), times[0] - dt[0]
         for exact in (data._ends or ())[2:]:
             start = _whole(jnp.asarray(exact, float))
     else:
         t, time = t + clock.n_steps, jnp.asarray(clock.time, float)
         start = _whole(time)
         if data._ends is None:
-            parts, dt, clock = _tick_on(clock._replace(time=time), len(data))
+            parts, dt, clock = _tick_on(clock._replace(time=time), len(data), length)
             times = parts[0]
         else:
-            dt, clock = _follow(clock._replace(time=time), data, dt)
-        clock = clock._replace(n_steps=t[-1] + 1)
+            dt, clock = _follow(clock._replace(time=time), data, dt, length)
+        clock = clock._replace(n_steps=t[0] + length)
     y = None if data.y is None else jnp.asarray(data.y, float)
     steps: Any = Step(t, y, _read_inputs(data.inputs, parts, 0 * dt, jnp.asarray), times, dt)
     if not n_substeps:
@@ -188,6 +193,6 @@ def steps_of(data: Data, clock: Clock | None = None, n_substeps: int = 0) -> tup
     return steps, clock
 
 
-def step_at(steps: Stacked, index: int | slice) -> Stacked:
+def step_at(steps: Stacked, index: int | slice | Array) -> Stacked:
     """Pick one step, or a stretch, from stacked ones."""
     return jax.tree.map(lambda series: series[index], steps)

@@ -13,6 +13,7 @@ from jax import Array
 
 from sqmc_jax._tracing.overflow import without_overflow
 from sqmc_jax.data.clock import Clock
+from sqmc_jax.data.padding import padded
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step, step_at, steps_of
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, start_of, with_start
@@ -38,15 +39,23 @@ class Prepared(NamedTuple):
 
 
 class Bound(NamedTuple):
-    """A lowered model with its data, and the clock of any run that they continue. See `bind`."""
+    """A lowered model with its data, and the clock of any run that they continue. See `bind`.
+
+    If the data is padded, `length` counts its own rows.
+    """
 
     form: FeynmanKac
     data: Data
     clock: Clock | None = None
+    length: Any = None
+
+    def padded(self) -> "Bound":
+        """Give known data a length that others share, so that they share its programs."""
+        return self._replace(data=padded(self.data), length=np.int32(len(self.data)))
 
     def steps(self) -> tuple[Step, Clock]:
         """Give the steps as the model will see them, and the clock after them."""
-        return steps_of(self.data, self.clock, self.form._structure.n_substeps)
+        return steps_of(self.data, self.clock, self.form._structure.n_substeps, self.length)
 
     def prepare(self) -> Prepared:
         """Size the model and check its functions. Call it inside a compiled function."""

@@ -29,6 +29,11 @@ class Recorder:
     # Whether its clouds must be good filtering laws, which takes a proposal that is causal.
     needs_causal = False
 
+    @property
+    def is_light(self) -> bool:
+        """Whether its rows are so small that a run may keep blank ones for padding."""
+        return True
+
     def init(self, model: FeynmanKac, cloud: Cloud) -> Any:
         """Give the carry before the first step. The cloud shows the shapes of those to come."""
         return None
@@ -74,6 +79,10 @@ class Estimates(Recorder):
     levels: tuple[float, ...] | None = None
     history: bool = False
     needs_causal = True
+
+    @property
+    def is_light(self) -> bool:
+        return not self.history
 
     def update(
         self, model: FeynmanKac, carry: Any, cloud: Cloud, ancestors: Array

@@ -6,14 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from sqmc_jax._support.checks import is_concrete, warn
+from sqmc_jax._support.checks import is_concrete, is_eager, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax.data.columns import with_columns
+from sqmc_jax.data.padding import cut
 from sqmc_jax.data.series import Data
 from sqmc_jax.filtering.health import Vitals, check_moments, check_run
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of
-from sqmc_jax.filtering.randomness import check_key
+from sqmc_jax.filtering.randomness import StepSeeds, check_key
 from sqmc_jax.filtering.record import Recorder
 from sqmc_jax.filtering.scan import Filter
 from sqmc_jax.filtering.screening import bind
@@ -55,14 +56,33 @@ def _joined(ahead: FilterResult, causal: FilterResult) -> FilterResult:
 def _scan(
     filter: Filter, key: Any, bound: Bound, state: FilterState | None
 ) -> tuple[FilterResult, Vitals]:
-    prepared = bound.prepare()
+    prepared, span = bound.prepare(), None if bound.length is None else (0, bound.length)
     if _runs_twice(filter):
         first = dataclasses.replace(filter, recorder=Recorder()).scan(key, prepared)
         causal = dataclasses.replace(filter, proposal=filter.proposal.causal)
         result = _joined(first, causal.scan(key, prepared))
     else:
-        result = first = filter.scan(key, prepared, state)
+        result = first = filter.scan(key, prepared, state, span)
     return result, Vitals(first.ess, first.log_increments, first.n_invalid)
+
+
+_BY_STEP = "log_increments", "mean", "variance", "ess", "summary", "n_invalid", "quantiles"
+
+
+def _scan_padded(
+    filter: Filter, key: Any, bound: Bound, state: FilterState | None
+) -> tuple[FilterResult, Vitals]:
+    """Run by a program that serves many lengths. The padding is neither run nor returned."""
+    result = _scan(filter, key, bound.padded(), state)[0]
+    fields = cut({name: getattr(result, name) for name in _BY_STEP}, len(bound.data))
+    result = dataclasses.replace(result, **fields)
+    return result, Vitals(result.ess, result.log_increments, result.n_invalid)
+
+
+def _can_pad(filter: Filter, key: Any) -> bool:
+    """A loop of unknown length has no gradient, and a policy or seeds by step fit one length."""
+    fixed = filter.proposal.looks_ahead or isinstance(key, StepSeeds)
+    return filter.recorder.is_light and not fixed and is_eager()
 
 
 def _look_over(
@@ -91,7 +111,7 @@ def run(
                 "pass this state to guided(model) or the model itself, or run on the whole series"
             )
     bound = bind(model, data, None if state is None else state._clock)
-    result, vitals = _scan(filter, key, bound, state)
+    result, vitals = (_scan_padded if _can_pad(filter, key) else _scan)(filter, key, bound, state)
     if is_concrete((vitals, state)):
         _look_over(filter, result, vitals, bound.data, state)
     if state is not None:

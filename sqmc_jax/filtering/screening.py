@@ -40,6 +40,9 @@ def _verdicts(bound: Bound) -> dict[str, Array]:
     """Build each of the model's distributions once, and give the verdicts of their checks."""
     model: Any = bound.form
     steps = bound.steps()[0]
+    if bound.length is not None:  # the padding must raise no fault of its own
+        rows = jnp.minimum(jnp.arange(len(steps.t)), bound.length - 1)
+        steps = step_at(steps._replace(y=None), rows)._replace(y=steps.y)
     with collect_faults() as faults, explaining(steps):
         if model._structure.inspect is not None:
             model._structure.inspect(model.params, steps)
@@ -107,13 +110,13 @@ def check_ranges(model: FeynmanKac, data: Data, clock: Clock | None = None) -> N
         # Run it now, even inside a jit that closes over the model. If the model's functions close
         # over traced values, nothing is known yet.
         with contextlib.suppress(jax.errors.UnexpectedTracerError), jax.core.eval_context():
-            verdicts = jax.device_get(_verdicts(Bound(model, data, clock)))
+            verdicts = jax.device_get(_verdicts(Bound(model, data, clock).padded()))
     if not is_concrete(verdicts):
         verdicts = {}
     for message, wrong in verdicts.items():
         if message not in NOTES and wrong:
             raise ValueError(f"{message}; check the model's params and data")
-    if (rows := np.flatnonzero(verdicts.get(IMPOSSIBLE, ()))).size:
+    if (rows := np.flatnonzero(verdicts.get(IMPOSSIBLE, ())[: len(data)])).size:
         warn(
             f"{rows.size} row(s) of y lie outside the support of the observation's law, as a "
             f"negative or fractional count does, so the likelihood is zero. The first is "
@@ -126,8 +129,8 @@ def bind(model: Model, data: Any, clock: Clock | None = None) -> Bound:
     """Lower a model, read its data, and check all that is known of the two before a run."""
     form, data = lower(model), as_data(data)
     bound = Bound(form, data if clock is None else matched(data, clock), clock)
-    check_times(*bound)
+    check_times(form, bound.data, clock)
     if clock is None:
         proposal_of(model).check(bound)
-    check_ranges(*bound)
+    check_ranges(form, bound.data, clock)
     return bound

@@ -58,7 +58,7 @@ class Likelihood:
     def of(cls, model: Model, data: Any, n_particles: int, filter: FilterFunction) -> Self:
         """Check a user's arguments."""
         check_filter(filter)
-        form, data, _ = bind(model, data)
+        form, data, *_ = bind(model, data)
         n_particles = check_count("n_particles", n_particles, maximum=MAX_PARTICLES)
         return cls(with_params(model, form.params), data, n_particles, filter)
 
