@@ -1,17 +1,27 @@
 """What the first call, a gradient and a smoother cost."""
 
+from collections import defaultdict
 from functools import partial
+from itertools import product
 
 import jax
 import numpy as np
 
 import sqmc_jax as sq
-from benchmarks.harness import Worker, best_seconds, job, ours, pythons, race, release, table
+from benchmarks.harness import (
+    ROUNDS,
+    Worker,
+    best_seconds,
+    job,
+    ours,
+    pythons,
+    race,
+    release,
+    table,
+)
 
-FIRST_CALLS = {
-    "volatility": ("volatility", {}),
-    "linear Gaussian, d=5": ("gaussian", {"dim": 5, "n_steps": 50}),
-}
+# What each new process calls, in turn.
+FIRST_CALLS = ["volatility"], ["school", "a day shorter", "the rest"]
 SMOOTHED = 1024, 4096, 16_384
 
 
@@ -19,19 +29,25 @@ def _pair(values, digits=2):
     return " / ".join(f"{x:.{digits}f}" for x in values)
 
 
-def _first_seconds(task, python):
-    return [worker.run(task)[0][0] for worker in (Worker(python, "ours"), release("ours", python))]
+def _both(python):
+    return Worker(python, "first_calls"), release("first_calls", python, "707d82c")
 
 
 def first_call():
-    """Time the first bare call in a new process, beside release 1587b37."""
+    """Time the first calls of a new process in CPU seconds, and repeats, beside release 707d82c."""
+    first, again = defaultdict(list), defaultdict(list)
+    for python, calls in product(pythons(), FIRST_CALLS):
+        workers = _both(python)
+        for call in calls:
+            first[call].append([worker.run({"call": call})[0][0] for worker in workers])
+            turns = [[w.run({"call": call}, 3)[0].min() for w in workers] for _ in range(ROUNDS)]
+            again[call].append(np.divide(*np.min(turns, axis=0)))
     rows = []
-    for case, (model, options) in FIRST_CALLS.items():
-        task = job(model, 1024, **options) | {"bare": True}
-        seconds = [[_first_seconds(task, python) for python in pythons()] for _ in range(3)]
-        now, then = np.min(seconds, axis=0).T
-        rows.append([case, _pair(now, 1), _pair(then, 1), _pair(now / then)])
-    table("The first bare call, N=1,024", ["case", "seconds", "release 1587b37", "ratio"], rows)
+    for call, seconds in first.items():
+        now, then = np.transpose(seconds)
+        rows.append([call, _pair(now), _pair(then), _pair(now / then), _pair(again[call])])
+    header = ["call", "CPU seconds", "release 707d82c", "ratio", "ratio of a repeat"]
+    table("The first call, N=1,024", header, rows)
 
 
 def gradient():

@@ -46,11 +46,11 @@ def peer(library, script=None):
     return Worker(ROOT / f".venv-{library}" / "bin" / "python", script or library)
 
 
-def release(library, python=sys.executable):
-    """Give a worker on release 1587b37, which is taken from the checkout's history."""
-    folder = ROOT / "build" / "release"
+def release(library, python=sys.executable, commit="1587b37"):
+    """Give a worker on a release, which is taken from the checkout's history."""
+    folder = ROOT / "build" / commit
     folder.mkdir(parents=True, exist_ok=True)
-    archive = subprocess.check_output(["git", "archive", "1587b37", "sqmc_jax"], cwd=ROOT)
+    archive = subprocess.check_output(["git", "archive", commit, "sqmc_jax"], cwd=ROOT)
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     return Worker(python, library, os.environ | {"PYTHONPATH": str(folder)})
 
