@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from sqmc_jax.data.covariates import is_table
-from sqmc_jax.data.series import Data
+from sqmc_jax.data.series import Data, series_in
 
 _SHORTEST = 44  # few series end just where it or its doubles do
 _MAX_ADDED = 2**22  # numbers
@@ -16,8 +16,7 @@ _MAX_ADDED = 2**22  # numbers
 def padded(data: Data) -> Data:
     """Repeat the last row of known data up to the next of a few lengths, unless it is huge."""
     length = _SHORTEST << ((len(data) - 1) // _SHORTEST).bit_length()
-    inputs = [x for x in jax.tree.leaves(data.inputs, is_leaf=is_table) if not is_table(x)]
-    width = sum(x.size for x in jax.tree.leaves((data.y, inputs))) // len(data)
+    width = sum(x.size for x in jax.tree.leaves((data.y, series_in(data.inputs)))) // len(data)
     if (length - len(data)) * width > _MAX_ADDED:
         return data
     rows = np.minimum(np.arange(length), len(data) - 1)

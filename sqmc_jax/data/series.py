@@ -24,7 +24,8 @@ def _check_length(name: str, array: Any, n_steps: int) -> None:
         )
 
 
-def _series_in(inputs: Any) -> list[Any]:
+def series_in(inputs: Any) -> list[Any]:
+    """Give the inputs that have a row for each step, which a `Covariates` has not."""
     return [x for x in jax.tree.leaves(inputs, is_leaf=is_table) if not is_table(x)]
 
 
@@ -37,7 +38,7 @@ def _count_steps(y: Any, inputs: Any, times: Any) -> int:
         return len(y)
     if times is not None:
         return check_count("the length of times", len(times))
-    leaves = _series_in(to_series("inputs", inputs, None, is_whole=is_table))
+    leaves = series_in(to_series("inputs", inputs, None, is_whole=is_table))
     if not leaves or leaves[0].ndim == 0:
         raise ValueError("the data is empty: give y, a number of steps, inputs or times")
     return check_count("the length of inputs", len(leaves[0]))
@@ -132,7 +133,7 @@ class Data:
         self._ends = None if times is None else tuple(map(split_time, ends))
         coarse = {
             "y": self.y is not None and is_coarse(self.y),
-            "inputs": any(map(is_coarse, _series_in(self.inputs))),
+            "inputs": any(map(is_coarse, series_in(self.inputs))),
             "time": times is not None and is_coarse_clock(self.times),
         }
         self._coarse = tuple(name for name, blurred in coarse.items() if blurred)
