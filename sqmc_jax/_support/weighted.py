@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import forbid
 from sqmc_jax._support.compiling import standard_promotion
+from sqmc_jax._support.packing import map_alike
 
 
 def average(values: Array, weights: Array, total: Array) -> Array:
@@ -21,9 +22,8 @@ def moments(x: Any, weights: Array, total: Array) -> tuple[Any, Any]:
     """Give the mean and variance over the last axis of each leaf."""
     leaves, structure = jax.tree.flatten(x)
     if len(leaves) > 2 and all(leaf.ndim == 1 for leaf in leaves):  # one set of kernels for all
-        stacked = moments(
-            jnp.stack([leaf.astype(weights.dtype) for leaf in leaves]), weights, total
-        )
+        floats = map_alike(lambda leaf: leaf.astype(weights.dtype), leaves)
+        stacked = moments(jnp.stack(floats), weights, total)
         mean, spread = (jax.tree.unflatten(structure, jnp.unstack(part)) for part in stacked)
         return mean, spread
     mean = jax.tree.map(lambda values: average(values, weights, total), x)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sqmc_jax._support.numerics import graft
+from sqmc_jax._support.packing import map_alike
 from sqmc_jax._support.weighted import average, moments
 from sqmc_jax._tracing.batching import for_each_particle
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
@@ -88,10 +89,11 @@ def coordinates(model: FeynmanKac, particles: Any) -> Array:
     reduce = model.reduce
     if reduce is not None:
         particles = each(lambda x: reduce(model.params, x), particles)
-    rows = [x.reshape(-1, x.shape[-1]) for x in jax.tree.leaves(particles) if x.size]
+    floats = map_alike(lambda x: x.astype(jnp.result_type(float)), particles)
+    rows = [x.reshape(-1, x.shape[-1]) for x in jax.tree.leaves(floats) if x.size]
     if not rows:
         raise ValueError("reduce must return at least one number")
-    return jnp.concatenate([row.astype(jnp.result_type(float)) for row in rows])
+    return jnp.concatenate(rows)
 
 
 def move_particle_axis(particles: Any, source: int, destination: int) -> Any:

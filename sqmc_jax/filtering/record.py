@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sqmc_jax._support.packing import pack_each, unpack
 from sqmc_jax._support.weighted import quantiles
 from sqmc_jax._tracing.overflow import without_overflow
 from sqmc_jax.filtering.cloud import Cloud, each, move_particle_axis, reported
@@ -101,7 +102,7 @@ class Estimates(Recorder):
 
     def finish(self, rows: Fields, running: Array) -> Fields:
         fields = {name: series for name, series in rows.items() if name != "history"}
-        fields = jax.tree.map(partial(_until_failure, running), fields)
+        fields = unpack(jax.tree.map(partial(_until_failure, running), pack_each(fields, 1)))
         if self.history:
             x, log_weights, parents = rows["history"]
             fields["history"] = History(x, _until_failure(running, log_weights, -math.inf), parents)

@@ -1,13 +1,16 @@
 """Running a `Filter` on a user's model: the checks before, the compiled scan, and those after."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sqmc_jax._support.checks import is_concrete, is_eager, warn
+from sqmc_jax._support.checks import MAX_POINT_DIM, MAX_POINT_ENTRIES, is_concrete, is_eager, warn
 from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.packing import pack, pack_each, unpack, unstack_on_host
 from sqmc_jax.data.columns import with_columns
 from sqmc_jax.data.padding import cut
 from sqmc_jax.data.series import Data
@@ -52,8 +55,7 @@ def _joined(ahead: FilterResult, causal: FilterResult) -> FilterResult:
     )
 
 
-@compiled(0)
-def _scan(
+def _run(
     filter: Filter, key: Any, bound: Bound, state: FilterState | None
 ) -> tuple[FilterResult, Vitals]:
     prepared, span = bound.prepare(), None if bound.length is None else (0, bound.length)
@@ -66,16 +68,27 @@ def _scan(
     return result, Vitals(first.ess, first.log_increments, first.n_invalid)
 
 
+_scan = compiled(0)(_run)
 _BY_STEP = "log_increments", "mean", "variance", "ess", "summary", "n_invalid", "quantiles"
+
+
+@compiled(0)
+def _scan_to_stacks(filter: Filter, key: Any, bound: Bound, state: FilterState | None) -> Any:
+    """Give the fields by step, and the rest. The host cuts up stacks with nothing to compile."""
+    result = _run(filter, key, bound, state)[0]
+    fields = pack_each({name: getattr(result, name) for name in _BY_STEP}, axis=1)
+    last = dataclasses.replace(result.state, particles=pack(result.state.particles))
+    return fields, dataclasses.replace(result, state=last, **dict.fromkeys(_BY_STEP))  # type: ignore[arg-type]
 
 
 def _scan_padded(
     filter: Filter, key: Any, bound: Bound, state: FilterState | None
 ) -> tuple[FilterResult, Vitals]:
     """Run by a program that serves many lengths. The padding is neither run nor returned."""
-    result = _scan(filter, key, bound.padded(), state)[0]
-    fields = cut({name: getattr(result, name) for name in _BY_STEP}, len(bound.data))
-    result = dataclasses.replace(result, **fields)
+    rows, result = _scan_to_stacks(filter, key, bound.padded(), state)
+    rows = cut(rows, len(bound.data))
+    fields, last = unpack((rows, result.state), unstack_on_host)
+    result = dataclasses.replace(result, state=last, **fields)
     return result, Vitals(result.ess, result.log_increments, result.n_invalid)
 
 
@@ -83,6 +96,12 @@ def _can_pad(filter: Filter, key: Any) -> bool:
     """A loop of unknown length has no gradient, and a policy or seeds by step fit one length."""
     fixed = filter.proposal.looks_ahead or isinstance(key, StepSeeds)
     return filter.recorder.is_light and not fixed and is_eager()
+
+
+def _check_size(filter: Filter, key: Any, state: FilterState | None, bound: Bound) -> None:
+    """Trace a run that could pass a limit, so that it is refused before any wait."""
+    if filter.n_particles * MAX_POINT_DIM > MAX_POINT_ENTRIES or not filter.recorder.is_light:
+        jax.eval_shape(partial(_scan, filter), key, bound, state)
 
 
 def _look_over(
@@ -110,7 +129,8 @@ def run(
                 "a twisted run cannot be continued, as its policy looks ahead over all the data: "
                 "pass this state to guided(model) or the model itself, or run on the whole series"
             )
-    bound = bind(model, data, None if state is None else state._clock)
+    clock = None if state is None else state._clock
+    bound = bind(model, data, clock, partial(_check_size, filter, key, state))
     result, vitals = (_scan_padded if _can_pad(filter, key) else _scan)(filter, key, bound, state)
     if is_concrete((vitals, state)):
         _look_over(filter, result, vitals, bound.data, state)

@@ -20,6 +20,7 @@ from jax import Array, lax
 
 from sqmc_jax._support.checks import check_point_set, check_storage
 from sqmc_jax._support.numerics import prepend, unfused, vary_like
+from sqmc_jax._support.packing import pack, pack_each, unpack
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.filtering.ancestors import Choice, Resampler, choose_ancestors
 from sqmc_jax.filtering.cloud import Cloud, take, weigh
@@ -32,8 +33,12 @@ from sqmc_jax.filtering.score import Mutation, Sources, plan
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, start_of
 from sqmc_jax.results import FilterResult, FilterState
 
-Carry = tuple[Cloud, Any]  # the particles, and the recorder's own carry
+Carry = tuple[Cloud, Any]  # the particles, packed, and the recorder's own carry
 Span = tuple[Any, Any]  # the place of a first step and of the one after the last; may be traced
+
+
+def _packed(cloud: Cloud) -> Cloud:
+    return cloud._replace(particles=pack(cloud.particles))
 
 
 class Run(NamedTuple):
@@ -51,8 +56,8 @@ class Run(NamedTuple):
         """Let the proposal act before a step."""
         if self.wrapped.aim is None:
             return cloud, self.sources
-        cloud, params = self.wrapped.aim(cloud, step)
-        return cloud, self.sources._replace(params=vary_like(params, seed))
+        cloud, params = self.wrapped.aim(unpack(cloud), step)
+        return cloud and _packed(cloud), self.sources._replace(params=vary_like(params, seed))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,11 +91,13 @@ class Filter:
         n, start = self.n_particles, cast(Function, run.start)(run.sources.params, step)
         particles = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, n)), start)
         cloud = Cloud(particles, jnp.zeros(n), jnp.ones(n), jnp.asarray(n, float))
-        return vary_like((cloud, self.recorder.init(run.model, run.wrapped.unwrap(cloud))), seed)
+        kept = self.recorder.init(run.model, run.wrapped.unwrap(cloud))
+        return vary_like((_packed(cloud), kept), seed)
 
     def _choose(self, run: Run, seed: Array, cloud: Cloud, step: Step) -> Choice:
         def choose() -> Choice:
-            return choose_ancestors(self.resampler, run.wrapped.prepared.model, seed, cloud, step)
+            model = run.wrapped.prepared.model
+            return choose_ancestors(self.resampler, model, seed, unpack(cloud), step)
 
         def stay() -> Choice:
             n = self.n_particles
@@ -106,7 +113,7 @@ class Filter:
         points = run.points(seed)
         # Order the particles, and pick an ancestor for each point by that coordinate.
         ancestors, log_weights, mass = self._choose(run, seed, cloud, step)
-        parents = unfused(lambda: take(cloud.particles, ancestors))
+        parents = unpack(unfused(lambda: take(cloud.particles, ancestors)))
         # Move each by the rest of its point (Γ), and weigh it by the potential (G).
         particles, log_weights = move_all(run.later, sources, (parents,), points, step, log_weights)
         return self._record(run, kept, weigh(particles, log_weights, mass), ancestors)
@@ -116,7 +123,9 @@ class Filter:
     ) -> tuple[Carry, Entry]:
         cloud, log_increment, n_invalid = weighed
         kept, recorded = self.recorder.update(run.model, kept, run.wrapped.unwrap(cloud), ancestors)
-        return (cloud, kept), Entry(log_increment, n_invalid, cloud.ess, recorded)
+        return (_packed(cloud), kept), Entry(
+            log_increment, n_invalid, cloud.ess, pack_each(recorded)
+        )
 
     def scan(
         self,
@@ -133,7 +142,7 @@ class Filter:
         model: Any = wrapped.prepared.model
         check_point_set(n, max(model.initial_dim, model.transition_dim))
         seeds = vary_like(step_seeds(key, prepared.steps.t), (model.params, prepared.steps, state))
-        start = state and wrapped.wrap(resume(state, prepared.state, n))
+        start: Any = state and wrapped.wrap(resume(state, prepared.state, n))
         with explaining(prepared.steps):
             sources, first, later = plan(wrapped.prepared, start and start.particles, seeds)
         # Points that will be cut into rows for the substeps must not be fused with that.
@@ -143,12 +152,12 @@ class Filter:
         run = Run(prepared.model, wrapped, sources, first, later, points, known)
         steps, head = vary_like(wrapped.prepared.steps, seeds), None
         if state is not None:
-            carry = vary_like((start, state._carry), seeds)
+            carry = vary_like((_packed(start), state._carry), seeds)
         elif known is not None:
             carry = self.begin(run, seeds[0], step_at(steps, 0))
         else:
             carry, head = self.init(run, seeds[0], step_at(steps, 0))
-        carry, rows = _repeat(partial(self.step, run), carry, (seeds, steps), head, span)
+        carry, rows = unpack(_repeat(partial(self.step, run), carry, (seeds, steps), head, span))
         check_storage("history", sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(rows)))
         last = to_state(wrapped.unwrap(carry[0]), carry[1], steps.t, rows, prepared.clock, state)
         return to_result(self.recorder, steps.t, rows, last)

@@ -1,6 +1,7 @@
 """`bind`, and what it checks before a run from known values: ranges, the clock, and precision."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqmc_jax._support.checks import collect_faults, is_concrete, warn
+from sqmc_jax._support.checks import check_point_set, collect_faults, is_concrete, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax.data.clock import Clock
@@ -45,8 +46,9 @@ def _verdicts(bound: Bound) -> dict[str, Array]:
         steps = step_at(steps._replace(y=None), rows)._replace(y=steps.y)
     with collect_faults() as faults, explaining(steps):
         if model._structure.inspect is not None:
-            model._structure.inspect(model.params, steps)
+            check_point_set(1, max(model._structure.inspect(model.params, steps)[:2]))
         else:
+            check_point_set(1, max(model.initial_dim, model.transition_dim))
             model, steps, *_ = typed(model, steps)
             first, later = step_at(steps, 0), step_at(steps, min(1, len(steps.t) - 1))
             x = stand_in(model.initial(model.params, jnp.full(model.initial_dim, 0.5), first))
@@ -125,10 +127,20 @@ def check_ranges(model: FeynmanKac, data: Data, clock: Clock | None = None) -> N
     _check_precision(model, data, verdicts)
 
 
-def bind(model: Model, data: Any, clock: Clock | None = None) -> Bound:
-    """Lower a model, read its data, and check all that is known of the two before a run."""
+def bind(
+    model: Model,
+    data: Any,
+    clock: Clock | None = None,
+    check: Callable[[Bound], None] | None = None,
+) -> Bound:
+    """Lower a model, read its data, and check all that is known of the two before a run.
+
+    The caller's own `check` comes before anything is compiled.
+    """
     form, data = lower(model), as_data(data)
     bound = Bound(form, data if clock is None else matched(data, clock), clock)
+    if check is not None:
+        check(bound)
     check_times(form, bound.data, clock)
     if clock is None:
         proposal_of(model).check(bound)

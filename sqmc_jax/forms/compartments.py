@@ -11,6 +11,7 @@ from jax import Array
 
 from sqmc_jax._support.checks import forbid, is_concrete, note
 from sqmc_jax._support.numerics import is_float
+from sqmc_jax._support.packing import pack
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.composite import FromUniforms, NoDensityError, as_sampler, is_law
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Structure
@@ -167,7 +168,7 @@ class _Compartments(Process):
         return super().reduce(p, as_floats(x))
 
     def nan_if_lost(self, x: Arrays) -> Array:
-        return jnp.where(is_lost(list(x.values())), jnp.nan, jnp.zeros(()))
+        return jnp.where(is_lost(pack(x)), jnp.nan, jnp.zeros(()))
 
     def structure(self) -> Structure:
         return super().structure()._replace(is_lost=is_lost)

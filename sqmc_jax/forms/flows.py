@@ -10,15 +10,18 @@ References:
 
 import dataclasses
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sqmc_jax._support.numerics import unfused, vary_like
+from sqmc_jax._support.numerics import vary_like
+from sqmc_jax._support.packing import each_alike, map_alike, pack
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.count_quantiles import binomial_quantile, poisson_quantile
 from sqmc_jax.dist.gamma_quantiles import gamma_log_ratio
@@ -26,7 +29,6 @@ from sqmc_jax.dist.normal_quantile import score_and_tail
 from sqmc_jax.forms.feynman_kac import Function
 
 Arrays = dict[str, Array]
-_MAX_FUSED = 10  # compartments, each of whose kernels may repeat the test of them all
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Flow:
 
 def as_floats(counts: Arrays) -> Arrays:
     """Give counts as a model's functions see them, so that their products cannot overflow."""
-    return {name: count.astype(float) for name, count in counts.items()}
+    return map_alike(lambda count: count.astype(float), counts)
 
 
 def shape_of_flow(flow: Flow, counts: Arrays) -> tuple[int, ...]:
@@ -99,7 +101,7 @@ def _in_turn(
         ]
         start = vary_like(jnp.broadcast_to(carry, shape), columns)
         stacked = lax.scan(lambda carry, row: draw(carry, *row), start, columns)[1]
-        results.update((name, stacked[k]) for k, name in enumerate(names))
+        results.update(zip(names, jnp.unstack(stacked), strict=True))
     return results
 
 
@@ -145,16 +147,16 @@ class Substep:
         self.dim = sum(math.prod(self._shapes[name]) for name in [*self._noises, *flows])
 
     def _hazards(self, u: Arrays) -> Arrays:
-        shapes = {
-            name: jnp.where(sigma >= 0, jnp.where(self._dt > 0, self._dt / sigma**2, 0), jnp.nan)
-            for name, sigma in self._noises.items()
-        }
+        def shape_of_noise(sigma: Array) -> Array:
+            return jnp.where(sigma >= 0, jnp.where(self._dt > 0, self._dt / sigma**2, 0), jnp.nan)
+
+        def hazard(rate: Array, noise: Any) -> Array:
+            valid = jnp.where(rate >= 0, rate, jnp.nan)
+            return jnp.where(self._dt > 0, valid * self._dt * (1 if noise is None else noise), 0)
+
+        shapes = each_alike(shape_of_noise, {name: (x,) for name, x in self._noises.items()})
         noises = _in_turn(_gamma_noise, 0, {name: (u[name], shapes[name]) for name in shapes})
-        hazards = {}
-        for name, rate in self._rates.items():
-            hazard = jnp.where(rate >= 0, rate, jnp.nan) * self._dt * noises.get(name, 1)
-            hazards[name] = jnp.where(self._dt > 0, hazard, 0)
-        return hazards
+        return each_alike(hazard, {name: (x, noises.get(name)) for name, x in self._rates.items()})
 
     def _chances(self, hazards: list[Array]) -> list[tuple[Array, Array]]:
         """Give each exit's chance among those who took no earlier one, and its complement."""
@@ -174,37 +176,49 @@ class Substep:
         for name, flow in self._flows.items():
             exits.setdefault(flow.source, []).append(name)
         arrivals = {name: (u[name], hazards[name]) for name in exits.pop(None, [])}
+        rivals = {source: ([hazards[name] for name in names],) for source, names in exits.items()}
         rows = {}
-        for source, names in exits.items():
-            chances = self._chances([hazards[name] for name in names])
-            for name, (p, q) in zip(names, chances, strict=True):
+        for source, chances in each_alike(self._chances, rivals).items():
+            for name, (p, q) in zip(names := exits[source], chances, strict=True):
                 heads = self._counts[source or ""] if name == names[0] else -1
                 rows[name] = u[name], p, q, jnp.asarray(heads, int)
         return _in_turn(_arrivals, 0, arrivals) | _in_turn(_exits, jnp.zeros((), int), rows)
 
     def from_uniform(self, u: Array) -> Arrays:
         """Map `u`, of shape (dim,), to the new counts."""
-        parts: list[Arrays] = [{}, {}]
-        for part, names in zip(parts, (self._noises, self._flows), strict=True):
-            for name in names:
-                size = math.prod(self._shapes[name])
-                part[name], u = u[:size].reshape(self._shapes[name]), u[size:]
-        moves, counts = self._moves(parts[1], self._hazards(parts[0])), dict(self._counts)
+        shapes = [self._shapes[name] for name in [*self._noises, *self._flows]]
+        parts, n_noises = _divided(u, shapes), len(self._noises)
+        hazards = self._hazards(dict(zip(self._noises, parts, strict=False)))
+        moves = self._moves(dict(zip(self._flows, parts[n_noises:], strict=True)), hazards)
+        changes: dict[str, Any] = {name: (count, [], []) for name, count in self._counts.items()}
         for name, flow in self._flows.items():
             if flow.source is not None:
-                counts[flow.source] -= moves[name]
+                changes[flow.source][2].append(moves[name])
             if flow.target is not None:
-                pooled = counts[flow.target].ndim == 0
-                counts[flow.target] += moves[name].sum() if pooled else moves[name]
+                pooled = self._counts[flow.target].ndim < moves[name].ndim
+                changes[flow.target][1].append(moves[name].sum() if pooled else moves[name])
             if name in self._counted:
-                counts[name] += moves[name]
-        test = functools.partial(
-            is_lost, [*moves.values(), *self._counts.values(), *counts.values()]
-        )
-        lost = unfused(test) if len(counts) > _MAX_FUSED else test()
-        return {name: jnp.where(lost, -1, count) for name, count in counts.items()}
+                changes[name][1].append(moves[name])
+        counts = each_alike(_changed, changes)
+        lost = is_lost([pack(list(moves.values())), pack(self._counts), pack(counts)])
+        return map_alike(lambda count: jnp.where(lost, -1, count), counts)
 
 
-def is_lost(counts: list[Array]) -> Array:
+def _divided(u: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
+    """Cut a vector into arrays of these shapes."""
+    parts, begin = list[Array](), 0
+    for shape, run in itertools.groupby(shapes):
+        count = len(list(run))
+        end = begin + count * math.prod(shape)
+        parts += jnp.unstack(u[begin:end].reshape(count, *shape))
+        begin = end
+    return parts
+
+
+def _changed(count: Array, gains: list[Array], losses: list[Array]) -> Array:
+    return functools.reduce(operator.sub, losses, sum(gains, count))
+
+
+def is_lost(counts: Any) -> Array:
     """Tell whether any count is negative, as after an impossible rate or an overflow."""
-    return functools.reduce(operator.or_, (jnp.any(count < 0) for count in counts))
+    return functools.reduce(operator.or_, (jnp.any(count < 0) for count in jax.tree.leaves(counts)))

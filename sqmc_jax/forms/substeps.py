@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from sqmc_jax._support.checks import check_count, check_option
 from sqmc_jax._support.numerics import graft, vary_like
+from sqmc_jax._support.packing import map_alike, pack, unpack
 from sqmc_jax.data.steps import Step, as_interval, inputs_within
 from sqmc_jax.forms.feynman_kac import Function, Model
 from sqmc_jax.qmc.brownian import CONSTRUCTIONS
@@ -78,7 +79,11 @@ def substep_of(step: Step, index: Any, n_substeps: int) -> Step:
 def unless_idle(step: Step, moved: Any, x: Any) -> Any:
     """Give the moved state, or the old one if no time passes in the step."""
     idle = as_interval(step).idle
-    return jax.tree.map(lambda new, old: jnp.where(idle, old, new).astype(new.dtype), moved, x)
+
+    def choose(new: Array, old: Array) -> Array:
+        return jnp.where(idle, old, new).astype(new.dtype)
+
+    return map_alike(choose, moved, x, kind=jnp.integer)
 
 
 def whole_step(step: Step) -> Step:
@@ -95,11 +100,14 @@ def cross(
 ) -> tuple[Any, Any]:
     """Take a substep for each row of noise, as `advance(carry, row, substep) -> (carry, kept)`.
 
-    It is a loop, so the program does not grow with their number.
+    It is a loop, so the program does not grow with their number. Only counts are packed, as the
+    search for jumps could not tell floats apart in a stack.
     """
 
     def turn(carry: Any, at: tuple[Array, Array]) -> tuple[Any, Any]:
-        return advance(carry, at[1], substep_of(step, at[0], len(noise)))
+        carry, kept = advance(unpack(carry), at[1], substep_of(step, at[0], len(noise)))
+        return pack(carry, jnp.integer), kept
 
-    start = vary_like(start, (p, start, noise, step))
-    return lax.scan(turn, start, (jnp.arange(len(noise), dtype=jnp.int32), noise))
+    start = vary_like(pack(start, jnp.integer), (p, start, noise, step))
+    end, kept = lax.scan(turn, start, (jnp.arange(len(noise), dtype=jnp.int32), noise))
+    return unpack(end), kept

@@ -1,6 +1,7 @@
 """How often a filter is traced and compiled, and how large its program is."""
 
 import dataclasses
+import itertools
 import os
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from jax._src import compiler
 
 import sqmc_jax as sq
 from sqmc_jax import dist
+from sqmc_jax._support import packing
 from sqmc_jax.forms.feynman_kac import lower, with_start
 from tests.helpers import AR1, KEY
 
@@ -111,6 +113,56 @@ def test_a_known_start_gives_what_a_first_step_of_its_own_gives(model):
 def test_a_form_whose_first_draw_is_replaced_no_longer_has_the_known_start():
     form = dataclasses.replace(lower(DRIFT), initial=lambda p, u, step: jnp.full((), 9.0))
     assert sq.sqmc(KEY, form, sq.Data([9.0, 10.0], RAIN), 8).mean[0] == pytest.approx(9)
+
+
+@pytest.mark.parametrize(
+    ("model", "n", "options", "message"),
+    [
+        (DRIFT.replace(n_substeps=30_000), 8, {}, "point dimension"),
+        (DRIFT.replace(n_substeps=101), 2**26, {}, "times the point dimension"),
+        (DRIFT.replace(n_substeps=5), 2**26, {"history": True}, "history would take"),
+    ],
+)
+def test_a_size_past_a_limit_is_refused_before_any_compiling(model, n, options, message, programs):
+    with pytest.raises(ValueError, match=message):
+        sq.sqmc(KEY, model, sq.Data(SERIES, RAIN), n, **options)
+    assert not programs
+
+
+def chain_of(n_flows):
+    names = [f"c{k}" for k in range(n_flows + 1)]
+    return sq.CompartmentModel(
+        initial=lambda p, step: dict.fromkeys(names, 0) | {"c0": 50},
+        flows={
+            a: sq.Flow(a, b, lambda p, x, step, k=k: 3.0 + k / 4)
+            for k, (a, b) in enumerate(itertools.pairwise(names))
+        },
+        observation=lambda p, x, step: dist.Poisson(x["c2"] + 1),
+        n_substeps=3,
+    )
+
+
+def test_a_state_of_many_entries_is_packed_unseen(monkeypatch):
+    def results():
+        model, options = chain_of(12), {"quantiles": (0.4,), "summary": lambda x: x["c3"]}
+        first = sq.sqmc(KEY, model, [6, 3], 16, **options)
+        return first, sq.sqmc(KEY, model, [2], 16, state=first.state, history=True)
+
+    packed = results()
+    monkeypatch.setattr(packing, "_MOST_APART", 100)
+    assert jax.tree.structure(packed) == jax.tree.structure(apart := results())
+    assert_same(packed, apart)
+    np.testing.assert_allclose(sum(packed[0].mean.values()), 50, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.on_newest
+@pytest.mark.as_for_users
+def test_the_kernels_hardly_grow_with_the_flows(programs):
+    for n_flows in (12, 120):
+        sq.sqmc(KEY, chain_of(n_flows), [6, 3], 256)
+    few, many = sorted(x.hlo_modules()[0].to_string().count(" fusion(") for x in programs)[-2:]
+    assert few > 100 and many < 1.5 * few, (few, many)
 
 
 @pytest.mark.slow
