@@ -4,7 +4,7 @@ import contextlib
 import re
 import traceback
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -98,11 +98,11 @@ def _state_type(model: FeynmanKac, step: Step) -> Any:
 
 
 def _typed(function: Function, state: Any) -> Function:
-    def cast(*args: Any) -> Any:
+    def draw(*args: Any) -> Any:
         drawn = function(*args)
         return jax.tree.map(lambda x, like: jnp.asarray(x).astype(like.dtype), drawn, state)
 
-    return cast
+    return draw
 
 
 def _scalar(name: str, function: Function | None) -> Function:
@@ -123,7 +123,8 @@ def _scalar(name: str, function: Function | None) -> Function:
 def prepare(model: FeynmanKac, steps: Step) -> Prepared:
     """Check a model against its steps, raising an error that names whatever does not fit."""
     with explaining(steps):
-        model, steps, state, _ = typed(model, steps)
+        model, steps = _sized(model, steps)
+        model, steps, state, _ = typed(_traced_once(model), steps)
     safe = {name: without_overflow(getattr(model, name), state) for name in _OF_STATES.split()}
     if model._structure.linear is None:  # whose own report is known by its identity
         safe["report"] = without_overflow(model.report, state)
@@ -132,8 +133,19 @@ def prepare(model: FeynmanKac, steps: Step) -> Prepared:
     return Prepared(with_start(model.replace(_structure=structure, **safe), start), steps, state)
 
 
-def typed(model: FeynmanKac, steps: Step) -> Prepared:
-    """Size a model, and give its functions definite types. They are still called as written."""
+def _traced_once(model: FeynmanKac) -> FeynmanKac:
+    """Let the draws keep their jaxprs, and a known start share that of the later moves."""
+    start, transition = start_of(model), jax.jit(_as_arrays(model.transition))
+
+    def from_start(p: Any, u: Array, step: Step) -> Any:
+        return transition(p, cast(Function, start)(p, step), u, step)
+
+    initial = from_start if start else jax.jit(_as_arrays(model.initial))
+    return with_start(model.replace(initial=initial, transition=transition), start)
+
+
+def _sized(model: FeynmanKac, steps: Step) -> tuple[FeynmanKac, Step]:
+    """Give a model the dimensions, and its observations the shape, that only the two tell."""
     if (inspect := model._structure.inspect) is not None:
         found = []
         jax.eval_shape(lambda *args: found.append(inspect(*args)), model.params, steps)
@@ -146,6 +158,11 @@ def typed(model: FeynmanKac, steps: Step) -> Prepared:
             model = with_start(model, None)
         if y_shape is not None:
             steps = steps._replace(y=steps.y.reshape(len(steps.t), *y_shape))
+    return model, steps
+
+
+def typed(model: FeynmanKac, steps: Step) -> Prepared:
+    """Give a sized model's functions definite types. They are still called as written."""
     state = _state_type(model, step_at(steps, 0))
     scalars = {
         name: _scalar(name, getattr(model, name))

@@ -15,6 +15,7 @@ from jax._src import compiler
 import sqmc_jax as sq
 from sqmc_jax import dist
 from sqmc_jax._support import packing
+from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.forms.feynman_kac import lower, with_start
 from tests.helpers import AR1, KEY
 
@@ -69,6 +70,22 @@ def test_a_growing_series_is_traced_and_compiled_only_as_it_doubles(programs):
         assert sq.sqmc(KEY, model, SERIES[:length], 8).mean.shape == (length,)
         grew += [length] * ((len(programs), len(traces)) != before)
     assert grew == [1, 45, 89]
+
+
+def test_a_move_is_traced_once_for_the_start_and_the_later_steps():
+    draws = []
+
+    def transition(p, x, step):
+        return dist.FromUniforms(lambda u: draws.append(u) or x + u[0], 1)
+
+    def traces(call):
+        draws.clear()
+        jax.eval_shape(call, DRIFT.replace(transition=transition))
+        return len(draws)
+
+    data = sq.Data(SERIES[:3], RAIN)
+    to_size = traces(lambda model: Bound(lower(model), data).prepare().state)
+    assert traces(lambda model: sq.sqmc(KEY, model, data, 8)) == to_size <= 4
 
 
 @pytest.mark.parametrize("times", [None, [0.5, 1, 1.5, 2, 2.5, 3, 3.5], [1, 2, 2, 4, 5, 7, 7.5]])
