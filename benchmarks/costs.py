@@ -48,6 +48,12 @@ def first_call():
         rows.append([call, _pair(now), _pair(then), _pair(now / then), _pair(again[call])])
     header = ["call", "CPU seconds", "release 707d82c", "ratio", "ratio of a repeat"]
     table("The first call, N=1,024", header, rows)
+    few, many = (
+        np.array([Worker(python, "first_calls").run({"call": call})[0][0] for python in pythons()])
+        for call in ("4 flows", "120 flows")
+    )
+    header = ["4 flows, CPU seconds", "120 flows", "ratio"]
+    table("The first call, by flows", header, [[_pair(few), _pair(many), _pair(many / few)]])
 
 
 def gradient():

@@ -1,6 +1,7 @@
 """A new user's calls, in CPU seconds, on whichever sqmc_jax is first on the path."""
 
 import time
+from itertools import pairwise
 
 import jax
 import numpy as np
@@ -36,7 +37,25 @@ def the_rest():
     )
 
 
+def chain(n_flows):
+    """Filter a chain of compartments, in which each rate reads the next one's count."""
+    names = [f"c{k}" for k in range(n_flows + 1)]
+    model = sq.CompartmentModel(
+        params={"rate": 0.3},
+        initial=lambda p, step: dict.fromkeys(names, 100),
+        flows={
+            a: sq.Flow(a, b, lambda p, x, step, b=b: p["rate"] * (1 + x[b] / 1000))
+            for a, b in pairwise(names)
+        },
+        observation=lambda p, x, step: sq.dist.Poisson(x["c1"] + 1),
+        n_substeps=4,
+    )
+    return sq.sqmc(KEY, model, [100] * 4, N)
+
+
 CALLS = {
+    "4 flows": lambda: chain(4),
+    "120 flows": lambda: chain(120),
     "volatility": lambda: sq.sqmc(KEY, VOLATILITY, RETURNS, N),
     "school": lambda: sq.sqmc(KEY, SCHOOL, IN_BED, N),
     "a day shorter": lambda: sq.sqmc(KEY, SCHOOL, IN_BED[:-1], N),
