@@ -7,6 +7,7 @@ support stays put. `_tracing` tells which is valid. None of this changes a value
 """
 
 import contextlib
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,7 +23,19 @@ from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.dist.composite import NoDensityError
 from sqmc_jax.filtering.preflight import Prepared
 
+_JAX_REFUSAL = re.compile(
+    "-mode (differentiation|autodiff)|not support (JVP|transpose)|(Differentiation|Transpose) rule"
+)
 Ways = tuple[bool, bool]  # whether the first draw and the later ones go by density
+
+
+class BiasedGradientError(TypeError):
+    """A model jumps in what is differentiated."""
+
+
+def is_lack_of_gradient(error: Exception) -> bool:
+    """Tell our refusal to differentiate, or JAX's, from any other fault. JAX's have no class."""
+    return isinstance(error, BiasedGradientError) or bool(_JAX_REFUSAL.search(str(error)))
 
 
 class Sources(NamedTuple):
@@ -145,7 +158,7 @@ def _labels(tree: Any) -> list[Label]:
 def _object(jumps: list[str], cuts: list[str]) -> None:
     vouch = "if the model is continuous after all, set gradient='pathwise'"
     if jumps:
-        raise TypeError(
+        raise BiasedGradientError(
             f"the gradient in {jumps[0]} would be biased: a draw or a potential jumps in it (a "
             "comparison, rounding, search or integer cast of a random value, or an operation not "
             "known to be continuous), and no density avoids that. Give the transition a density; "

@@ -20,7 +20,7 @@ from sqmc_jax.filtering.screening import bind
 from sqmc_jax.forms.feynman_kac import AnyModel, FeynmanKac, Model, check_model
 from sqmc_jax.forms.state_space import StateSpaceModel, by_own_proposal
 from sqmc_jax.proposals.chain import Chain
-from sqmc_jax.proposals.guard import Policy, find_policy
+from sqmc_jax.proposals.guard import NoPolicyError, Policy, find_policy
 from sqmc_jax.proposals.one_step import one_step_aim
 from sqmc_jax.proposals.pilot import rule_at
 from sqmc_jax.proposals.regulator import Rule
@@ -32,7 +32,7 @@ def _recast(cls: type[AnyModel], model: Model) -> AnyModel:
     check_model(model)
     form = model._lower()
     if form._structure.linear is not None:
-        raise TypeError(
+        raise NoPolicyError(
             "a ConditionallyLinearModel has no automatic proposal, as each of its particles holds "
             "a whole Kalman filter: run it as it is, or write it as a StateSpaceModel"
         )

@@ -38,6 +38,10 @@ _FAR = 7.0  # standard deviations
 _MAX_ENTRIES = 2**24
 
 
+class NoPolicyError(TypeError, ValueError):
+    """A model is too large to twist, or of a kind that cannot be."""
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Policy:
@@ -189,7 +193,7 @@ def _check_size(chain: Chain) -> None:
     n_steps = len(chain.steps.t)
     width = chain.size + chain.n_steered
     if n_steps * width * max(width, 32) > _MAX_ENTRIES:
-        raise ValueError(
+        raise NoPolicyError(
             f"twisting a state of size {chain.size} with {chain.n_steered} uniforms would take too "
             f"much memory over {n_steps:,} steps: use guided(model), or a shorter stretch of data"
         )
