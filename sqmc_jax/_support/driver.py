@@ -2,12 +2,14 @@
 
 import contextlib
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import jax
 from tqdm import tqdm
 
+from sqmc_jax._support.checkpoint import Checkpoint, Parts
 from sqmc_jax._support.checks import check_flag
 
 State = TypeVar("State")
@@ -24,9 +26,21 @@ def progress_bar(show: bool, total: int | None, unit: str, delay: float = 0) -> 
 
 
 class Driver:
-    """Watches over one piece of work, as a context. It takes the arguments of `progress_bar`."""
+    """Watches over one piece of work, as a context.
 
-    def __init__(self, show: bool, total: int | None, unit: str, delay: float = 0) -> None:
+    It takes the arguments of `progress_bar`, and a checkpoint, which it brings up to date however
+    the work ends.
+    """
+
+    def __init__(
+        self,
+        show: bool,
+        total: int | None,
+        unit: str,
+        delay: float = 0,
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
+        self._checkpoint = checkpoint
         self._bar, self.interrupted = progress_bar(show, total, unit, delay), False
         # The first chunk waits for the compiler, and a bar that says nothing looks hung.
         self._waiting = threading.Timer(max(delay, _PATIENCE), self._say_compiling)
@@ -39,6 +53,8 @@ class Driver:
     def __exit__(self, *_: Any) -> None:
         self._stop_waiting()
         self._bar.close()
+        if self._checkpoint is not None:
+            self._checkpoint.flush()
 
     def _say_compiling(self) -> None:
         self._bar.set_postfix_str(_COMPILING, refresh=False)
@@ -66,14 +82,22 @@ class Driver:
         except KeyboardInterrupt:
             self.interrupted = True
 
-    def run(self, chunks: Iterable[tuple[State, int, str | None]], start: State | None) -> State:
+    def run(
+        self,
+        chunks: Iterable[tuple[State, int, str | None]],
+        start: State | None,
+        parts_of: Callable[[State], Parts] | None = None,
+    ) -> State:
         """Give the last whole state of some work, which yields each with what to `report`.
 
-        With no state yet there is nothing to give, so Ctrl-C is raised again.
+        With no state yet there is nothing to give, so Ctrl-C is raised again. `parts_of` gives what
+        a checkpoint is to hold of a state.
         """
         state = start
         with self.stoppable():
-            for state, count, note in chunks:  # noqa: B007
+            for state, count, note in chunks:
+                if self._checkpoint is not None and parts_of is not None:
+                    self._checkpoint.keep(partial(parts_of, state))
                 self.report(count, note)
         if state is None:
             raise KeyboardInterrupt

@@ -1,0 +1,88 @@
+"""What tells one call of a method from another, in any process, so that it finds its checkpoint.
+
+Functions cannot be compared between processes, so a model and a prior are known by what they give.
+"""
+
+import hashlib
+import re
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sqmc_jax._support.checkpoint import Checkpoint
+from sqmc_jax._support.compiling import compiled
+from sqmc_jax.data.series import telling_leaves
+from sqmc_jax.data.steps import Step, step_at
+from sqmc_jax.filtering.preflight import Bound
+from sqmc_jax.filtering.proposal import proposal_of
+from sqmc_jax.forms.feynman_kac import lower
+from sqmc_jax.inference.target.likelihood import Likelihood
+from sqmc_jax.inference.target.parameters import Space
+
+_N_STEPS = 16  # at which the model is tried
+_UNIFORMS, _POSITIONS = (0.3, 0.8), (-0.7, 0.4)
+
+
+def digest(tree: Any) -> str:
+    """Give a checksum of some arrays."""
+    found = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        found.update(repr(np.shape(leaf)).encode() + np.asarray(leaf, np.float64).tobytes())
+    return found.hexdigest()
+
+
+@compiled()
+def _behaviour(bound: Bound) -> Array:
+    """Move and weigh one particle at some of the steps."""
+    model: Any
+    model, steps, *_ = bound.prepare()
+    p = model.params
+    x = model.initial(p, jnp.full(model.initial_dim, _UNIFORMS[1]), step_at(steps, 0))
+
+    def at(row: tuple[Array, Step]) -> Array:
+        moved = model.transition(p, x, jnp.full(model.transition_dim, row[0]), row[1])
+        sizes = (jnp.sum(jnp.abs(leaf.astype(float))) for leaf in jax.tree.leaves(moved))
+        return jnp.stack([*sizes, model.log_potential(p, x, moved, row[1])])
+
+    rows = jnp.linspace(0, len(steps.t) - 1, _N_STEPS).astype(int)
+    return lax.map(at, (jnp.resize(jnp.array(_UNIFORMS), (_N_STEPS,)), step_at(steps, rows)))
+
+
+@compiled(0)
+def _landmarks(space: Space) -> Array:
+    """Give the parameters and their log-prior at some positions."""
+
+    def at(z: Array) -> Array:
+        position = jnp.full(space.size, z)
+        parts = *jax.tree.leaves(space.values(position)), space.log_prior(position)
+        return jnp.concatenate([part.ravel() for part in parts])
+
+    return jax.vmap(at)(jnp.array(_POSITIONS))
+
+
+def open_checkpoint(
+    path: Any, kind: str, key: Array, likelihood: Likelihood, space: Space, **options: Any
+) -> Checkpoint | None:
+    """Give the checkpoint of a call, or None if it has no path. Options are text or numbers."""
+    if path is None:
+        return None
+    form, filter = lower(likelihood.model), likelihood.filter
+    behaviour = _behaviour(Bound(form, likelihood.data))
+    settings = sorted(getattr(filter, "keywords", {}).items())
+    name = getattr(getattr(filter, "func", filter), "__name__", type(filter).__name__)
+    identity = {
+        "key": digest(jax.random.key_data(key)),
+        "data": digest(telling_leaves(likelihood.data)),
+        "params": digest(form.params),
+        "model (or the params or data that it reads)": np.ravel(behaviour).tolist(),
+        "proposal": str(proposal_of(form).looks_ahead),
+        "n_particles": str(likelihood.n_particles),
+        "filter": re.sub(r" at 0x\w+", "", f"{name}{settings}"),
+        "names of parameters": " ".join(space.shapes),
+        "prior or bounds": np.ravel(_landmarks(space)).tolist(),
+        "precision (jax_enable_x64)": str(behaviour.dtype),
+    }
+    return Checkpoint(path, kind, identity | options)
