@@ -18,6 +18,7 @@ from sqmc_jax.dist.multivariate import MultivariateNormal
 from sqmc_jax.forms.observation import sample
 
 _N_DRAWS = 256
+_WIDE = 1000  # ends beyond this leave a value near zero under four digits of float32
 
 
 class _Interval:
@@ -38,7 +39,9 @@ class _Interval:
     def __call__(self, z: Array) -> Array:
         low, high = self._ends
         distance = jnp.exp(jnp.where(self._has_low != self._has_high, z, 0))
-        between = low + (high - low) * jax.nn.sigmoid(z)
+        # From the nearer end, so that a far one costs no digits.
+        gap = (high - low) * jax.nn.sigmoid(jnp.where(z > 0, -z, z))
+        between = jnp.where(z > 0, high - gap, low + gap)
         return self._cases(between, low + distance, high - distance, z)
 
     def inv(self, x: Array) -> Array:
@@ -48,6 +51,39 @@ class _Interval:
     def log_abs_det_jacobian(self, z: Array, x: Array) -> Array:
         width = jnp.log(jnp.abs(self._ends[1] - self._ends[0]))
         return self._cases(width + jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z), z, z, 0 * z)
+
+
+class _Wide(_Interval):
+    """The same but where both ends are far from zero. There it bends only as it nears them.
+
+    A logit would round all values near zero to a few, and make a unit step a leap.
+    """
+
+    def _end(self, x: Array) -> tuple[Any, Array, Array]:
+        end = jnp.where(x > 0, self.high, -self.low)
+        return _is_wide(self), jnp.isfinite(end), jnp.where(jnp.isfinite(end) & (end > 0), end, 1)
+
+    def __call__(self, z: Array) -> Array:
+        wide, finite, end = self._end(z)
+        own = jnp.where(finite, end * jnp.tanh(z / end), z)
+        return jnp.where(wide, own, super().__call__(jnp.where(wide, 0, z)))
+
+    def inv(self, x: Array) -> Array:
+        wide, finite, end = self._end(x)
+        return jnp.where(wide, jnp.where(finite, end * jnp.arctanh(x / end), x), super().inv(x))
+
+
+def _is_wide(interval: _Interval) -> Any:
+    bounded = interval._has_low | interval._has_high
+    return bounded & (interval.low < -_WIDE) & (interval.high > _WIDE)
+
+
+def for_search(transform: Any) -> Any:
+    """Give a map onto the same range for a search, which needs no Jacobian."""
+    known = type(transform) is _Interval and is_concrete((transform.low, transform.high))
+    return (
+        _Wide(transform.low, transform.high) if known and _is_wide(transform).any() else transform
+    )
 
 
 class _Fenced(_Interval):
