@@ -1,48 +1,56 @@
 """A confidence interval from a noisy profile.
 
-The profile is smoothed, and the cutoff is raised by the error that the noise leaves in the place of
-its top.
+The profile is smoothed, and the cutoff is lowered by the error that the noise leaves in the place
+of its top. That error comes from the smoother itself, so it never stops growing with the noise.
 
 References:
     Ionides, Bretó, Park, Smith and King (2017), Monte Carlo profile confidence intervals for
-    dynamic systems.
+    dynamic systems; Whittaker (1923) for the smoother, and Mallows (1973) for its stiffness.
 """
 
 import numpy as np
 from scipy import interpolate, stats
 
+_LEAST_ERROR = 0.005
+_DEPTH, _CLEAR = 10, 4  # a point so far down, and so many errors more, has no say
+_STIFFNESSES = np.geomspace(1e-6, 1e6, 25)
+_COST = 3  # of a degree of freedom. Mallows has 2, but a wiggle here moves an end of the interval
 
-def _adjusted_drop(z: np.ndarray, heights: np.ndarray, errors: np.ndarray, level: float) -> float:
-    """Give how far below its top the interval ends, from a quadratic about that top."""
-    near = heights >= min(heights.max() - 2.5, np.sort(heights)[-min(3, len(z))])
-    widening = 0.0
-    if near.sum() >= 3:
-        x = (z[near] - z[np.argmax(heights)]) / np.ptp(z[near])
-        (a, b, _), covariance = np.polyfit(x, -heights[near], 2, w=1 / errors[near], cov="unscaled")
-        if a > 2 * np.sqrt(covariance[0, 0]):
-            slope = np.array([np.clip(-b / a, -2, 2), 1, 0])
-            widening = slope @ covariance @ slope / (4 * a)
-    return stats.chi2.ppf(level, 1) * (0.5 + widening)
+
+def _smoother(heights: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Give the matrix that smooths the heights. At its stiffest it fits a parabola."""
+    bends, weights = np.diff(np.eye(len(heights)), 3, axis=0), np.diag(errors**-2)
+    return min(
+        (np.linalg.solve(weights + x * bends.T @ bends, weights) for x in _STIFFNESSES),
+        key=lambda m: np.sum(((heights - m @ heights) / errors) ** 2) + _COST * np.trace(m),
+    )
 
 
 def interval_of(
     z: np.ndarray, heights: np.ndarray, errors: np.ndarray, level: float
 ) -> tuple[list[float], float]:
     """Give where a noisy profile at increasing `z` crosses its cutoff, or ±inf; and the cutoff."""
-    high = heights > heights.max() - 10
+    quantile, errors, peak = (
+        stats.chi2.ppf(level, 1),
+        np.maximum(errors, _LEAST_ERROR),
+        heights.max(),
+    )
+    high = heights > peak - _DEPTH - _CLEAR * errors[np.argmax(heights)]
     kept = np.isfinite(heights) & (np.convolve(high, [1, 1, 1])[1:-1] > 0)
-    z, heights, errors = z[kept], heights[kept], np.maximum(errors[kept], 0.005)
-    cutoff = heights.max() - _adjusted_drop(z, heights, errors, level)
+    z, heights, errors = z[kept], heights[kept] - peak, errors[kept]
     if len(z) < 2:
-        return [-np.inf, np.inf], cutoff
-    smooth = heights
-    if len(z) > 4:
-        places = np.arange(len(z))
-        smooth = interpolate.UnivariateSpline(places, heights, 1 / errors, s=len(z))(places)
-    cutoff += smooth.max() - heights.max()
+        return [-np.inf, np.inf], peak - quantile / 2
+    smoother = _smoother(heights, errors)
+    top = np.argmax(smooth := smoother @ heights)
+    losses, variances = (
+        smooth[top] - smooth,
+        np.sum(((smoother - smoother[top]) * errors) ** 2, axis=1),
+    )
+    # At d standard errors the loss is d² / 2, and a shift of the top by e changes it by d e.
+    near = np.argsort(np.abs(losses - quantile / 2))[:2]
+    drop = quantile / 2 * (1 + np.mean(variances[near] / np.maximum(2 * losses[near], 1)))
     # The signed root of the loss is nearly straight, so that is what is interpolated.
-    roots = np.sign(z - z[np.argmax(smooth)]) * np.sqrt(smooth.max() - smooth)
-    curve, root = interpolate.PchipInterpolator(z, roots), np.sqrt(smooth.max() - cutoff)
-    low, high = (curve.solve(side * root, extrapolate=False) for side in (-1, 1))
-    first = -np.inf if smooth[0] >= cutoff else low.min()
-    return [first, np.inf if smooth[-1] >= cutoff else high.max()], cutoff
+    curve = interpolate.PchipInterpolator(z, np.sign(z - z[top]) * np.sqrt(losses))
+    low, high = (curve.solve(side * np.sqrt(drop), extrapolate=False) for side in (-1, 1))
+    ends = -np.inf if losses[0] <= drop else low.min(), np.inf if losses[-1] <= drop else high.max()
+    return list(ends), peak + smooth[top] - drop
