@@ -14,12 +14,15 @@ import numpy as np
 
 from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.numerics import unfused
+from sqmc_jax.data.steps import Step
+from sqmc_jax.filtering.cloud import Cloud, each
 from sqmc_jax.filtering.preflight import Bound, Prepared
 from sqmc_jax.filtering.proposal import Proposal, Wrapped, proposal_of
 from sqmc_jax.filtering.screening import bind
 from sqmc_jax.forms.feynman_kac import AnyModel, FeynmanKac, Model, check_model
 from sqmc_jax.forms.state_space import StateSpaceModel, by_own_proposal
-from sqmc_jax.proposals.chain import Chain
+from sqmc_jax.proposals.chain import Chain, flat, on_scale
 from sqmc_jax.proposals.guard import NoPolicyError, Policy, find_policy
 from sqmc_jax.proposals.one_step import one_step_aim
 from sqmc_jax.proposals.pilot import rule_at
@@ -63,6 +66,11 @@ class Twisted(Guided):
         return with_policy(super()._unflatten(static, children), children[1])
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Following(Twisted):
+    """A twisted model whose policy moves with its particles, so that it serves far-off params."""
+
+
 class _OneStep(Proposal):
     """A rule for each step, fitted to the particles so far."""
 
@@ -100,16 +108,49 @@ class _Twisting(_OneStep):
         chain, policy = _chain_to_twist(prepared), cast(Twisted, prepared.model).policy
         policy = find_policy(chain) if policy is None else _on_own_data(policy, chain)
 
-        def steering_at(t: Any) -> Steering:
-            rule = rule_at(policy._rules, t)
-            return Steering(prepared.model.params, rule, policy._scale, policy.mix)
+        def aim(cloud: Cloud | None, step: Step) -> tuple[Any, Steering]:
+            rule = self._rule(policy, cloud, step.t)
+            return cloud, Steering(prepared.model.params, rule, policy._scale, policy.mix)
 
-        inner = steered(chain, prepared.steps, steering_at(0), "view")
-        return Wrapped(inner, lambda cloud, step: (cloud, steering_at(step.t)), unwrap=untwisted)
+        first = Steering(
+            prepared.model.params, rule_at(policy._rules, 0), policy._scale, policy.mix
+        )
+        return Wrapped(steered(chain, prepared.steps, first, "view"), aim, unwrap=untwisted)
+
+    def _rule(self, policy: Policy, cloud: Cloud | None, t: Any) -> Rule:
+        return rule_at(policy._rules, t)
+
+
+class _Following(_Twisting):
+    """The same rules, each moved by as much as the cloud lies beside where it was expected.
+
+    Along a ridge of the likelihood a slow hidden state, such as the susceptibles, may lie far from
+    where a policy was fitted, and fit as well. A rule that pulled it back would wreck the run. Any
+    rule that depends on the last cloud alone leaves the estimate unbiased.
+    """
+
+    def _rule(self, policy: Policy, cloud: Cloud | None, t: Any) -> Rule:
+        rule = rule_at(policy._rules, t)
+        idle = Rule.idle(len(rule.before), len(rule.z0))  # at the start, where nothing is expected
+        if cloud is None:
+            return idle
+        features = each(flat, cloud.particles.x)
+
+        def moved() -> Rule:
+            mean, variance = cloud.moments(on_scale(features, policy._scale[:, None]))
+            apart = mean - rule.before
+            shift = jnp.where(
+                apart**2 > variance, apart - variance / apart, 0
+            )  # the rest is chance
+            own = rule._replace(before=rule.before + shift, after=rule.after + shift)
+            return jax.tree.map(lambda a, b: jnp.where(t > 0, a, b), own, idle)
+
+        return unfused(moved)
 
 
 proposal_of.register(Guided, lambda model: _OneStep())
 proposal_of.register(Twisted, lambda model: _Twisting())
+proposal_of.register(Following, lambda model: _Following())
 _OTHER_DATA = (
     "the policy was fitted to other data or another model: call twisted(model, data) again"
 )
@@ -167,6 +208,11 @@ def twisted(model: Model, data: Any = None) -> Twisted:
     """
     form = _recast(Twisted, model)
     return form if data is None else with_policy(form, fit_policy(bind(form, data)))
+
+
+def following(model: Model, policy: Policy) -> Twisted:
+    """Give a form that a policy twists as it follows the particles."""
+    return with_policy(_recast(Following, model), policy)
 
 
 def guided(model: Model) -> FeynmanKac:

@@ -10,6 +10,7 @@ from scipy import stats
 
 import sqmc_jax as sq
 from sqmc_jax import dist
+from sqmc_jax.proposals.automatic import following
 from sqmc_jax.proposals.guard import _floor
 from sqmc_jax.proposals.regression import log_scales
 from tests.forms.test_compartments import DATA, OUTBREAK, forward_algorithm
@@ -240,3 +241,25 @@ def test_pmmh_is_exact_with_a_policy_frozen_in_warm_up():
         n_samples=50, state=pickle.loads(pickle.dumps(sample(n_samples=50, n_warmup=400).state))
     )
     np.testing.assert_array_equal(rest.samples["phi"], whole.samples["phi"][:, 50:100])
+
+
+@pytest.mark.slow
+def test_a_policy_that_follows_the_particles_serves_far_along_a_ridge():
+    # The level and the offset are known only by their sum, so the likelihood is the same.
+    model = sq.StateSpaceModel(
+        params={"offset": 0.0},
+        initial=lambda p, step: dist.Normal(-p["offset"], 0.3),
+        transition=lambda p, x, step: dist.Normal(x, 0.3),
+        observation=lambda p, x, step: dist.Normal(x + p["offset"], 0.5),
+    )
+    y = sq.simulate(KEY, model, 40)[1]
+    fitted, exact = sq.twisted(model, y), float(sq.kalman_filter(model, y).log_likelihood)
+
+    def errors(form):
+        far = form.replace(params={"offset": 10.0})
+        runs = jax.vmap(lambda key: sq.log_likelihood(key, far, y, 128))(jax.random.split(KEY, 64))
+        return np.asarray(runs) - exact
+
+    assert errors(fitted).max() < -100
+    ratios = np.exp(errors(following(model, fitted.policy)))
+    assert ratios.std() < 0.3 and abs(ratios.mean() - 1) < 4 * ratios.std() / 8
