@@ -1,9 +1,9 @@
 """Named parameters as one unconstrained vector, with their prior."""
 
+import copy
 import math
 import zlib
 from collections.abc import Mapping
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ from sqmc_jax._support.contents import Digest
 from sqmc_jax.dist.composite import Joint, log_density
 from sqmc_jax.forms.feynman_kac import AnyModel, Model, with_params
 from sqmc_jax.forms.observation import sample, shape_of
-from sqmc_jax.inference.target.supports import interval_of, rebuilt, transform_of
+from sqmc_jax.inference.target.supports import for_search, interval_of, rebuilt, transform_of
 
 
 def named_params(model: Model) -> Mapping[str, Any]:
@@ -49,9 +49,10 @@ def fingerprint(model: Model, space: "Space", numbers: Any, *labels: Any) -> int
     return zlib.crc32(arrays + repr((space.shapes, *labels) if labels else space.shapes).encode())
 
 
-def _as_floats(value: Any) -> Any:
+def as_floats(value: Any) -> Any:
+    """Give a parameter, or a dict of them, as arrays of floats."""
     if isinstance(value, Mapping):
-        return {key: _as_floats(part) for key, part in sorted(value.items())}
+        return {key: as_floats(part) for key, part in sorted(value.items())}
     return jnp.asarray(value, float)
 
 
@@ -64,15 +65,15 @@ def _depends_on_others(law: Any) -> bool:
     return callable(law) and not hasattr(law, "log_prob")
 
 
-def _draw(name: str, law: Any, shape: tuple[int, ...], key: Array) -> Array:
-    """Draw a parameter from its prior, of which a scalar one serves each component."""
+def draw_parameter(what: str, law: Any, shape: tuple[int, ...], key: Array) -> Array:
+    """Draw a parameter from a law, of which a scalar one serves each component."""
     try:
         one = sample(law, key)
     except NotImplementedError:
         one = None
     if one is None:
-        raise TypeError(f"prior[{name!r}] cannot be drawn from: give it `sample(key)`")
-    if jnp.shape(one) == shape:
+        raise TypeError(f"{what} cannot be drawn from: give it `sample(key)`")
+    if jnp.ndim(one) or not shape:
         return one
     draws: Any = jax.vmap(lambda key: sample(law, key))(jax.random.split(key, math.prod(shape)))
     return draws.reshape(shape)
@@ -106,7 +107,7 @@ class Space:
         if not prior and not bounds:
             raise ValueError("prior is empty: name at least one parameter")
         self._prior, self._maps = dict(prior), dict[str, Any]()
-        start = {name: _as_floats(params[name]) for name in sorted([*prior, *bounds])}
+        start = {name: as_floats(params[name]) for name in sorted([*prior, *bounds])}
         self.shapes = {name: jax.tree.map(jnp.shape, value) for name, value in start.items()}
         for name, ends in bounds.items():
             self._add_bounds(name, start[name], ends)
@@ -142,6 +143,13 @@ class Space:
                     f"prior[{name!r}] has shape {shape_of(law)}, but the parameter {value.shape}"
                 )
 
+    def for_search(self) -> "Space":
+        """Give the same parameters, on their own scale between bounds too wide to be of help."""
+        other = copy.copy(self)
+        other._maps = {name: for_search(transform) for name, transform in self._maps.items()}
+        other._identity = Digest([self._identity, "for a search"])
+        return other
+
     @property
     def size(self) -> int:
         """The length of a position."""
@@ -173,7 +181,8 @@ class Space:
                     continue
                 transform = rebuilt(self._maps[name], name, law) if moves else self._maps[name]
                 if root is not None:
-                    value = _draw(name, law, shapes[key], jax.random.fold_in(root, len(entries)))
+                    own = jax.random.fold_in(root, len(entries))
+                    value = draw_parameter(f"prior[{name!r}]", law, shapes[key], own)
                 z = transform.inv(jnp.asarray(value, float)) if free is None else free[name]
                 found[key] = jnp.asarray(value, float) if free is None else transform(z)
                 entries[name] = _Entry(found[key], z, transform, law)
@@ -230,17 +239,3 @@ class Space:
         entries = self._at(position)[1].values()
         terms = (entry.transform.log_abs_det_jacobian(entry.free, entry.value) for entry in entries)
         return sum((jnp.sum(term) for term in terms), jnp.zeros(()))
-
-    def starts(self, model: Model, starts: Mapping[str, Any] | None, count: int | None) -> Array:
-        """Give a row of positions: the model's own parameters, except where `starts` has some."""
-        starts = {} if starts is None else starts
-        check_names("starts", starts, self.shapes)
-        given = {name: _as_floats(value) for name, value in starts.items()}
-        count = count or max([1, *(len(x) for x in jax.tree.leaves(given) if x.ndim)])
-        for name in self.shapes:
-            own = _as_floats(named_params(model)[name])
-            own = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), own)
-            wanted, found = (jax.tree.map(jnp.shape, x) for x in (own, given.setdefault(name, own)))
-            if found != wanted:
-                raise ValueError(f"starts[{name!r}] must have shape {wanted}, got {found}")
-        return jnp.stack([self.position(jax.tree.map(itemgetter(i), given)) for i in range(count)])
