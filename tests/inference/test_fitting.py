@@ -11,6 +11,7 @@ import sqmc_jax as sq
 from sqmc_jax import dist
 from sqmc_jax.inference.fitting import search
 from sqmc_jax.inference.fitting.intervals import interval_of
+from sqmc_jax.inference.fitting.noise import estimate_of
 from tests.helpers import AR1, KEY, Y, with_params
 
 FLOW = np.asarray(sq.datasets.nile())
@@ -63,15 +64,33 @@ def test_the_profile_interval_of_the_niles_level():
     assert len(sq.plots.fit_trace(found.fit, "noise").lines) == 1
 
 
-def test_a_noisy_profiles_interval_keeps_its_coverage():
-    random, z, covered = np.random.default_rng(0), np.linspace(-5, 5, 21), []
-    for estimate in random.normal(size=600):
-        heights = -((z - estimate) ** 2) / 2 + 0.7 * random.normal(size=len(z))
-        low, high = interval_of(z, heights, np.full(len(z), 0.7), 0.9)[0]
+@pytest.mark.parametrize("noise", [0.3, 1.0, 2.0])
+def test_a_noisy_profiles_interval_keeps_its_coverage(noise):
+    random, z, covered, widths = np.random.default_rng(0), np.linspace(-5, 5, 21), [], []
+    for estimate in random.normal(size=1000):
+        heights = -((z - estimate) ** 2) / 2 + noise * random.normal(size=len(z))
+        low, high = interval_of(z, heights, np.full(len(z), noise), 0.95)[0]
         covered.append(low < 0 < high)
-    assert abs(np.mean(covered) - 0.9) < 3.5 * np.sqrt(0.09 / len(covered))
+        widths.append(high - low)
+    assert abs(np.mean(covered) - 0.95) < 3 * np.sqrt(0.95 * 0.05 / len(covered))
     exact = interval_of(z, -(z**2) / 2, 0 * z, 0.95)[0]
     np.testing.assert_allclose(exact, stats.norm.interval(0.95), rtol=0.01)
+    assert noise < 1 or np.median(widths) > exact[1] - exact[0]
+
+
+@pytest.mark.parametrize("sd", [0.01, 0.5, 1.0, 3.0])
+def test_the_log_likelihood_of_noisy_runs_is_within_its_stated_error(sd):
+    runs = np.random.default_rng(0).normal(-(sd**2) / 2, sd, (2000, 32))
+    values, errors = np.transpose([estimate_of(row) for row in runs])
+    assert abs(values.mean()) < 0.2 * errors.mean()
+    assert 0.9 < np.mean(np.abs(values) < 2 * errors) < 0.98
+
+
+def test_runs_that_fail_or_have_a_long_lower_tail_are_not_overrated():
+    assert estimate_of(np.array([-5.0, -np.inf] * 16))[0] == pytest.approx(-5 - np.log(2))
+    assert estimate_of(np.full(32, -np.inf))[0] == -np.inf
+    value, error = estimate_of(np.append(np.zeros(31), -50))
+    assert abs(value - np.log(31 / 32)) < error
 
 
 def regression_data(n_steps=80):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sqmc_jax.inference.fitting.newton import FINE, ROUGH, Climber
+from sqmc_jax.inference.fitting.newton import FAIR, FINE, ROUGH, Climber
 from sqmc_jax.inference.fitting.verdict import judge, judge_unclimbed
 
 NOISES = pytest.mark.parametrize("noise", [0.0, 0.2])
@@ -13,12 +13,17 @@ SEEDS = pytest.mark.parametrize("seed", range(4))
 class Hill:
     """A function of parameters, of which the bounded ones are positive, with Monte Carlo noise."""
 
+    policies, n_steps, most_runs = None, 1, 4096
+
     def __init__(self, function, start, bounded, noise, seed):
         self.function, self.noise, self.random = function, noise, np.random.default_rng(seed)
         point = np.array(
             [np.log(x) if b else x for x, b in zip(start, bounded, strict=True)], float
         )
-        self.climber = Climber(point, np.array(bounded, bool), lambda n: np.zeros((n, 2)))
+        self.climber = Climber(point, np.array(bounded, bool), self)
+
+    def seeds(self, count):
+        return np.zeros((count, 2))
 
     def values(self, points):
         return np.where(self.climber.bounded, np.exp(np.minimum(points, 80)), points)
@@ -27,7 +32,7 @@ class Hill:
         answer = None
         while True:
             try:
-                points, seeds, _ = search.send(answer)
+                points, seeds, *_ = search.send(answer)
             except StopIteration as stop:
                 return stop.value
             with np.errstate(all="ignore"):
@@ -36,13 +41,15 @@ class Hill:
             answer = exact[:, None] + errors - self.noise**2 / 2
 
     def verdict(self, way=judge):
-        slopes = np.diag(np.where(self.climber.bounded, self.values(self.climber.point), 1))
-        return self.follow(way(self.climber, slopes))
+        def slopes_at(point):
+            return np.diag(np.where(self.climber.bounded, self.values(point), 1))
+
+        return self.follow(way(self.climber, slopes_at, self.climber.bounded))
 
     def climbed(self):
-        self.follow(self.climber.climb(ROUGH))
-        self.follow(self.climber.climb(FINE))
-        if self.follow(self.climber.try_inside(FINE)):
+        for effort in (ROUGH, FAIR, FINE):
+            self.follow(self.climber.climb(effort))
+        if self.follow(self.climber.try_inside()):
             self.follow(self.climber.climb(FINE))
         return self.function(*self.values(self.climber.point)), self.verdict()
 
@@ -137,3 +144,50 @@ def test_a_point_that_was_only_walked_to_is_judged(start, noise, fault):
     verdict = hill.verdict(judge_unclimbed)
     assert verdict.fault is None if fault is None else fault in verdict.fault
     assert hill.values(hill.climber.point) == pytest.approx(start)
+
+
+class Regression:
+    """A least-squares fit of many correlated coefficients, with a term and noise for each step.
+
+    Its errors are larger than is assumed, so the outer product is twice the Hessian.
+    """
+
+    policies, n_steps, most_runs = None, 600, 300
+
+    def __init__(self, noise, seed):
+        self.random, self.noise, self.n_runs = np.random.default_rng(seed), noise, 0
+        mixing = np.eye(12) + 0.4 * self.random.normal(size=(12, 12))
+        self.x = self.random.normal(size=(self.n_steps, 12)) @ mixing * np.geomspace(0.01, 30, 12)
+        self.y = self.x @ (3 / self.x.std(axis=0)) + self.random.normal(0, 1.5, self.n_steps)
+        self.climber = Climber(np.zeros(12), np.zeros(12, bool), self)
+
+    seeds = Hill.seeds
+
+    def terms(self, points):
+        return -((self.y - points @ self.x.T) ** 2) / 2
+
+    def follow(self, search):
+        answer = None
+        while True:
+            try:
+                points, seeds, _, by_step = search.send(answer)
+            except StopIteration as stop:
+                return stop.value
+            self.n_runs += len(points) * len(seeds)
+            errors = self.random.normal(size=(len(points), len(seeds), self.n_steps))
+            terms = self.terms(points)[:, None] + errors * self.noise / self.n_steps**0.5
+            total = terms.sum(axis=-1, keepdims=True) - self.noise**2 / 2
+            answer = np.concatenate([total, terms], axis=-1) if by_step else total[..., 0]
+
+
+@SEEDS
+def test_scoring_climbs_in_few_runs_and_checks_its_errors_by_second_differences(seed):
+    hill = Regression(0.4, seed)
+    climber, best = hill.climber, np.linalg.lstsq(hill.x, hill.y)[0]
+    climber.point = hill.follow(climber.find_scales(climber.bounded))
+    assert hill.follow(climber.climb(ROUGH)) and hill.follow(climber.climb(FINE))
+    verdict = hill.follow(judge(climber, lambda point: np.eye(12), climber.bounded))
+    assert not climber.by_pairs and hill.n_runs < 4000 and verdict.fault is None
+    assert hill.terms(climber.point).sum() > hill.terms(best).sum() - hill.noise
+    exact = np.sqrt(np.diag(np.linalg.inv(hill.x.T @ hill.x)))
+    np.testing.assert_allclose(np.sqrt(np.diag(verdict.covariance)), exact, rtol=0.1)

@@ -1,28 +1,38 @@
 """`fit`: its arguments, and what it tells the user."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from os import PathLike
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
 from sqmc_jax._support import checks
+from sqmc_jax._support.checkpoint import Journal, StaleJournalError
 from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.devices import check_devices
 from sqmc_jax._support.driver import Driver
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import FilterFunction, sqmc
+from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.fitting import walks
+from sqmc_jax.inference.fitting.noise import ENOUGH_RUNS, estimate_of
 from sqmc_jax.inference.fitting.problem import Problem, pose, values_at
 from sqmc_jax.inference.fitting.result import FitResult
-from sqmc_jax.inference.fitting.search import N_RUNS_AFTER_STEPS, Fit
+from sqmc_jax.inference.fitting.search import N_FINAL_RUNS, Fit
+from sqmc_jax.inference.target.identity import open_checkpoint
+from sqmc_jax.inference.target.starts import positions_of
 
 _N_STEPS = 200
-QUIET_SECONDS = 3  # before a progress bar shows
+_QUIET_SECONDS = 3  # before a progress bar shows
+_MOST_GROWTH = 64  # of N, unless the user says
+Found = TypeVar("Found")
 
 
 @compiled(3, 4)
@@ -34,22 +44,26 @@ def _traced_fit(
 
     key, last = jax.random.split(key)
     course = walks.walk_traced(key, problem, walks.Optimizer(optimizer), starts, n_steps)
-    ends, at_ends = walks.ends_of(course), jax.vmap(jax.vmap(log_likelihood, (0, None)), (None, 0))
-    finals = at_ends(jax.random.split(last, N_RUNS_AFTER_STEPS), ends)
-    best = jnp.nanargmax(finals.mean(axis=1) + jax.vmap(problem.log_prior)(ends))
+    ends, seeds = walks.ends_of(course), jax.random.key_data(jax.random.split(last, N_FINAL_RUNS))
+    at_ends = jax.vmap(log_likelihood, (None, 0))
+    finals = jax.lax.map(lambda seed: at_ends(as_threefry(seed), ends), seeds[:, :2]).T
+    best = jnp.nanargmax(finals[:, :ENOUGH_RUNS].mean(axis=1) + jax.vmap(problem.log_prior)(ends))
+    heights, errors = jax.vmap(partial(estimate_of, xp=jnp))(finals)
     return FitResult(
         model=problem.model_at(ends[best]),
-        log_likelihood=finals[best].mean(),
+        log_likelihood=heights[best],
         trace=dict(values_at(problem, course.points)),
         objective=course.objective,
         best_start=best,
         n_skipped=jnp.sum(~course.good, axis=1),
-        log_likelihood_error=finals[best].std(ddof=1) / N_RUNS_AFTER_STEPS**0.5,
+        log_likelihood_error=errors[best],
+        n_particles=problem.n_particles,
         _n_free=starts.shape[1],
+        _ends=(dict(values_at(problem, ends)), heights),
     )
 
 
-def check_steps(method: str, optimizer: Any, n_steps: Any) -> tuple[str, Any, int | None]:
+def _check_steps(method: str, optimizer: Any, n_steps: Any) -> tuple[str, Any, int | None]:
     """Give the method, the optimiser and the steps, of which there are None to converge."""
     checks.check_option("method", method, ("auto", "gradient", "iterated"))
     if optimizer is None and n_steps is None:
@@ -64,6 +78,64 @@ def check_steps(method: str, optimizer: Any, n_steps: Any) -> tuple[str, Any, in
     if method == "iterated":
         raise ValueError("optimizer has no effect with method='iterated'")
     return "gradient", optimizer, n_steps
+
+
+class Call(NamedTuple):
+    """The checked arguments that `fit` and `profile` share."""
+
+    key: Array
+    problem: Problem
+    positions: Array
+    steps: tuple[str, Any, int | None]
+    max_particles: int
+
+    @classmethod
+    def of(
+        cls, key: Any, problem: Problem, starts: Any, n_starts: Any, most: Any, *steps: Any
+    ) -> "Call":
+        key, n = checks.as_key(key), problem.n_particles
+        if n_starts not in (None, 1) and not starts:
+            raise ValueError(
+                "n_starts needs laws to draw from, as in starts={'rate': dist.Uniform()}"
+            )
+        own = jax.random.fold_in(key, 2**20)
+        positions = positions_of(own, problem.space, problem.model, starts, n_starts, "n_starts")
+        most = min(_MOST_GROWTH * n, checks.MAX_PARTICLES) if most is None else most
+        most = checks.check_count("max_particles", most, minimum=n, maximum=checks.MAX_PARTICLES)
+        return cls(key, problem, positions, _check_steps(*steps), most)
+
+    def carry_out(
+        self,
+        kind: str,
+        work: Callable[[Fit], None],
+        devices: Any,
+        progress: bool,
+        path: Any,
+        **options: Any,
+    ) -> tuple[Fit, bool]:
+        """Let some work take a `Fit` on. Give that, and whether Ctrl-C ended it."""
+        key, problem, positions, (method, optimizer, n_steps), most = self
+        devices, checkpoint = check_devices(devices), None
+        if path is not None:
+            options |= {"method": method, "n_steps": str(n_steps), "max_particles": str(most)}
+            options |= {
+                "starts": np.ravel(positions).tolist(),
+                "optimizer": walks.habits(optimizer),
+            }
+            checkpoint = open_checkpoint(path, kind, key, problem, problem.space, **options)
+        journal = Journal(checkpoint)
+        reached = journal.notes.get("points")
+        with Driver(progress, None, " runs", _QUIET_SECONDS, checkpoint) as driver:
+            while True:
+                (starts,) = journal.notes.setdefault("starts", [np.asarray(positions)])
+                search = Fit(key, problem, starts, most, devices, driver, journal)
+                try:
+                    with driver.stoppable():
+                        work(search)
+                    return search, driver.interrupted
+                except StaleJournalError:  # go on from the points that it had reached
+                    journal.clear()
+                    journal.notes["starts"] = reached if reached and not n_steps else [starts]
 
 
 def tell(search: Fit, result: FitResult, n_steps: int | None) -> None:
@@ -81,7 +153,7 @@ def tell(search: Fit, result: FitResult, n_steps: int | None) -> None:
         if skipped > n_steps // 10:
             warn(f"{skipped} of {n_steps} steps were not finite: set bounds or a lower rate")
     if search.verdict and search.verdict.fault:
-        advice = "Try other starts, more particles, or bounds for the parameters that have a range"
+        advice = "Try other starts, a higher max_particles, or bounds for what has a range"
         if n_steps is not None:
             advice = "Leave out n_steps and optimizer to run until it does, or take more steps"
         warn(f"fit has not converged: {search.verdict.fault}. {advice}", UserWarning)
@@ -99,11 +171,14 @@ def fit(
     method: str = "auto",
     optimizer: Any = None,
     n_steps: int | None = None,
-    starts: Mapping[str, Any] | None = None,
+    starts: Mapping[str, Any] | Joint | None = None,
+    n_starts: int | None = None,
+    max_particles: int | None = None,
     filter: FilterFunction = sqmc,
     assess: bool = True,
     devices: Sequence[Any] | None = None,
     progress: bool = True,
+    checkpoint: str | PathLike[str] | None = None,
 ) -> FitResult:
     """Maximise the likelihood, or with a prior the posterior density.
 
@@ -120,34 +195,43 @@ def fit(
             `n_steps` is given it is Adam, at a rate that falls from 0.1.
         n_steps: So many gradient steps or passes of IF2, and no more; 200 if only `optimizer` is
             given. The estimate is the mean of the last fifth.
-        starts: Starting values by name, with several starts on the first axis, which run as one
-            batch. By default the model's params are the one start.
+        starts: By name, laws to draw the starts from, or values with the starts on the first
+            axis. They race, and one that cannot catch up is dropped. By default the model's params
+            are the one start.
+        n_starts: How many to draw; 8 by default.
+        max_particles: The most that N is raised to, where a run is too noisy to find the maximum
+            by; 64 times `n_particles` by default.
         filter: `sqmc`, `smc`, or a `functools.partial` of one.
-        assess: Whether to judge convergence and find the standard errors, which takes some
-            thousands of runs.
+        assess: Whether to judge convergence and find the standard errors.
         devices: The devices to use; all by default.
         progress: Whether to show a progress bar in a long fit.
+        checkpoint: A file in which to keep the progress. The same call goes on from it.
 
     Returns:
         A `FitResult`. Under `jit` or `vmap` only gradient steps can be taken, 200 by default, and
         nothing is assessed.
     """
-    key, problem = checks.as_key(key), pose(model, data, n_particles, bounds, prior, filter)
-    method, optimizer, n_steps = check_steps(method, optimizer, n_steps)
-    positions = problem.space.starts(model, starts, None)
-    assess = checks.check_flag("assess", assess)
+    problem, assess = (
+        pose(model, data, n_particles, bounds, prior, filter),
+        checks.check_flag("assess", assess),
+    )
+    call = Call.of(key, problem, starts, n_starts, max_particles, method, optimizer, n_steps)
+    key, _, positions, (method, optimizer, n_steps), _ = call
     if not checks.is_concrete((key, problem, positions, values_at(problem, positions))):
-        if method == "iterated":
-            raise TypeError("method='iterated' cannot run under jit or vmap")
+        if method == "iterated" or checkpoint is not None:
+            what = "method='iterated'" if checkpoint is None else "a fit with a checkpoint"
+            raise TypeError(f"{what} cannot run under jit or vmap")
         if n_steps is None:
             message = f"fit takes {_N_STEPS} steps and cannot tell if it converged"
             warn(f"under jit or vmap, {message}", UserWarning)
         n_steps = n_steps or _N_STEPS
         return _traced_fit(key, problem, positions, optimizer or walks.adam(n_steps), n_steps)
-    with Driver(progress, None, " runs", QUIET_SECONDS) as driver:
-        search = Fit(key, problem, positions, check_devices(devices), driver)
-        with driver.stoppable():
-            search.run(method, optimizer, n_steps, assess)
-    result = search.result(driver.interrupted)
-    tell(search, result, n_steps)
+
+    def work(search: Fit) -> None:
+        search.run(*call.steps, assess)
+
+    search, interrupted = call.carry_out(
+        "fit", work, devices, progress, checkpoint, assess=str(assess)
+    )
+    tell(search, result := search.result(interrupted), n_steps)
     return result

@@ -126,13 +126,14 @@ def _perturbed(prepared: Prepared, given: _Pass) -> FeynmanKac:
 
 @dataclasses.dataclass(frozen=True)
 class Iterated:
-    """One pass of the filter for each step of a walk."""
+    """One pass of the filter for each step of a walk, whose sizes are times `boldness`."""
 
     bounded: tuple[bool, ...]
+    boldness: float = 1.0
 
     def init(self, problem: Problem, point: Array) -> _Swarm:
         points = jnp.broadcast_to(point, (problem.n_particles, len(point)))
-        sizes = _FIRST * first_sizes(self.bounded, point)
+        sizes = self.boldness * _FIRST * first_sizes(self.bounded, point)
         return _Swarm(points, point, sizes, jnp.zeros((2, len(point))))
 
     def step(self, problem: Problem, swarm: Any, key: Array, done: Array) -> tuple[_Swarm, Course]:
@@ -150,7 +151,9 @@ class Iterated:
         # Growth takes three moves the same way, or a parameter with no effect would run off.
         turned = jnp.sign(moves) * jnp.sign(swarm.moves) < 0
         sizes = swarm.sizes * jnp.select(list(turned), [_SHRINKAGE, 1], _GROWTH)
-        sizes = jnp.where(np.array(self.bounded), jnp.minimum(sizes, _WIDEST), sizes)
+        sizes = jnp.where(
+            np.array(self.bounded), jnp.minimum(sizes, self.boldness * _WIDEST), sizes
+        )
         good = problem.is_inside(centre)
         moved = _Swarm(points, centre, sizes, moves)
         moved = jax.tree.map(lambda a, b: jnp.where(good, a, b), moved, swarm)

@@ -1,20 +1,22 @@
 """Finding the ranges of parameters that were given no bounds: variances, chances, correlations.
 
 A parameter gets a limit at -1, 0 or 1 if the model is defined just on the start's side of it, and
-not just beyond. It then moves on a log or logit scale.
+not just beyond. It then moves on a log or logit scale. That may hold only at the others' starting
+values, as for b in a scale of a + b cos t, so each limit is tried again at the estimate.
 """
 
 import warnings
 
 import numpy as np
+from scipy import special
 
 from sqmc_jax.filtering.screening import check_ranges
 from sqmc_jax.forms.feynman_kac import lower
-from sqmc_jax.inference.fitting.problem import bounded_coordinates
+from sqmc_jax.inference.fitting.problem import ranges_of
 from sqmc_jax.inference.fitting.surface import Surface
 
 _WALLS = (-1.0, 0.0, 1.0)
-_MARGIN = 0.01
+_MARGIN = 0.01  # how far beyond a wall, and within it, the model is tried
 
 
 def _is_refused(surface: Surface, point: np.ndarray) -> bool:
@@ -33,7 +35,7 @@ def _is_undefined(surface: Surface, points: np.ndarray) -> np.ndarray:
 def find_limits(surface: Surface, starts: np.ndarray) -> np.ndarray | None:
     """Give the lows and the highs, or None if there are none. The surface has no limits yet."""
     start, size = starts[0], starts.shape[1]
-    unbounded = ~bounded_coordinates(surface.problem, size)
+    unbounded = ~ranges_of(surface.problem)[1]
     limits = np.outer([-np.inf, np.inf], np.ones(size))
     for side, ends in zip((-1, 1), limits, strict=True):
         for wall in _WALLS[::side]:  # the nearest first
@@ -51,6 +53,38 @@ def find_limits(surface: Surface, starts: np.ndarray) -> np.ndarray | None:
     return limits if np.isfinite(limits).any() else None
 
 
+def loosened(surface: Surface, point: np.ndarray) -> np.ndarray | None:
+    """Give the limits without those that the model can pass from this point, if there are any."""
+    if (limits := (problem := surface.problem).limits) is None:
+        return None
+    position, (sides, places) = to_positions(limits, point), np.nonzero(np.isfinite(limits))
+    walls, beyond = limits[sides, places], np.tile(position, (len(places), 1))
+    margins = _MARGIN * np.where(walls == 0, np.maximum(np.abs(position[places]), _MARGIN**4), 1)
+    beyond[np.arange(len(places)), places] = walls + (2 * sides - 1) * margins
+    surface.problem = problem.replace(limits=None)
+    try:
+        passed = ~_is_undefined(surface, beyond)
+    finally:
+        surface.problem = problem
+    limits = limits.copy()
+    limits[sides[passed], places[passed]] = (2 * sides[passed] - 1) * np.inf
+    return limits if passed.any() else None
+
+
+def to_positions(limits: np.ndarray | None, points: np.ndarray) -> np.ndarray:
+    """Do as `Problem.position` does, in double precision."""
+    if limits is None:
+        return points
+    (low, high), (above, below) = limits, np.isfinite(limits)
+    with np.errstate(all="ignore"):
+        ways = (
+            low + (high - low) * special.expit(points),
+            low + np.exp(points),
+            high - np.exp(points),
+        )
+    return np.select([above & below, above, below], ways, points)
+
+
 def to_points(limits: np.ndarray | None, positions: np.ndarray) -> np.ndarray:
     """Undo `Problem.position`. A position on a limit goes a little inside."""
     if limits is None:
@@ -58,4 +92,5 @@ def to_points(limits: np.ndarray | None, positions: np.ndarray) -> np.ndarray:
     gaps = positions - limits[0], limits[1] - positions
     above, below = (np.log(np.where(gap > 0, gap, _MARGIN)) for gap in gaps)
     above, below = (np.where(np.isfinite(x), x, 0) for x in (above, below))
-    return np.where(np.isfinite(limits).any(axis=0), above - below, positions)
+    has_low, has_high = np.isfinite(limits)
+    return np.select([has_low, has_high], [above - below, below], positions)

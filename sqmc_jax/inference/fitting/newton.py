@@ -1,20 +1,61 @@
 """Newton's method on measured quadratics, with a search along each step."""
 
 import copy
-from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy import linalg
 
-from sqmc_jax.inference.fitting.edges import Edge, look_along_axes
-from sqmc_jax.inference.fitting.quadratic import Quadratic, height_of, measure, sd_of
+from sqmc_jax.inference.fitting.edges import PLATEAU_NOISE, Edge, look_along_axes
+from sqmc_jax.inference.fitting.noise import ENOUGH_RUNS, height_of, noise_of, sd_of
+from sqmc_jax.inference.fitting.quadratic import FURTHEST, Gauge, Quadratic
 from sqmc_jax.inference.fitting.surface import Request, Search
 
-# How precisely to climb, as the loss over a step at which the noise must let differences be taken.
-ROUGH, FAIR, FINE = np.inf, 1.0, 0.3
-_MAX_ROUNDS = 60
-_MOST_RUNS, _RUNS_PER_ROUND = 128, 4096
-_BOUNDED_REACH = 1.5  # the longest difference on a log or logit scale
-_LONGEST = 3000  # the longest along a ridge, in conditional standard errors
+
+class Effort(NamedTuple):
+    """Runs are averaged until a `drop` is `signal` times their error. `enough` may be left."""
+
+    drop: float
+    signal: float
+    enough: float
+
+
+ROUGH, FAIR, FINE = Effort(np.inf, 8, 0.02), Effort(1, 8, 0.02), Effort(0.7, 28, 0.002)
+_SCORING_SIGNAL = 4  # the outer product needs less than second differences do
+_LEAST_DROP, _MOST_RUNS = 0.04, 128  # of a difference, and at one point
+_FEW, _STEPS_EACH = 5, 5  # scoring pays above so many coordinates, given so many steps for each
+_STEPS_FOR_ERRORS = 20  # for each coordinate, or the outer product is too rough for the errors
+_SKIMP = 8  # all pairs with this part of the runs wanted still beat the outer product
+_RUNS_BY_STEP = 3  # that tell the noise, as each step's term has a say
+_MOST_WINDOW = 16  # steps, over which a twisted run's terms are summed
+MAX_ROUNDS = 60
+_EVERY, _POLICY_ROUNDS = 3, 6  # rounds between two looks along the axes, and two policies
+# A policy is in doubt if a run's sd rises by a factor, or is above one after a gain of so many.
+_WORSE, _OUTGROWN = 1.5, 4
+_STALLS, _SCORING_STALLS = 2, 4  # rounds with no gain that end a climb, whatever it promises
+_FIRST_SCALE = 0.1  # a guess of a standard error, on a log scale or over the size of a value
+# The longest difference: on a log scale for pairs and for scoring, and along a ridge of unbounded
+# coordinates in their standard errors with the others fixed.
+_PAIRS_REACH, _SCORING_REACH, _RIDGE_REACH = 1.5, 0.7, 3000
+# What a line search tries: Newton's step, held to a radius on the log scale, times a factor.
+_TRIES = (2, 1), (0.5, 1), (4, 1), (2, 0.02), (2, 0.1), (2, 0.3), (2, 0.6), (2, 2)
+_SCORING_TRIES = (1, 1), (0.4, 1), (1, 0.4), (1, 0.1), (2, 1.5)
+_TELLING, _PLAIN = 3, 20  # errors of a gain that a line search can confirm, and can by one run
+_WILDLY_OFF, _SCALE_ROUNDS = 1000, 4  # a gain that shows a wrong scale, and the rounds to mend it
+_TURNED_BACK = 0.5  # a move towards a bound, on the log scale, that confirms it
+_LOOK_POINTS = 16  # that a look along the axes is taken to need for each
+
+
+class Terrain(Protocol):
+    """What a climber knows of a `Surface`."""
+
+    policies: str | None
+    n_steps: int
+
+    @property
+    def most_runs(self) -> int: ...
+
+    def seeds(self, count: int) -> np.ndarray: ...
 
 
 class Climber:
@@ -27,175 +68,266 @@ class Climber:
         held: Which ones a profile holds still.
         edges: By coordinate, those that stand still because they are on a bound or have no effect.
         scales: Each coordinate's standard error with the others fixed, as far as it is known.
-        local: The last quadratic.
+        root: Of the covariance, if that is known, with a column for each free coordinate.
+        local: The last quadratic. `gauge` measured it with an `effort`, `by_pairs` or by scoring.
+        anchor: Where its policy was fitted, if the model is twisted.
         course: The point and the value after each round.
     """
 
-    def __init__(
-        self, point: np.ndarray, bounded: np.ndarray, seeds: Callable[[int], np.ndarray]
-    ) -> None:
-        self.point, self.value, self.bounded, self.seeds = point, -np.inf, bounded, seeds
+    def __init__(self, point: np.ndarray, bounded: np.ndarray, terrain: Terrain) -> None:
+        self.point, self.value, self.bounded, self.terrain = point, -np.inf, bounded, terrain
         self.held, self.edges = np.zeros(len(point), bool), dict[int, Edge]()
-        self.scales = np.where(bounded | (point == 0), 0.1, 0.1 * np.abs(point))
-        self.local: Quadratic | None = None
+        self.scales = _FIRST_SCALE * np.where(bounded | (point == 0), 1, np.abs(point))
         self.course: list[tuple[np.ndarray, float]] = []
-        self._basis: np.ndarray | None = None
-        self._stalls = 0
+        self.root: Any = None
+        self.local: Any = None
+        self._widths: Any = None
+        self.by_pairs, self.has_arrived, self._stalls = True, False, 0
+        self.anchor, self._age, self._was_twisted = point, 0, False  # of the policy, in rounds
+        self._least_sd = np.inf  # under that policy
 
     @property
     def free(self) -> np.ndarray:
         """Which coordinates move."""
         return ~self.held & ~np.isin(np.arange(len(self.point)), list(self.edges))
 
+    @property
+    def is_small(self) -> bool:
+        """Whether scoring would not pay, as the coordinates are few or the series is short."""
+        size = self.free.sum()
+        return bool(size <= _FEW or self.terrain.n_steps < _STEPS_EACH * size)
+
+    @property
+    def policy_point(self) -> np.ndarray | None:
+        """Where to fit the policy for runs near here. None for a new one at each point."""
+        return self.anchor if self._was_twisted and not self.is_small else None
+
     def moved_to(self, point: np.ndarray) -> "Climber":
         """Give another climber that knows what this one does."""
         other = copy.copy(self)
-        other.point, other.edges, other.course = point, dict(self.edges), []
+        other.point, other.edges, other.course, other._stalls = point, dict(self.edges), [], 0
+        other._age, other.has_arrived = _POLICY_ROUNDS, False
         return other
 
     def hold(self, coordinate: int) -> None:
         """Keep a coordinate still from now on."""
+        if self.root is not None and self.free[coordinate]:
+            self.root = self.root @ linalg.null_space(self.root[[coordinate]])
+            self.root[coordinate] = 0
         self.held = self.held | (np.arange(len(self.point)) == coordinate)
         self.edges.pop(coordinate, None)
-        self._basis = None
 
-    def steps(self) -> np.ndarray:
-        """Give rows of about half a standard error, one for each free coordinate."""
-        if self._basis is None or self.local is None:
-            return np.diag(np.minimum(self.scales, self._reach()))[self.free] / 2
-        return self._basis.T * min(1, np.sqrt(0.125 / self.local.drop))
+    def axes(self) -> np.ndarray:
+        """Give columns of about a standard error, one for each free coordinate."""
+        return np.diag(self.scales)[:, self.free] if self.root is None else self.root
 
-    def _reach(self) -> np.ndarray:
-        wide = 1e12 if self.local is None else np.minimum(_LONGEST * self.scales, 1e12)
-        return np.where(self.bounded, _BOUNDED_REACH, wide)
+    def stride(self) -> np.ndarray:
+        """Give a step of about a standard error that moves every free coordinate."""
+        axes, units = self.axes(), self.units()[:, None]
+        axes = axes / np.maximum(np.abs(axes / units).max(axis=0, initial=0), 1)
+        return axes.sum(axis=1) / np.sqrt(max(axes.shape[1], 1))
 
-    def n_runs(self, sd: float, precision: float) -> int:
-        """Give the runs to average at each point."""
-        size = self.free.sum()
-        most = min(_MOST_RUNS, _RUNS_PER_ROUND // (size * (size + 3) + 1))
-        return int(max(min((20 * min(sd, 1e3) / precision) ** 2, most), 2))
+    def units(self) -> np.ndarray:
+        """Give how far each coordinate may be trusted to be quadratic.
 
-    def survey(self, precision: float) -> Search[Quadratic | None]:
-        """Measure the quadratic here, and shape the next basis by it. None if the filter fails."""
-        # A shared policy is at its best here, so the noise is taken with one from a step away.
-        seeds, steps = self.seeds(8), self.steps()
-        anchor = self.point + steps.sum(axis=0) / np.sqrt(max(len(steps), 1))
-        values = (yield Request(self.point[None], seeds, anchor))[0]
-        if (count := self.n_runs(sd_of(values), precision)) > len(seeds):
-            seeds = self.seeds(count)
-            values = (yield Request(self.point[None], seeds, anchor))[0]
+        An unbounded one is often a log too, with a plateau on one side and a wall on the other.
+        Scoring cannot afford to feel for that, so it takes them all as such, but those that its
+        first differences showed to be wide.
+        """
+        if self.by_pairs or self._widths is None:
+            return np.where(self.bounded, 1, FURTHEST)
+        wide = np.maximum(self._widths, _FIRST_SCALE * np.abs(self.point))
+        return np.where(self.bounded, 1, np.maximum(wide, 1))
+
+    def plan(self, effort: Effort, sd: float) -> tuple[bool, int]:
+        """Tell whether to measure all pairs, and the runs to average at each point."""
+        size, budget, sd = int(self.free.sum()), self.terrain.most_runs, min(sd, _WILDLY_OFF)
+        wanted = max(int((effort.signal * sd / effort.drop) ** 2), 2)
+        most = min(budget // (size * (size + 3) + 1), _MOST_RUNS)
+        short = self.terrain.n_steps < _STEPS_FOR_ERRORS * size
+        if self.is_small or (effort == FINE and (wanted <= _SKIMP * most or short)):
+            return True, max(min(wanted, most), 2)
+        wanted = round((_SCORING_SIGNAL * sd / effort.drop) ** 2)
+        return False, max(min(wanted, -(-budget // (2 * size)), _MOST_RUNS), 1)
+
+    def _listen(self, anchor: np.ndarray) -> Search[tuple[float, np.ndarray, np.ndarray]]:
+        """Give the sd of a run here under a policy, some runs, and their seeds."""
+        # A policy is at its best where it was fitted, so a fresh one is tried a step away too.
+        small = self.is_small
+        aside = bool(small and self.terrain.policies and self.local)
+        points = np.array([self.point, self.point + self.stride()][: 1 + aside])
+        seeds = self.terrain.seeds(ENOUGH_RUNS if small else _RUNS_BY_STEP)
+        runs = np.atleast_3d((yield Request(points, seeds, anchor, not small)))
+        sds = [*map(sd_of, runs[..., 0])]
+        if not small and np.isfinite(runs[0, :, 0]).all():
+            sds = [np.sqrt(runs[0, :, 1:].var(axis=0, ddof=1).sum())]
+        sd = np.sqrt(np.mean([sds[0] ** 2, *(x**2 for x in sds[1:] if x < np.inf)]))
+        return sd, runs[0, :, 0], seeds
+
+    def _gauge(self, effort: Effort) -> Search[Gauge | None]:
+        """Measure the noise here, and plan by it. None if the filter fails."""
+        # Scoring keeps a policy for some rounds. If the old or new one does badly, try the other.
+        keeps = bool(self.terrain.policies and not self.is_small and self._was_twisted)
+        anchors = [self.point, self.anchor][: 1 + keeps][:: -1 if self._age < _POLICY_ROUNDS else 1]
+        anchor, heard = anchors[0], (yield from self._listen(anchors[0]))
+        far = keeps and self.value - self.local.height > _OUTGROWN * self.local.sd
+        doubted = keeps and (heard[0] > _WORSE * self._least_sd or (far and heard[0] > 1))
+        if doubted and (other := (yield from self._listen(anchors[1])))[0] < heard[0]:
+            anchor, heard = anchors[1], other
+        self._least_sd = (
+            heard[0] if doubted or anchor is self.point else min(heard[0], self._least_sd)
+        )
+        self._age = 1 if anchor is self.point else self._age + 1
+        self.anchor, self._was_twisted, (sd, values, seeds) = (
+            anchor,
+            bool(self.terrain.policies),
+            heard,
+        )
+        if sd == np.inf:
+            return None
+        self.by_pairs, count = self.plan(effort, sd)
+        if count > len(seeds):
+            seeds = self.terrain.seeds(count)
+            values = (yield Request(self.point[None], seeds, self.anchor))[0]
+            sd = sd if self.terrain.policies or count < ENOUGH_RUNS else sd_of(values)
         if np.isfinite(values).sum() < 2:
             return None
-        # Failed runs go last, so that a few seeds are enough to compare with.
-        order = np.argsort(~np.isfinite(values), kind="stable")
-        if not np.isfinite(values).all():
-            count = max(count, 8)
-        basis = self.steps().T if self._basis is None else self._basis
-        runs, seeds, fine = values[order], seeds[order][:count], precision == FINE
-        local = yield from measure(self.point, runs, basis, self._reach(), seeds, fine=fine)
-        self.local, self.value = local, float(height_of(values))
-        self._learn(local)
+        count = count if np.isfinite(values).all() else len(seeds)
+        self.value, height = float(height_of(values)), float(height_of(values[:count]))
+        noise = noise_of(height, sd, count)
+        if not self.by_pairs and count < ENOUGH_RUNS:  # the seeds then share too little to count
+            height = self.value
+        drop = max(_LEAST_DROP, (effort.signal if self.by_pairs else _SCORING_SIGNAL) * noise)
+        ridge = np.minimum(_RIDGE_REACH * self.scales, FURTHEST) if self.local else FURTHEST
+        reach = np.where(self.bounded, _PAIRS_REACH, ridge)
+        reach = reach if self.by_pairs else _SCORING_REACH * self.units()
+        return Gauge(self.point, height, sd, noise, drop, reach, seeds[:count], self.anchor)
+
+    def survey(self, effort: Effort) -> Search[Quadratic | None]:
+        """Measure the quadratic here, and shape the next basis by it. None if the filter fails."""
+        if (gauge := (yield from self._gauge(effort))) is None:
+            return None
+        basis = self.axes() * np.sqrt(2 * gauge.drop)
+        if self.by_pairs:
+            local = yield from gauge.by_pairs(basis, fine=effort == FINE)
+        else:
+            window = min(self.terrain.n_steps // (2 * basis.shape[1]), _MOST_WINDOW)
+            local = yield from gauge.by_scoring(basis, window if self.terrain.policies else 1)
+            self._widths = local.widths() if self._widths is None else self._widths
+        self.gauge, self.local, self.effort = gauge, local, effort
+        if (free := self.free).any():
+            root, self.scales = local.root()[free], self.scales.copy()
+            sds = np.linalg.norm(root, axis=1)
+            self.scales[free] = sds / np.linalg.norm(np.linalg.pinv(root / sds[:, None]), axis=0)
+            # The principal axes keep a ridge, or a plateau, apart from the firm directions.
+            frame = (self.scales if self.by_pairs else self.units())[free, None]
+            axes, lengths, _ = np.linalg.svd(root / frame)
+            self.root = np.zeros_like(local.basis)
+            self.root[free] = frame * axes * lengths
         return local
 
-    def _learn(self, local: Quadratic) -> None:
-        """Turn the basis to the principal axes, the longest first, with a like drop along each."""
-        if not (free := self.free).any():
-            return
-        sizes, axes = np.linalg.eigh(local.concave())
-        root = local.basis[free] @ axes / np.sqrt(sizes)  # of the covariance
-        units = np.linalg.norm(root, axis=1)
-        self.scales = self.scales.copy()
-        self.scales[free] = units / np.linalg.norm(np.linalg.pinv(root / units[:, None]), axis=0)
-        axes, lengths, _ = np.linalg.svd(root / self.scales[free, None])
-        self._basis = np.zeros_like(local.basis)
-        self._basis[free] = self.scales[free, None] * axes * lengths * np.sqrt(2 * local.drop)
-
-    def _candidates(self, local: Quadratic) -> np.ndarray:
-        """Give Newton's step, held back on the bounded coordinates, and parts of it."""
-        curvature, curved = local.concave(), local.basis[self.bounded]
-        steps = []
-        for radius in (2.0, 0.5, 4.0):
-            for penalty in (0, *np.geomspace(1e-3, 1e12, 46) * local.drop):
-                step = np.linalg.solve(curvature + penalty * curved.T @ curved, local.slope)
-                if np.abs(curved @ step).max(initial=0) <= radius:
-                    break
-            steps.append(step)
-        steps += [share * steps[0] for share in (0.02, 0.1, 0.3, 0.6, 2.0)]
-        if (way := local.way_up()) is not None:
-            steps += [steps[0] + length * way for length in (-3, -1, 1, 3)]
-        distinct = np.sort(np.unique(steps, axis=0, return_index=True)[1])
-        return self.point + np.array(steps)[distinct] @ local.basis.T
-
-    def _step(self, local: Quadratic, precision: float) -> Search[bool]:
-        """Take the best of the candidates, and tell whether that was a gain."""
-        points = np.concatenate([self.point[None], self._candidates(local)])
-        seeds = self.seeds(max(self.n_runs(local.sd, precision), 4))
-        heights = height_of((yield Request(points, seeds, self.point)))
+    def _step(self, local: Quadratic) -> Search[bool]:
+        """Take the best of some steps, and tell whether that was a gain."""
+        steps = local.steps(self.units(), _TRIES if self.by_pairs else _SCORING_TRIES)
+        (gain, by_noise), count = local.gain(), len(self.gauge.seeds)
+        if gain < _TELLING * local.noise and local.way_up() is None:
+            # A part of the step averages the noise of this round with that of the last.
+            steps = steps[:1] * (1 - min(by_noise / max(gain, 1 / FURTHEST), 0.5))
+        seeds = self.terrain.seeds(
+            max(count, 4 if self.by_pairs else 1 + (gain < _PLAIN * local.noise))
+        )
+        points = np.vstack([self.point, self.point + steps])
+        heights = height_of((yield Request(points, seeds, self.anchor)))
         if not np.isfinite(heights.max()):
             return False
         # The quadratic rests on more runs than these, so a near tie goes to its own step.
-        best = 1 if heights[1] > heights.max() - 2 * local.noise else int(np.argmax(heights))
+        noise = noise_of(local.height, local.sd, len(seeds))
+        best = 1 if heights[1] > heights.max() - 2 * noise else int(np.argmax(heights))
         self.point, self.value = points[best], float(heights[best])
-        return bool(heights[best] - heights[0] > max(local.noise, 0.1 * min(local.gain()[0], 0.1)))
+        luck = (
+            noise * np.sqrt(len(steps)) if not self.by_pairs else local.noise
+        )  # of the best of them
+        return bool(heights[best] - heights[0] > max(luck, min(gain, 0.1) / 10))
 
-    def check_edges(self, precision: float) -> Search[bool]:
+    def check_edges(self, effort: Effort) -> Search[bool]:
         """Look far along each axis. Tell whether that moved the point, or changed what is free."""
-        assert self.local is not None
-        seeds = self.seeds(max(self.n_runs(self.local.sd, precision), 8))
-        before, edges = self.point, self.edges
-        self.point, self.edges = yield from look_along_axes(
-            before, self.scales, self.bounded, self.held, edges, seeds
+        affordable = max(self.terrain.most_runs // (_LOOK_POINTS * len(self.point)), 2)
+        wanted = int((min(self.local.sd, 1) / PLATEAU_NOISE) ** 2) + 1
+        seeds = self.terrain.seeds(
+            min(max(wanted, self.n_runs(effort)), affordable if self.by_pairs else 2)
         )
-        changed = set(edges) != set(self.edges) or not np.array_equal(before, self.point)
-        if changed:
-            self._basis = None
-        return changed
+        before, edges, anchor = self.point, self.edges, self.policy_point
+        self.point, self.edges = yield from look_along_axes(
+            before, self.scales, self.bounded, self.held, edges, seeds, anchor, self.local.sd
+        )
+        if set(edges) != set(self.edges):
+            self.root = None
+        return set(edges) != set(self.edges) or not np.array_equal(before, self.point)
 
-    def climb(self, precision: float, n_rounds: int = _MAX_ROUNDS) -> Search[bool]:
-        """Go up until no more can be gained at this precision. Tell whether that point came."""
-        for number in range(n_rounds):
-            if (local := (yield from self.survey(precision))) is None:
-                return False
-            gain, by_noise = local.gain()
-            enough = 0.002 if precision == FINE else 0.02
-            settled = gain < enough + 3 * by_noise and local.way_up() is None
-            gained = self.free.any() and (yield from self._step(local, precision))
-            self._stalls = 0 if gained else self._stalls + 1
-            self.course.append((self.point, self.value))
-            if (over := settled or self._stalls >= 2) or number % 3 == 2:
-                self._stalls = 0
-                if not (yield from self.check_edges(precision)) and over:
-                    return True
+    def n_runs(self, effort: Effort) -> int:
+        """Give the runs by which to compare two points."""
+        return max(self.plan(effort, self.local.sd)[1], ENOUGH_RUNS)
+
+    def round(self, effort: Effort) -> Search[bool | None]:
+        """Take one step up. Give None if there is more to do, or else whether it has arrived."""
+        if (local := (yield from self.survey(effort))) is None:
+            return False
+        gain, by_noise = local.gain()
+        settled = gain < effort.enough + _TELLING * by_noise and local.way_up() is None
+        self._stalls = 0 if self.free.any() and (yield from self._step(local)) else self._stalls + 1
+        self.course.append((self.point, self.value))
+        if self.by_pairs:
+            over = settled or self._stalls >= _STALLS
+            look = over or len(self.course) % _EVERY == 0
+        else:  # whose promises are less sure, and whose looks are dear
+            over = self._stalls >= (_STALLS if settled else _SCORING_STALLS)
+            look = over and effort == FINE
+            if over:  # the last steps were mostly noise
+                self.point = np.mean([point for point, _ in self.course[-self._stalls :]], axis=0)
+                self.point = np.where(self.free, self.point, self.course[-1][0])
+        if over or look:
+            self._stalls = 0
+        changed = look and (yield from self.check_edges(effort))
+        self.has_arrived = over and not changed
+        return self.has_arrived or None
+
+    def climb(self, effort: Effort, n_rounds: int = MAX_ROUNDS) -> Search[bool]:
+        """Go up until no more can be gained with this effort. Tell whether that point came."""
+        for _ in range(n_rounds):
+            if (arrived := (yield from self.round(effort))) is not None:
+                return arrived
         return False
 
-    def find_scales(self) -> Search[np.ndarray]:
-        """Give the point after a few steps in the unbounded coordinates, while they gain much."""
+    def find_scales(self, known: np.ndarray) -> Search[np.ndarray]:
+        """Give the point after a few steps in the coordinates of unknown size, if far off."""
         other = self.moved_to(self.point)
-        other.held = self.bounded
-        for _ in range(4 * other.free.any()):
-            local = yield from other.survey(ROUGH)
-            if (
-                local is None
-                or local.gain()[0] < 1000
-                or not (yield from other._step(local, ROUGH))
-            ):
+        other.held = self.bounded | known
+        for _ in range(_SCALE_ROUNDS * other.free.any()):
+            local, other._widths = (yield from other.survey(ROUGH)), None
+            if not (local and local.gain()[0] > _WILDLY_OFF and (yield from other._step(local))):
                 break
         return other.point
 
-    def try_inside(self, precision: float) -> Search[bool]:
+    def try_inside(self) -> Search[bool]:
         """Climb again from inside each bound, as a ridge may lead off it. Tell if that won."""
         for coordinate, edge in self.edges.items():
             if edge.inside is None:
                 continue
             other = self.moved_to(self.point.copy())
-            other.point[coordinate], other._basis = edge.inside, None
-            del other.edges[coordinate]
-            yield from other.climb(max(precision, FAIR))
-            if coordinate in other.edges or self.local is None:
+            other.point[coordinate], other.root = edge.inside, None
+            other.hold(coordinate)
+            yield from other.climb(ROUGH, _EVERY)  # onto the ridge, if there is one
+            other.held, other.root, outward = self.held, None, 0.0
+            for _ in range(MAX_ROUNDS):
+                arrived = yield from other.round(FAIR)
+                outward = edge.side * (other.point[coordinate] - edge.inside)
+                if arrived is not None or outward > _TURNED_BACK * other.units()[coordinate]:
+                    break
+            if outward > 0 or coordinate in other.edges:
                 continue
-            seeds = self.seeds(max(self.n_runs(self.local.sd, precision), 8))
-            here, there = height_of((yield Request(np.array([self.point, other.point]), seeds)))
-            if there > here + 0.005 + 2 * self.local.noise:
-                self.point, self.edges, self._basis = other.point, other.edges, None
+            both, seeds = np.array([self.point, other.point]), self.terrain.seeds(self.n_runs(FINE))
+            here, there = height_of((yield Request(both, seeds, self.policy_point)))
+            if there > here + FINE.enough + 2 * self.local.noise:
+                self.point, self.edges, self.root = other.point, other.edges, None
                 return True
         return False

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from sqmc_jax._support.compiling import compiled, static
 from sqmc_jax.filtering.filters import FilterFunction
@@ -15,6 +16,8 @@ from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.target.likelihood import Likelihood
 from sqmc_jax.inference.target.parameters import Space, named_params
 from sqmc_jax.inference.target.supports import onto
+
+_FAR_OUT = 1e30
 
 
 @jax.tree_util.register_dataclass
@@ -29,6 +32,11 @@ class Problem(Likelihood):
 
     limits: Any
     space: Space = static()
+
+    def with_limits(self) -> "Problem":
+        """Give infinite limits if there are none, so that one program serves with and without."""
+        none = np.outer([-np.inf, np.inf], np.ones(self.space.size))
+        return self.replace(limits=none) if self.limits is None else self
 
     def position(self, point: Array) -> Array:
         """Give the place of a point in the space."""
@@ -46,6 +54,10 @@ class Problem(Likelihood):
         """Give the prior's log-density, or zero."""
         return self.space.log_prior(self.position(point))
 
+    def log_priors(self, points: np.ndarray) -> np.ndarray:
+        """Give it for each of some known points."""
+        return np.asarray(_log_priors(self, points), float)
+
     def is_inside(self, point: Array) -> Array:
         """Tell whether the parameters are strictly inside their ranges, rounding included."""
         position = self.position(point)
@@ -62,7 +74,8 @@ def pose(
     likelihood = Likelihood.of(model, data, n_particles, filter)
     if bounds is None and prior is None:
         bounds = dict.fromkeys(named_params(model), (None, None))
-    return Problem(**vars(likelihood), limits=None, space=Space(model, prior or {}, bounds or {}))
+    space = Space(model, prior or {}, bounds or {}).for_search()
+    return Problem(**vars(likelihood), limits=None, space=space)
 
 
 @compiled()
@@ -73,20 +86,23 @@ def values_at(problem: Problem, points: Any) -> Mapping[str, Any]:
 
 
 @compiled()
-def _flat_and_slopes(problem: Problem, point: Any) -> tuple[Array, Array]:
-    def flat(point: Array) -> tuple[Array, Array]:
-        return (jnp.concatenate([x.ravel() for x in jax.tree.leaves(problem.values(point))]),) * 2
-
-    return jax.jacfwd(flat, has_aux=True)(point)[::-1]
+def _log_priors(problem: Problem, points: Any) -> Array:
+    return jax.vmap(problem.log_prior)(points)
 
 
-def flat_and_slopes(problem: Problem, point: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Give the parameters as one vector, and its derivative in the point."""
-    values, slopes = _flat_and_slopes(problem, np.asarray(point, float))
-    return np.asarray(values, float), np.asarray(slopes, float)
+@compiled()
+def _slopes(problem: Problem, point: Any) -> Array:
+    return jax.jacfwd(lambda point: ravel_pytree(problem.values(point))[0])(point)
 
 
-def bounded_coordinates(problem: Problem, size: int) -> np.ndarray:
-    """Tell which coordinates of a point are on a scale like a log or a logit."""
-    here, there = (flat_and_slopes(problem, np.full(size, z))[1] for z in (0.0, 0.5))
-    return ~np.all(np.isclose(here, there), axis=0)
+def slopes_at(problem: Problem, point: Any) -> np.ndarray:
+    """Give the derivative of each number among the parameters in each coordinate of a point."""
+    return np.asarray(_slopes(problem.with_limits(), np.asarray(point, float)), float)
+
+
+def ranges_of(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """Tell which coordinates are on a scale like a log or a logit, and which have any bound."""
+    places = np.outer([0, 0.5, -_FAR_OUT, _FAR_OUT], np.ones(problem.space.size))
+    here, there, *far = (slopes_at(problem, place) for place in places)
+    bounded = ~np.all(np.isclose(here, there), axis=0)
+    return bounded, bounded | ~np.all(np.isclose(here, far), axis=(0, 1))

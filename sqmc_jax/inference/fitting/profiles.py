@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from os import PathLike
 from typing import Any, NamedTuple
 
 import jax
@@ -12,25 +13,35 @@ from scipy import optimize, stats
 from sqmc_jax._support import checks
 from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import standard_promotion
-from sqmc_jax._support.devices import check_devices
-from sqmc_jax._support.driver import Driver
 from sqmc_jax.data.frames import components, joined
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.forms.feynman_kac import Model
-from sqmc_jax.inference.fitting.estimate import QUIET_SECONDS, check_steps, tell
+from sqmc_jax.inference.fitting.estimate import Call, tell
 from sqmc_jax.inference.fitting.intervals import interval_of
-from sqmc_jax.inference.fitting.newton import FAIR, ROUGH, Climber
-from sqmc_jax.inference.fitting.problem import Problem, flat_and_slopes, pose, values_at
-from sqmc_jax.inference.fitting.quadratic import height_of, noise_of, sd_of
+from sqmc_jax.inference.fitting.limits import to_points, to_positions
+from sqmc_jax.inference.fitting.newton import FAIR, Climber
+from sqmc_jax.inference.fitting.noise import ENOUGH_RUNS, estimate_of, height_of, sd_of
+from sqmc_jax.inference.fitting.problem import (
+    Problem,
+    pose,
+    ranges_of,
+    slopes_at,
+    values_at,
+)
 from sqmc_jax.inference.fitting.result import FitResult
 from sqmc_jax.inference.fitting.search import Fit
-from sqmc_jax.inference.fitting.surface import Request, Search
+from sqmc_jax.inference.fitting.surface import Request
+from sqmc_jax.inference.target.identity import digest
 from sqmc_jax.inference.target.parameters import named_params
 
-_N_RUNS = 128  # for the height of each point
-_SPACING = 0.45  # of our own grid, in standard errors
-_MAX_POINTS = 14  # on each side
+_MOST_RUNS, _PRECISE = 128, 0.05  # for the height of a point, and an error that needs no more
+_SPACING, _WIDENING = 0.5, 1.5  # of our own grid in standard errors, and its growth in a step
+_MAX_POINTS, _MAX_ROUNDS = 14, 20  # on each side, and at each point
+_LONGEST = 3.0  # step of that grid, on a log scale
+_BEYOND, _CLEAR = 0.5, 3  # it ends so far below the cutoff, and so many errors more
+_HIGHER, _MAX_MOVES = 0.1, 3  # a point above the fit by so much more moves it, so many times
+_FAR_OUT, _LOGS = 1e4, 80  # coordinates that stand for an end, and that bracket any value
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +58,8 @@ class Profile:
             and one that lies beyond the given `values` is NaN.
         level: Its confidence level.
         cutoff: The height of the profile at its ends.
-        fit: The fit with no parameter held.
+        fit: The fit with no parameter held. If the profile found a higher top, it has moved there.
+        interrupted: Whether Ctrl-C ended it early. An end that it had not come to is NaN.
     """
 
     name: str
@@ -59,6 +71,7 @@ class Profile:
     level: float
     cutoff: float
     fit: FitResult
+    interrupted: bool = False
 
     def to_frame(self) -> Any:
         """Give a DataFrame with a row for each value."""
@@ -70,9 +83,9 @@ class Profile:
 
 
 class _Top(NamedTuple):
-    """The best point with one coordinate held, its height, and whether the climb arrived."""
+    """The best position with one coordinate held, its height, and whether the climb arrived."""
 
-    point: np.ndarray
+    position: np.ndarray
     height: float
     error: float
     arrived: bool
@@ -85,71 +98,168 @@ class _Axis:
         names = list(components(values_at(problem, point)))
         if name not in names:
             raise ValueError(f"name must be one number among the parameters, {names}; got {name!r}")
-        self._problem, self._row, self._point = problem, names.index(name), point
-        (moving,) = np.nonzero(flat_and_slopes(problem, 0.1 + 0 * point)[1][self._row])
+        self._problem, self._name, self._point = problem, name, point
+        (moving,) = np.nonzero(slopes_at(problem, 0.1 + 0 * point)[names.index(name)])
         if len(moving) != 1:
             raise ValueError(
                 f"{name!r} cannot be held alone, as its range depends on other parameters"
             )
         self.coordinate = int(moving[0])
+        self._bounded, self._has_end = (flags[self.coordinate] for flags in ranges_of(problem))
 
     def value_at(self, place: float) -> float:
         """Give the parameter for a value of the coordinate."""
         point = np.where(np.arange(len(self._point)) == self.coordinate, place, self._point)
-        return float(flat_and_slopes(self._problem, point)[0][self._row])
+        return float(components(values_at(self._problem, point))[self._name])
 
-    def end(self, side: int, bounded: bool) -> float:
+    def end(self, side: int) -> float:
         """Give an end of the parameter's range."""
-        return self.value_at(side * 1e4) if bounded else side * np.inf
+        return self.value_at(side * (_FAR_OUT if self._bounded else np.inf))
 
-    def place_of(self, value: float, bounded: bool) -> float:
+    def place_of(self, value: float) -> float:
         """Undo `value_at`."""
-        low, high = sorted(self.end(side, bounded) for side in (-1, 1))
+        low, high = sorted(map(self.end, (-1, 1)))
         if not low < value < high:
             raise ValueError(
                 f"values must lie strictly between {low:g} and {high:g}, got {value:g}"
             )
-        return optimize.brentq(lambda z: self.value_at(z) - value, -80, 80) if bounded else value
+        if not self._has_end:
+            return value
+        most = _LOGS if self._bounded else _LOGS * abs(value) + 1
+        return optimize.brentq(lambda z: self.value_at(z) - value, -most, most)
 
 
-def _height(climber: Climber, arrived: bool) -> Search[_Top]:
-    runs = (yield Request(climber.point[None], climber.seeds(8)))[0]
-    if sd_of(runs) > 0.02:
-        runs = (yield Request(climber.point[None], climber.seeds(_N_RUNS)))[0]
-    height = float(height_of(runs))
-    return _Top(climber.point, height, noise_of(height, sd_of(runs), len(runs)), arrived)
+class _Profiler:
+    """Goes out from a fit's top on both sides. It has the tops so far at every moment."""
 
+    def __init__(self, name: str, values: np.ndarray | None, level: float) -> None:
+        self._name, self._values, self._level = name, values, level
+        self.tops: list[_Top] = []
 
-def _walk_out(
-    best: Climber, top: _Top, k: int, side: int, places: Sequence[float] | None, depth: float
-) -> Search[list[_Top]]:
-    """Go out from the top on one side: through `places`, or until the profile is `depth` down."""
-    climber, tops = best.moved_to(best.point), [top]
-    climber.hold(k)
-    edge, most = best.edges.get(k), 3.0 if best.bounded[k] else np.inf
-    step = min(2 * _SPACING * np.linalg.norm(best.steps()[:, k]) or best.scales[k], most / 3)
-    if places is None and edge is not None and edge.side in (0, side):
-        return []
-    if edge is not None and edge.inside is not None:
-        step = max(abs(edge.inside - top.point[k]) - 1.5, 0.5) if best.bounded[k] else step
-    for place in [None] * _MAX_POINTS if places is None else places:
-        last, before = tops[-1].point, tops[max(len(tops) - 2, 0)].point
-        held = np.arange(len(last)) == k
-        place = last[k] + side * step if place is None else place
-        # Start from the better of the last point and the line through the last two.
-        share = np.clip((place - last[k]) / ((last[k] - before[k]) or np.inf), 0, 2)
-        guesses = np.where(held, place, [last, last + share * (last - before)])
-        climber.point = guesses[np.argmax(height_of((yield Request(guesses, best.seeds(4)))))]
-        arrived = not climber.free.any() and not climber.edges
-        if not arrived:
-            yield from climber.climb(ROUGH)
-            arrived = yield from climber.climb(FAIR, 10)
-        tops.append((yield from _height(climber, arrived)))
-        was, now = (np.sqrt(2 * max(top.height - x.height, 0)) for x in tops[-2:])
-        if places is None and now**2 / 2 > depth + 3 * min(tops[-1].error, 1):
-            break
-        step = min(min(step, most) * np.clip(_SPACING / max(now - was, 1e-3), 0.3, 2), most)
-    return tops[1:]
+    def _top(self, climber: Climber, arrived: bool) -> _Top:
+        surface, point = self._search.surface, climber.point[None]
+        runs = surface.answer(Request(point, surface.seeds(ENOUGH_RUNS), climber.policy_point))[0]
+        wanted = min(
+            (sd_of(runs) / _PRECISE) ** 2, _MOST_RUNS, max(surface.most_runs // 4, 2 * len(runs))
+        )
+        if wanted > len(runs):
+            runs = np.append(
+                runs,
+                surface.answer(
+                    Request(point, surface.seeds(int(wanted) - len(runs) + 1), climber.policy_point)
+                ),
+            )
+        position = to_positions(surface.problem.limits, climber.point)
+        self.tops.append(_Top(position, *estimate_of(runs), arrived))
+        return self.tops[-1]
+
+    def _walk_out(self, top: _Top, k: int, side: int, places: Sequence[float] | None) -> None:
+        """Go out on one side: through `places`, or until the profile is below the cutoff."""
+        surface, best = self._search.surface, self._search.best
+        climber, edge, points, roots = (
+            best.moved_to(best.point),
+            best.edges.get(k),
+            [best.point],
+            [0.0],
+        )
+        climber.hold(k)
+        if places is None and edge is not None and edge.side in (0, side):
+            return
+        most, way = _LONGEST if best.bounded[k] else np.inf, best.axes() @ best.axes()[k]
+        step = min(_SPACING * np.sqrt(way[k]) or best.scales[k], most / 3)
+        if edge is not None and edge.inside is not None and best.bounded[k]:
+            step = max(abs(edge.inside - best.point[k]) - most / 2, _SPACING)
+        for place in [None] * _MAX_POINTS if places is None else places:
+            last = points[-1]
+            place = last[k] + side * step if place is None else place
+            # Start from the better of the last point and the line that the tops have followed.
+            ahead = last + (place - last[k]) / (way[k] or np.inf) * way
+            guesses = np.where(np.arange(len(last)) == k, place, [last, ahead])
+            heights = height_of(
+                surface.answer(
+                    Request(
+                        guesses,
+                        surface.seeds(4),
+                        guesses[1] if climber.is_small else climber.anchor,
+                    )
+                )
+            )
+            climber = climber.moved_to(guesses[np.argmax(heights)])
+            arrived = bool(climber.held.all()) or surface.follow(climber.climb(FAIR, _MAX_ROUNDS))
+            found = self._top(climber, bool(arrived))
+            points.append(climber.point)
+            loss = top.height - found.height
+            roots.append(np.sign(loss) * np.sqrt(2 * abs(loss)))
+            way = points[-1] - points[max(len(points) - 3, 0)]
+            depth = stats.chi2.ppf(self._level, 1) / 2 + _BEYOND + _CLEAR * min(found.error, 1)
+            if places is None and loss > depth:
+                break
+            rise = max(abs(roots[-1] - roots[-2]), _SPACING / _WIDENING)
+            step = min(min(step, most) * max(_SPACING / rise, _WIDENING**-3), most)
+
+    def trace(self, search: Fit) -> None:
+        """Find the tops. If one is above the fit's own, the fit moves there."""
+        self._search, self.tops = search, []
+        search.sharpen(eager=search.best.is_small)
+        for move in range(_MAX_MOVES + 1):
+            search.stage, best = "profile", search.best
+            axis, top = _Axis(search.surface.problem, self._name, best.point), self._top(best, True)
+            if not np.isfinite(top.height):
+                raise ValueError("there is no profile, as the filter fails wherever the fit went")
+            k, sides = axis.coordinate, list[Any]([None, None])
+            if self._values is not None:
+                places = np.unique([*map(axis.place_of, self._values)])[: None if move == 0 else 0]
+                sides = [places[places < best.point[k]][::-1], places[places >= best.point[k]]]
+            for side, places in zip((-1, 1), sides, strict=True):
+                self._walk_out(top, k, side, places)
+            peak = max(self.tops, key=lambda x: x.height - _CLEAR * x.error)
+            if peak.height - top.height < _HIGHER + _CLEAR * np.hypot(peak.error, top.error):
+                return
+            if move < _MAX_MOVES:
+                search.move_to(peak.position, peak.height)
+        warn("the profile keeps finding higher tops than its fit: try more starts", UserWarning)
+
+    def result(self, search: Fit, interrupted: bool) -> Profile:
+        """Give what has been found so far."""
+        problem, name, fitted = (
+            search.surface.problem,
+            self._name,
+            search.result(interrupted and not search.verdict),
+        )
+        position = to_positions(problem.limits, search.best.point)
+        tops = self.tops or [_Top(position, search.best.value, np.nan, False)]
+        positions, heights, errors, arrived = map(np.array, zip(*tops, strict=True))
+        points, axis = to_points(problem.limits, positions), _Axis(problem, name, search.best.point)
+        z = points[:, axis.coordinate]
+        order = np.lexsort((-heights, z))
+        order = order[np.unique(z[order], return_index=True)[1]]  # the highest at each place
+        ends, cutoff = interval_of(z[order], heights[order], errors[order], self._level)
+        beyond = [
+            np.nan if interrupted or self._values is not None else axis.end(x) for x in (-1, 1)
+        ]
+        interval = [axis.value_at(x) if np.isfinite(x) else beyond[k] for k, x in enumerate(ends)]
+        values = np.array([*map(axis.value_at, z[order])])
+        if axis.end(-1) > axis.end(1):
+            interval, order, values = interval[::-1], order[::-1], values[::-1]
+        if interrupted:
+            warn("profile was interrupted, and gives the values so far", UserWarning)
+        elif np.isnan(interval).any():
+            warn(
+                f"the interval for {name!r} reaches beyond the values given: widen them",
+                UserWarning,
+            )
+        if not interrupted and not (arrived.all() and np.isfinite(heights).all()):
+            warn(
+                "the profile has not converged at every value, so it may be too low there",
+                UserWarning,
+            )
+        if self._values is not None:
+            apart = np.abs(np.subtract.outer([*map(axis.place_of, self._values)], z[order]))
+            done = (apart.min(axis=1) < 1e-6 * (1 + np.abs(z).max())) | (not interrupted)
+            values, order = self._values[done], order[apart.argmin(axis=1)[done]]
+        params = jax.tree.map(np.asarray, dict(values_at(problem, points[order])))
+        by_value, both = (values, heights[order], errors[order], params), (interval[0], interval[1])
+        return Profile(name, *by_value, both, self._level, float(cutoff), fitted, interrupted)
 
 
 def _with_name(model: Model, name: Any, bounds: Any, prior: Any) -> Any:
@@ -179,15 +289,18 @@ def profile(
     method: str = "auto",
     optimizer: Any = None,
     n_steps: int | None = None,
-    starts: Mapping[str, Any] | None = None,
+    starts: Mapping[str, Any] | Joint | None = None,
+    n_starts: int | None = None,
+    max_particles: int | None = None,
     filter: FilterFunction = sqmc,
     devices: Sequence[Any] | None = None,
     progress: bool = True,
+    checkpoint: str | PathLike[str] | None = None,
 ) -> Profile:
     """Fit the model, and then again with one parameter held at each of some values.
 
-    The other arguments are those of `fit`. They set the first fit, from which each point is then
-    climbed to by Newton's method.
+    The other arguments are those of `fit`. They set the first fit, and each point is then
+    climbed to from its neighbour. Ctrl-C returns the points so far.
 
     Args:
         name: A parameter, or one number in it, such as "beta[0]" or "rates.birth".
@@ -197,11 +310,9 @@ def profile(
     Returns:
         A `Profile`.
     """
-    key = checks.as_key(key)
     problem = pose(model, data, n_particles, _with_name(model, name, bounds, prior), prior, filter)
-    steps = check_steps(method, optimizer, n_steps)
-    positions = problem.space.starts(model, starts, None)
-    if not checks.is_concrete((key, problem, positions, values, level)):
+    call = Call.of(key, problem, starts, n_starts, max_particles, method, optimizer, n_steps)
+    if not checks.is_concrete((call[:3], values, level)):
         raise TypeError("profile cannot run under jit or vmap")
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}")
@@ -209,62 +320,18 @@ def profile(
         values = np.asarray(values, float)
         if values.ndim != 1 or not values.size or not np.isfinite(values).all():
             raise ValueError(f"values must be a list of finite numbers, got {values}")
-    _Axis(problem, name, np.asarray(positions[0]))  # a wrong name is refused before the fit
-    with Driver(progress, None, " runs", QUIET_SECONDS) as driver:
-        search = Fit(key, problem, positions, check_devices(devices), driver)
-        search.run(*steps, assess=True)
-        tell(search, fitted := search.result(False), steps[2])
-        surface, best = search.surface, search.best
-        surface.sharpen(best.point, best.steps(), eager=True)
-        axis = _Axis(surface.problem, name, best.point)
-        k, bounded = axis.coordinate, best.bounded[axis.coordinate]
-        (top,) = surface.follow(_height(best, True))
-        if not np.isfinite(top.height):
-            raise ValueError("there is no profile, as the filter fails wherever the fit went")
-        places, sides = None, list[Any]([None, None])
-        if values is not None:
-            places = np.array([axis.place_of(value, bounded) for value in values])
-            ordered = np.unique(places)
-            sides = [ordered[ordered < top.point[k]][::-1], ordered[ordered >= top.point[k]]]
-        depth = stats.chi2.ppf(level, 1) / 2 + 0.7
-        ways = zip((-1, 1), sides, strict=True)
-        below, above = surface.follow(*(_walk_out(best, top, k, *way, depth) for way in ways))
-    tops = [*below[::-1], top, *above]
-    return _summed_up(surface.problem, axis, bounded, name, level, tops, values, places, fitted)
+    axis = _Axis(problem, name, np.asarray(call.positions[0]))
+    for value in () if values is None else values:  # what is wrong is refused before the fit
+        axis.place_of(value)
+    profiler = _Profiler(name, values, level)
 
+    def work(search: Fit) -> None:
+        search.run(*call.steps, assess=True)
+        profiler.trace(search)
 
-def _summed_up(
-    problem: Problem,
-    axis: _Axis,
-    bounded: bool,
-    name: str,
-    level: float,
-    tops: list[_Top],
-    values: np.ndarray | None,
-    places: np.ndarray | None,
-    fitted: FitResult,
-) -> Profile:
-    points, heights, errors, arrived = map(np.array, zip(*tops, strict=True))
-    z = points[:, axis.coordinate]
-    distinct = np.unique(z, return_index=True)[1]
-    ends, cutoff = interval_of(z[distinct], heights[distinct], errors[distinct], level)
-    beyond = [axis.end(side, bounded) if values is None else np.nan for side in (-1, 1)]
-    interval = [axis.value_at(z) if np.isfinite(z) else beyond[k] for k, z in enumerate(ends)]
-    if axis.end(-1, bounded) > axis.end(1, bounded):
-        interval.reverse()
-    if np.isnan(interval).any():
-        warn(f"the interval for {name!r} reaches beyond the values given: widen them", UserWarning)
-    if not arrived.all() or not np.isfinite(heights).all():
-        warn(
-            "the profile has not converged at every value, so it may be too low there", UserWarning
-        )
-    if places is None:
-        values = np.array([axis.value_at(place) for place in z])
-        order = np.argsort(values)
-        values = values[order]
-    else:
-        order = np.searchsorted(z, places, side="right") - 1
-    params = jax.tree.map(np.asarray, dict(values_at(problem, points[order])))
-    assert values is not None
-    by_value = values, heights[order], errors[order], params
-    return Profile(name, *by_value, (interval[0], interval[1]), level, float(cutoff), fitted)
+    options = {"name": name, "values": digest(values), "level": repr(level)}
+    search, interrupted = call.carry_out("profile", work, devices, progress, checkpoint, **options)
+    found = profiler.result(search, interrupted)
+    if not interrupted:
+        tell(search, found.fit, call.steps[2])
+    return found

@@ -3,42 +3,36 @@
 The differences are taken along a basis whose steps each lower the objective by about the same
 `drop`: far enough to rise above the noise, and no further. That makes them blind to the units, and
 keeps the quadratic well conditioned. All points share their seeds.
+
+Both ends of d steps give the slope and the Hessian's diagonal. The rest of it comes from all pairs
+of steps, at d² points, or for nothing from the outer product of each observation's slope, which is
+Fisher's scoring.
+
+References:
+    Berndt, Hall, Hall and Hausman (1974), Estimation and inference in nonlinear structural models.
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
+from scipy import signal
 
+from sqmc_jax.inference.fitting.noise import height_of
 from sqmc_jax.inference.fitting.surface import Request, Search
 
-_MAX_RESIZES = 10
-_LEAST_DROP = 0.04
-
-
-def height_of(values: np.ndarray) -> np.ndarray:
-    """Average runs along the last axis, undoing the bias of their logs where that can be told."""
-    finite = np.isfinite(values)
-    count = finite.sum(axis=-1)
-    mean = np.where(finite, values, 0).sum(axis=-1) / np.maximum(count, 1)
-    if values.shape[-1] >= 8:
-        squares = np.where(finite, values - mean[..., None], 0) ** 2
-        mean = mean + np.minimum(squares.sum(axis=-1) / np.maximum(count - 1, 1), 1) / 2
-    return np.where(count > 0, mean + np.log(np.maximum(count, 1) / values.shape[-1]), -np.inf)
-
-
-def sd_of(values: np.ndarray) -> float:
-    """Give the standard deviation of one run. Runs that failed count as a likelihood of zero."""
-    finite = values[np.isfinite(values)]
-    if len(finite) < 2:
-        return np.inf
-    return float(np.sqrt(np.var(finite, ddof=1) + len(values) / len(finite) - 1))
-
-
-def noise_of(height: float, sd: float, n_runs: int) -> float:
-    """Give the error of an average of runs, which is never less than its rounding."""
-    return max(sd / np.sqrt(n_runs), 4 * float(jnp.finfo(float).eps) * abs(height), 1e-6)
+FURTHEST = 1e12  # that anything moves or is scaled
+_MAX_RESIZES, _MOST_STRETCH, _MOST_SHRINKAGE = 10, 10, 100  # tries, and the factors of each
+_FAINT = 0.02  # a curvature, over the drop, that higher terms can give to a flat direction
+CLEAR = 4  # errors by which a difference must stand out
+_DOUBT = 0.5  # the relative error of an expected curvature, such as the outer product
+_LEAST_SHARE = 0.25  # of that curvature, which is kept whatever a second difference says
+_MOST_TERM = 10  # one step's difference is cut to this, over the root of the drop: it is an outlier
+_MOST_EXCESS = 0.4  # the share of a curvature that its quartic term may be, for a series to hold
+_WIDTH = 3  # of a coordinate, over a step along it that proved quadratic
+_PENALTIES = np.append(0, np.geomspace(1e-3, FURTHEST, 46))  # of Levenberg and Marquardt
+_OFF_A_SADDLE = -3, -1, 1, 3  # lengths of the steps along a way up
 
 
 class Quadratic(NamedTuple):
@@ -62,7 +56,12 @@ class Quadratic(NamedTuple):
     @property
     def floor(self) -> float:
         """The least curvature that can be told from none."""
-        return 0.02 * self.drop + self.noise
+        return _FAINT * self.drop + min(self.noise, self.drop / (2 * CLEAR))
+
+    @property
+    def is_flat(self) -> np.ndarray:
+        """Which steps show no curvature."""
+        return np.abs(np.diag(self.curvature)) < CLEAR * self.floor
 
     def concave(self) -> np.ndarray:
         """Give the curvature with each eigenvalue made positive, so that Newton's step goes up."""
@@ -77,8 +76,33 @@ class Quadratic(NamedTuple):
     def way_up(self) -> np.ndarray | None:
         """Give a direction in which the objective clearly curves upwards, if there is one."""
         sizes, axes = np.linalg.eigh(self.curvature)
-        clear = 0.5 * self.drop + 4 * self.noise * np.sqrt(len(sizes))
+        clear = self.drop / 2 + CLEAR * self.noise * np.sqrt(len(sizes))
         return axes[:, 0] if len(sizes) and sizes[0] < -clear else None
+
+    def root(self) -> np.ndarray:
+        """Give a root of the covariance of the coordinates."""
+        sizes, axes = np.linalg.eigh(self.concave())
+        return self.basis @ axes / np.sqrt(sizes)
+
+    def widths(self) -> np.ndarray:
+        """Give a length for each coordinate whose step, along it alone, was felt at both ends."""
+        ends = np.abs(np.abs(self.slope) + np.outer([-1, 1], np.diag(self.curvature) / 2))
+        return _WIDTH * np.abs(self.basis[:, 2 * ends[0] > ends[1]]).max(axis=1, initial=0)
+
+    def steps(self, units: np.ndarray, tries: Sequence[tuple[float, float]]) -> np.ndarray:
+        """Give Newton's step for each try: held within a radius of units, and times a factor."""
+        curvature, scaled, steps = self.concave(), self.basis / units[:, None], []
+        for radius, factor in tries:
+            for penalty in _PENALTIES * self.drop:
+                step = np.linalg.solve(curvature + penalty * scaled.T @ scaled, self.slope)
+                if np.abs(scaled @ step).max(initial=0) <= radius:
+                    break
+            steps.append(factor * step)
+        if (way := self.way_up()) is not None:
+            steps += [steps[0] + length * way for length in _OFF_A_SADDLE]
+        return (
+            np.array(steps)[np.sort(np.unique(steps, axis=0, return_index=True)[1])] @ self.basis.T
+        )
 
     def along(self, kept: np.ndarray) -> "Quadratic":
         """Keep some steps of the basis."""
@@ -86,77 +110,106 @@ class Quadratic(NamedTuple):
         return self._replace(basis=self.basis[:, kept], slope=self.slope[kept], curvature=curvature)
 
 
-def either_way(
-    centre: np.ndarray, steps: np.ndarray, seeds: np.ndarray, height: float
-) -> Search[tuple[np.ndarray, np.ndarray]]:
-    """Give the slope and the curvature along each row of `steps`, infinite where a run fails."""
-    if not len(steps):
-        return np.zeros(0), np.zeros(0)
-    values = yield Request(np.concatenate([centre + steps, centre - steps]), seeds, centre)
-    ahead, behind = height_of(values).reshape(2, -1) - height
-    finite = np.isfinite(ahead + behind)
-    return (np.where(finite, ahead, 0) - np.where(finite, behind, 0)) / 2, -ahead - behind
+class Gauge(NamedTuple):
+    """How differences are taken about a centre, whose `height` is that by the same seeds.
 
-
-def _resized(
-    centre: np.ndarray,
-    basis: np.ndarray,
-    reach: np.ndarray,
-    seeds: np.ndarray,
-    height: float,
-    drop: float,
-) -> Search[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Stretch each step until it loses about `drop`, or some coordinate has moved by its reach."""
-    with np.errstate(divide="ignore"):
-        longest = np.min(reach[:, None] / np.abs(basis), axis=0, initial=np.inf)
-    size = np.minimum(1, longest)
-    short, long = np.zeros_like(size), np.full_like(size, np.inf)
-    slope, curvature, todo = 0 * size, 0 * size, size > 0
-    for attempt in range(_MAX_RESIZES):
-        steps = (basis * size).T[todo]
-        slope[todo], curvature[todo] = yield from either_way(centre, steps, seeds, height)
-        ratio = np.abs(curvature) / (2 * drop)
-        todo &= (ratio > 2) | ((ratio < 0.5) & (size < longest))
-        if not todo.any() or attempt == _MAX_RESIZES - 1:
-            break
-        short, long = np.where(ratio < 1, size, short), np.where(ratio > 1, size, long)
-        wanted = size * np.where(ratio < np.inf, np.clip(ratio, 0.01, 1e4), 16) ** -0.5
-        between = np.sqrt(short * np.where(long < np.inf, long, 0))
-        wanted = np.where((wanted > 1.1 * short) & (wanted < long / 1.1), wanted, between)
-        size = np.where(todo, np.minimum(wanted, longest), size)
-    return basis * size, slope, np.where(np.isfinite(curvature), curvature, 2 * drop)
-
-
-def measure(
-    centre: np.ndarray,
-    at_centre: np.ndarray,
-    basis: np.ndarray,
-    reach: np.ndarray,
-    seeds: np.ndarray,
-    *,
-    fine: bool,
-) -> Search[Quadratic]:
-    """Measure the quadratic. `at_centre` has runs there, of which the first are with `seeds`.
-
-    A fine one takes longer steps beside the noise, and double steps to cancel the next two terms.
+    Attributes:
+        reach: The furthest that each coordinate may move.
     """
-    height, sd = float(height_of(at_centre[: len(seeds)])), sd_of(at_centre)
-    noise = noise_of(height, sd, len(seeds))
-    drop = max(_LEAST_DROP, (20 if fine else 8) * noise)
-    basis, slope, own = yield from _resized(centre, basis, reach, seeds, height, drop)
-    first, second = np.array([*itertools.combinations(range(len(own)), 2)], int).reshape(-1, 2).T
-    both = (yield from either_way(centre, (basis[:, first] + basis[:, second]).T, seeds, height))[1]
-    # Beyond this, the pair has met a wall that says nothing of the centre.
-    sizes = np.maximum(np.abs(own), drop)
-    most = 1.1 * np.sqrt(sizes[first] * sizes[second])
-    curvature = np.zeros((len(own), len(own)))
-    curvature[first, second] = curvature[second, first] = np.clip(
-        np.where(np.isfinite(both), both - own[first] - own[second], 0) / 2, -most, most
-    )
-    if fine:
-        far_slope, far_curvature = yield from either_way(centre, 2 * basis.T, seeds, height)
-        excess = (far_curvature / 4 - own) / 3
-        uneven = np.abs(excess) > 0.4 * np.abs(own) + 2 * noise  # too far out for a series
-        slope = slope - np.where(uneven, 0, (far_slope / 2 - slope) / 3)
-        own = own - np.where(uneven, 0, excess)
-    return Quadratic(centre, basis, height, slope, curvature + np.diag(own), sd, noise, drop)
+
+    centre: np.ndarray
+    height: float
+    sd: float
+    noise: float
+    drop: float
+    reach: np.ndarray
+    seeds: np.ndarray
+    anchor: np.ndarray
+
+    def either_way(self, steps: np.ndarray, *, by_step: bool = False) -> Search[np.ndarray]:
+        """Give for each row of `steps` the curvature, the slope and, if asked, its terms.
+
+        The curvature is infinite where a run fails.
+        """
+        if not len(steps):
+            return np.zeros((0, 2))
+        points = np.concatenate([self.centre + steps, self.centre - steps])
+        runs = np.atleast_3d((yield Request(points, self.seeds, self.anchor, by_step)))
+        ahead, behind = height_of(runs.swapaxes(1, 2)).reshape(2, len(steps), -1)
+        finite = np.isfinite(ahead + behind)[:, :1]
+        slopes = (np.where(finite, ahead, 0) - np.where(finite, behind, 0)) / 2
+        return np.column_stack([2 * self.height - ahead[:, 0] - behind[:, 0], slopes])
+
+    def resized(
+        self, basis: np.ndarray, slack: float, *, by_step: bool = False
+    ) -> Search[tuple[np.ndarray, np.ndarray]]:
+        """Stretch each step until it loses `drop`, within a factor of `slack`, or is out of reach.
+
+        Give the factors, and the differences there.
+        """
+        with np.errstate(divide="ignore"):
+            longest = np.min(self.reach[:, None] / np.abs(basis), axis=0, initial=np.inf)
+        size = np.minimum(1, longest)
+        short, long, todo = np.zeros_like(size), np.full_like(size, np.inf), size > 0
+        found = yield from self.either_way((basis * size).T, by_step=by_step)
+        for _ in range(_MAX_RESIZES):
+            ratio = np.abs(found[:, 0]) / (2 * self.drop)
+            felt = np.maximum(ratio, np.sum(found[:, 2:] ** 2, axis=1) / (2 * self.drop))
+            todo &= (ratio > slack) | ((felt < 1 / slack) & (size < longest))
+            if not todo.any():
+                break
+            short, long = np.where(ratio < 1, size, short), np.where(ratio > 1, size, long)
+            root = np.sqrt(np.where(ratio < np.inf, ratio, _MOST_STRETCH))
+            wanted = size / np.clip(root, 1 / _MOST_STRETCH, _MOST_SHRINKAGE)
+            # Where it is no quadratic, that may undo the last try. Then halve the bracket.
+            between = np.sqrt(short * np.where(long < np.inf, long, 0))
+            wanted = np.where((wanted > 1.1 * short) & (1.1 * wanted < long), wanted, between)
+            size = np.where(todo, np.minimum(wanted, longest), size)
+            found[todo] = yield from self.either_way((basis * size).T[todo], by_step=by_step)
+        found[:, 0] = np.where(np.isfinite(found[:, 0]), found[:, 0], 2 * self.drop)
+        return size, found
+
+    def _quadratic(self, basis: np.ndarray, slope: np.ndarray, curvature: np.ndarray) -> Quadratic:
+        return Quadratic(self.centre, basis, self.height, slope, curvature, *self[2:5])
+
+    def by_pairs(self, basis: np.ndarray, *, fine: bool) -> Search[Quadratic]:
+        """Measure the whole Hessian. If `fine`, double steps cancel the next two terms."""
+        size, found = yield from self.resized(basis, slack=2)
+        basis, (own, slope) = basis * size, found.T
+        first, second = (
+            np.array([*itertools.combinations(range(len(own)), 2)], int).reshape(-1, 2).T
+        )
+        both = (yield from self.either_way((basis[:, first] + basis[:, second]).T))[:, 0]
+        # A pair that shows more than the two steps can give has met a wall, far from the centre.
+        sizes = np.maximum(np.abs(own), self.drop)
+        most = 1.1 * np.sqrt(sizes[first] * sizes[second])
+        curvature = np.zeros((len(own), len(own)))
+        curvature[first, second] = curvature[second, first] = np.clip(
+            np.where(np.isfinite(both), both - own[first] - own[second], 0) / 2, -most, most
+        )
+        if fine:
+            far_curvature, far_slope = (yield from self.either_way(2 * basis.T)).T
+            excess = (far_curvature / 4 - own) / 3
+            holds = np.abs(excess) <= _MOST_EXCESS * np.abs(own) + 2 * self.noise
+            slope = slope - np.where(holds, (far_slope / 2 - slope) / 3, 0)
+            own = own - np.where(holds, excess, 0)
+        return self._quadratic(basis, slope, curvature + np.diag(own))
+
+    def by_scoring(self, basis: np.ndarray, window: int) -> Search[Quadratic]:
+        """Measure along the steps alone, and correct the outer product by what they show.
+
+        The terms are first summed over a window, as a twisted run spreads each observation's
+        slope over the steps near it (Newey and West, 1987).
+        """
+        size, found = yield from self.resized(basis, slack=16, by_step=True)
+        own, slope, most = found[:, 0], found[:, 1], _MOST_TERM * self.drop**0.5
+        terms = signal.convolve2d(np.clip(found[:, 2:], -most, most), np.ones((1, window)))
+        outer = terms @ terms.T / window
+        before = np.diag(outer) + self.noise**2 * _FAINT
+        doubt = (_DOUBT * np.maximum(before, own)) ** 2
+        after = before + (own - before) * doubt / (doubt + 3 * self.noise**2)
+        after = np.maximum(after, _LEAST_SHARE * before)
+        shrink = np.sqrt(np.minimum(after / before, 1))
+        curvature = outer * np.outer(shrink, shrink)
+        np.fill_diagonal(curvature, after)
+        return self._quadratic(basis * size, slope, curvature)

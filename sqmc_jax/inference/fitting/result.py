@@ -9,7 +9,7 @@ from jax import Array
 
 from sqmc_jax._support.checks import import_extra, is_concrete
 from sqmc_jax._support.compiling import static
-from sqmc_jax.data.frames import components
+from sqmc_jax.data.frames import components, joined
 from sqmc_jax.inference.target.parameters import named_params
 
 
@@ -35,6 +35,9 @@ class FitResult:
         aic: Akaike's criterion.
         method: "gradient" or "iterated".
         interrupted: Whether Ctrl-C ended the fit early.
+        n_particles: The size of the filter at the end. It is raised if a run is too noisy.
+        searches: A DataFrame with a row for each start: where it ended, its log-likelihood there,
+            and why it `stopped`.
         trace: The fitted parameters by name, of shape (starts, steps, ...). A start that ended
             early repeats its last values.
         objective: The estimated log-likelihood plus log-prior, of shape (starts, steps).
@@ -57,6 +60,11 @@ class FitResult:
     method: str = static("gradient")
     interrupted: bool = static(False)
     _n_free: int | None = static(None)
+    # Nor have those of format 2 these.
+    n_particles: int | None = static(None)
+    _ends: Any = None  # the parameters at which each start ended, and the log-likelihoods there
+    _stops: tuple[str, ...] | None = static(None)
+    _inside: Any = None  # the estimate, with what is on a bound where the likelihood begins to fall
 
     @property
     def params(self) -> Any:
@@ -73,6 +81,16 @@ class FitResult:
     @property
     def aic(self) -> Array:
         return 2 * (self._n_free or len(self.names)) - 2 * self.log_likelihood
+
+    @property
+    def searches(self) -> Any:
+        if self.objective.ndim != 2:
+            raise ValueError("searches needs the result of one fit, not a batch of them")
+        last = jax.tree.map(lambda x: x[:, -1], (self.trace, self.objective))
+        ends, heights = self._ends or last
+        own = {"log_likelihood": np.asarray(heights), "stopped": self._stops or "took its steps"}
+        columns = joined(own.items(), components(ends, 1).items())
+        return import_extra("pandas", "plots").DataFrame(columns).rename_axis("start")
 
     def _errors(self) -> np.ndarray:
         if self.covariance is None:

@@ -1,5 +1,7 @@
 """The stages of a fit whose values are known. It has a best point at every moment."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,31 +9,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sqmc_jax._support.checkpoint import Journal
 from sqmc_jax._support.driver import Driver
 from sqmc_jax.data.frames import components
 from sqmc_jax.filtering.proposal import without_proposal
+from sqmc_jax.filtering.score import is_lack_of_gradient
 from sqmc_jax.inference.fitting import walks
 from sqmc_jax.inference.fitting.iterated import Iterated
-from sqmc_jax.inference.fitting.limits import find_limits, to_points
-from sqmc_jax.inference.fitting.newton import FINE, ROUGH, Climber
+from sqmc_jax.inference.fitting.limits import find_limits, loosened, to_points, to_positions
+from sqmc_jax.inference.fitting.newton import FAIR, FINE, MAX_ROUNDS, ROUGH, Climber
+from sqmc_jax.inference.fitting.noise import ENOUGH_RUNS, estimate_of, height_of, sd_of
 from sqmc_jax.inference.fitting.problem import (
     Problem,
-    bounded_coordinates,
-    flat_and_slopes,
+    ranges_of,
+    slopes_at,
     values_at,
 )
-from sqmc_jax.inference.fitting.quadratic import height_of, noise_of, sd_of
 from sqmc_jax.inference.fitting.result import FitResult
-from sqmc_jax.inference.fitting.surface import Request, Surface, size_up
+from sqmc_jax.inference.fitting.surface import WORK_PER_CHUNK, Request, Surface
 from sqmc_jax.inference.fitting.verdict import Verdict, judge, judge_unclimbed
 from sqmc_jax.inference.fitting.walks import Course, Optimizer, Signs
 
-N_RUNS_AFTER_STEPS = 4
-_N_STEPS, _N_FINAL_RUNS = 60, 32  # before the climb, and after it
-_MAX_ATTEMPTS, _N_FINE_ROUNDS = 8, 3
-# What differentiating raises for a model with no valid gradient. A fault of any other kind is
-# raised again by iterated filtering.
-_NO_GRADIENT = TypeError, ValueError, NotImplementedError
+N_FINAL_RUNS = 32
+_N_STEPS = 60  # of the walk
+# Where scoring follows, IF2 need only get near. Longer or bolder, it drifts far along each ridge to
+# wherever its own noise costs least, and all starts end in that one basin.
+_N_GENTLE_STEPS, _GENTLE = 20, 0.3
+_MOST_SLACK = 10  # how much better than the walk's end another point must be, however noisy
+# A start is dropped if, at its pace over the last rounds, it would take longer to catch up.
+_PACE_ROUNDS, _CATCH_UP_ROUNDS = 2, 5
+_TWIST_WITHIN = 30  # sds of a run: once it promises less, scoring is held up by the noise
+_MAX_ATTEMPTS, _N_ROUNDS = 4, 8  # of the finish, and in each before it tries a better filter
 
 
 class Fit:
@@ -40,21 +48,51 @@ class Fit:
     Attributes:
         climbers: One for each start.
         verdict: On the best of them, once there is one.
+        stage: What it is doing, for the progress line.
     """
 
     def __init__(
-        self, key: Array, problem: Problem, starts: Array, devices: tuple[Any, ...], driver: Driver
+        self,
+        key: Array,
+        problem: Problem,
+        starts: np.ndarray,
+        max_particles: int,
+        devices: tuple[Any, ...],
+        driver: Driver,
+        journal: Journal,
     ) -> None:
         self._key, last = jax.random.split(key)
-        self._seeds = np.asarray(jax.random.key_data(jax.random.split(last, N_RUNS_AFTER_STEPS)))
-        self._devices, self._driver, self._starts = devices, driver, np.asarray(starts, float)
-        self.surface = Surface(problem, self._seeds.ravel(), devices, driver.report)
+        self._seeds = np.asarray(jax.random.key_data(jax.random.split(last, N_FINAL_RUNS)))[:, :2]
+        self.surface = Surface(problem, self._seeds[0], max_particles, devices, journal, self._tick)
+        self._driver, self._starts, self.stage = driver, np.asarray(starts, float), "start"
         self.verdict: Verdict | None = None
-        self._opening: list[Course] = []
         self._chunks: list[Course] = []
         self._chosen: int | None = None
-        self._method, self._likelihood = "gradient", (np.nan, np.nan)
+        self._method, self._likelihood, self._stops = "gradient", (np.nan, np.nan), dict[int, str]()
         self._place(self._starts)
+
+    def run(self, method: str, optimizer: Any, n_steps: int | None, assess: bool) -> None:
+        """Take so many steps, or as many as it needs. Then judge the best point, if asked."""
+        if n_steps is None:
+            self._find_limits()
+            self._find_scales()
+            self._get_near(method)
+            self._race()
+            self._finish()
+        else:
+            self._take_steps(method, optimizer, n_steps)
+        self._conclude(assess)
+
+    def move_to(self, position: np.ndarray, value: float) -> None:
+        """Finish again, from a higher point than the best that was found."""
+        best, self.verdict, self._likelihood = self.best, None, (np.nan, np.nan)
+        self.climbers[self._best_start] = Climber(
+            to_points(self.surface.problem.limits, position), best.bounded, self.surface
+        )
+        self.best.course, self.best.value = best.course, value
+        self.surface.follow(self.best.climb(ROUGH))
+        self._finish()
+        self._conclude(assess=True)
 
     @property
     def _best_start(self) -> int:
@@ -66,13 +104,67 @@ class Fit:
         """The climber that stands highest."""
         return self.climbers[self._best_start]
 
-    def _place(self, points: np.ndarray) -> None:
-        bounded = bounded_coordinates(self.surface.problem, points.shape[1])
-        self.climbers = [Climber(point, bounded, self.surface.seeds) for point in points]
+    def _tick(self, n_runs: int) -> None:
+        best, note = self.best, self.stage
+        if np.isfinite(best.value):
+            note += f", best {best.value:.2f}"
+        if best.local is not None:
+            note += f", about {max(np.subtract(*best.local.gain()), 0):.2g} to gain"
+        self.surface.journal.notes["points"] = [self._positions([x.point for x in self.climbers])]
+        self._driver.report(n_runs, note)
 
-    def _course(self) -> Course:
+    def _positions(self, points: Any) -> np.ndarray:
+        return to_positions(self.surface.problem.limits, np.asarray(points))
+
+    def _place(self, points: np.ndarray) -> None:
+        bounded, self._ends = ranges_of(self.surface.problem)
+        self.climbers = [Climber(point, bounded, self.surface) for point in points]
+
+    def _set_limits(self, limits: np.ndarray | None) -> None:
+        """Put all that is known on another scale."""
+
+        def moved(points: Any) -> np.ndarray:
+            return to_points(limits, self._positions(points))
+
+        before, self._starts = self.climbers, moved(self._starts)
+        self._chunks = [chunk._replace(points=moved(chunk.points)) for chunk in self._chunks]
+        courses = [[(moved(point), value) for point, value in old.course] for old in before]
+        points = moved([old.point for old in before])
+        self.surface.problem = self.surface.problem.replace(limits=limits)
+        self._place(points)
+        for new, old, course in zip(self.climbers, before, courses, strict=True):
+            new.value, new.course = old.value, course
+
+    def _find_limits(self) -> None:
+        self._set_limits(find_limits(self.surface, self._starts))
+
+    def _loosen(self) -> bool:
+        """Drop the limits that held at the start but do not here. Tell whether there were any."""
+        if (limits := loosened(self.surface, self.best.point)) is not None:
+            self._set_limits(limits)
+        return limits is not None
+
+    def _find_scales(self) -> None:
+        """Climb a little in the unbounded coordinates alone, where those are wildly off.
+
+        They may have any size, and a walk would blow up the variances before it found that.
+        One whose starts differ has had its size from the user.
+        """
+        known = np.ptp(self._starts, axis=0) > 0
+        points = np.array([self.surface.follow(x.find_scales(known)) for x in self.climbers])
+        if not np.array_equal(points, self._starts):
+            values = height_of(self._runs_at(self._starts))[:, None]
+            self._chunks = [Course(self._starts[:, None], values, np.isfinite(values))]
+            self._starts = points
+            self._place(points)
+
+    def _runs_at(self, points: Any, anchor: Any = None) -> np.ndarray:
+        count = ENOUGH_RUNS // (1 if self.best.is_small or anchor is not None else 2)
+        return self.surface.answer(Request(np.asarray(points), self.surface.seeds(count), anchor))
+
+    def _course(self, skipped: int = 0) -> Course:
         blank = self._starts[:, None][:, :0]
-        chunks = Course(blank, blank[..., 0], blank[..., 0] > 0), *self._chunks
+        chunks = Course(blank, blank[..., 0], blank[..., 0] > 0), *self._chunks[skipped:]
         return Course(*(np.concatenate(parts, axis=1) for parts in zip(*chunks, strict=True)))
 
     def _report(self, chunk: Course) -> None:
@@ -80,118 +172,130 @@ class Fit:
         for k, climber in enumerate(self.climbers):
             climber.point = chunk.points[k, -1]
             climber.value = np.fmax(chunk.objective[k, -1], -np.inf)
-        self._driver.report(chunk.good.size, f"objective {self.best.value:.2f}")
+        self._tick(chunk.good.size)
 
-    def _walk(self, problem: Problem, walker: Any, n_steps: int) -> None:
-        self._chunks = list(self._opening)
-        options: Any = {"devices": self._devices, "report": self._report}
-        work = size_up(problem)[0]
-        walks.walk(self._key, problem, walker, self._starts, n_steps, work=work, **options)
-        self._place(walks.ends_of(self._course()))
+    def _walk(self, problem: Problem, walker: Any, n_steps: int) -> Course:
+        self.stage, surface, before = "walk", self.surface, len(self._chunks)
+        size = max(WORK_PER_CHUNK // (surface.work * len(self._starts)), 1)
+        options = size, surface.devices, surface.journal, self._report
+        walks.walk(self._key, problem, walker, self._starts, n_steps, *options)
+        self._place(walks.ends_of(course := self._course(before)))
+        return course
 
-    def _find_limits(self) -> None:
-        limits = find_limits(self.surface, self._starts)
-        self._starts = to_points(limits, self._starts)
-        self.surface.problem = self.surface.problem.replace(limits=limits)
-        self._place(self._starts)
-
-    def _find_scales(self) -> None:
-        """Climb a little in the unbounded coordinates alone, where those are wildly off.
-
-        They may have any size, and a walk would blow up the variances before it found that.
-        """
-        points = self.surface.follow(*(climber.find_scales() for climber in self.climbers))
-        if not np.array_equal(points, self._starts):
-            self._rank()
-            values = np.array([[climber.value] for climber in self.climbers])
-            self._opening = [Course(self._starts[:, None], values, np.isfinite(values))]
-            self._starts = np.array(points)
-            self._place(self._starts)
-
-    def _plain(self) -> tuple[Problem, tuple[bool, ...]]:
-        """Give the problem with no automatic proposal, which each step would have to fit anew."""
+    def _unguided(self, walker: Callable[..., Any], n_steps: int) -> Course:
+        """Walk with no automatic proposal, which each step would have to fit anew."""
         problem = self.surface.problem
         problem = problem.replace(model=without_proposal(problem.model))
-        return problem, tuple(self.best.bounded.tolist())
+        return self._walk(problem, walker(tuple(self.best.bounded.tolist())), n_steps)
 
-    def _iterate(self, n_steps: int) -> None:
-        (problem, bounded), self._method = self._plain(), "iterated"
-        self._walk(problem, Iterated(bounded), n_steps)
+    def _by_gradient(self, method: str, walk: Callable[[], Course]) -> Course | None:
+        """Take a walk that needs a gradient, unless the method is another or there is none."""
+        try:
+            return None if method == "iterated" else walk()
+        except (TypeError, ValueError, NotImplementedError) as error:
+            if method == "gradient" or not is_lack_of_gradient(error):
+                raise
+        return None
 
     def _take_steps(self, method: str, optimizer: Any, n_steps: int) -> None:
         """Walk so many steps from each start, and choose the best end."""
-        if method != "iterated":
-            try:
-                self._walk(self.surface.problem, Optimizer(optimizer), n_steps)
-            except _NO_GRADIENT:
-                if method == "gradient":
-                    raise
-                method = "iterated"
-        if method == "iterated":
+        problem, walker = self.surface.problem, Optimizer(optimizer)
+        if not self._by_gradient(method, lambda: self._walk(problem, walker, n_steps)):
+            self._method = "iterated"
             self._find_limits()
-            self._iterate(n_steps)
-        points, seeds = np.array([c.point for c in self.climbers]), self._seeds[:, :2]
-        values = self.surface.answer(Request(points, seeds))[0].mean(axis=1)
-        self._chosen = int(np.argmax(np.nan_to_num(values, nan=-np.inf)))
-        runs = self.surface.log_likelihoods(self.best.point, seeds)
-        self._likelihood = runs.mean(), noise_of(runs.mean(), sd_of(runs), len(runs))
+            self._unguided(Iterated, n_steps)
+            if self._loosen():
+                self._chunks = []
+                self._unguided(Iterated, n_steps)
+        request = Request(np.array([x.point for x in self.climbers]), self._seeds[:ENOUGH_RUNS])
+        for climber, runs in zip(self.climbers, self.surface.answer(request), strict=True):
+            climber.value = np.nan_to_num(runs.mean(), nan=-np.inf, neginf=-np.inf)
+        self._chosen = self._best_start
+        self._stops = dict.fromkeys(range(len(self.climbers)), "took its steps")
 
-    def _rank(self, *, or_start: bool = False) -> None:
-        """Run each climber's point anew. With `or_start`, it goes back if its start was better."""
-        points, seeds = np.array([c.point for c in self.climbers]), self.surface.seeds(8)
-        values = self.surface.answer(Request(points, seeds))[0]
-        for climber, height in zip(self.climbers, height_of(values), strict=True):
-            climber.value = height
-        if not or_start:
-            return
-        for k, height in enumerate(height_of(self.surface.answer(Request(self._starts, seeds))[0])):
-            if height > (old := self.climbers[k]).value + min(sd_of(values[k]), 10):
-                self.climbers[k] = Climber(self._starts[k], old.bounded, old.seeds)
-                self.climbers[k].value, self.climbers[k].course = height, old.course
+    def _get_near(self, method: str) -> None:
+        """Walk from each start. Go on from the end, or from a better point if the walk got lost."""
+        if method == "auto" and not self.best.is_small and self.surface.has_substeps:
+            method = "iterated"  # whose pass costs half a gradient, and gains more
+        opening = list(self._chunks)
+        course = self._by_gradient(method, lambda: self._unguided(Signs, _N_STEPS))
+        if course is None or (method == "auto" and not course.good.any()):
+            self._method, self._chunks = "iterated", opening
+            gentle = not self.best.is_small
+            walker = partial(Iterated, boldness=_GENTLE if gentle else 1.0)
+            course = self._unguided(walker, _N_GENTLE_STEPS if gentle else _N_STEPS)
+        peaks = np.argmax(np.nan_to_num(course.objective, nan=-np.inf), axis=1)
+        for k, old in enumerate(self.climbers):
+            points = old.point, course.points[k, peaks[k]], self._starts[k]
+            heights = height_of(runs := self._runs_at(points))
+            slack = min(sd_of(runs[0]), _MOST_SLACK)
+            chosen = int(np.argmax(heights + slack * (np.arange(len(points)) == 0)))
+            self.climbers[k] = Climber(points[chosen], old.bounded, self.surface)
+            self.climbers[k].value = heights[chosen]
 
-    def _climb_roughly(self) -> None:
-        self._rank(or_start=True)
-        self.surface.follow(*(climber.climb(ROUGH) for climber in self.climbers))
-        self._rank()
+    def _is_behind(self, climber: Climber) -> bool:
+        if len(climber.course) <= _PACE_ROUNDS:
+            return False
+        pace = (climber.value - climber.course[-1 - _PACE_ROUNDS][1]) / _PACE_ROUNDS
+        noise = np.hypot(climber.local.noise, self.best.local.noise if self.best.local else 0)
+        return climber.value + _CATCH_UP_ROUNDS * max(pace, 0) + 2 * noise < self.best.value
 
-    def _converge(self, method: str) -> None:
-        """Walk and climb roughly from each start, and go on to the top from the best."""
-        self._find_limits()
-        self._find_scales()
-        if method != "iterated":
-            try:
-                problem, bounded = self._plain()
-                self._walk(problem, Signs(bounded), _N_STEPS)
-            except _NO_GRADIENT:
-                if method == "gradient":
-                    raise
-        if method != "gradient" and not self._course().good[:, len(self._opening) :].any():
-            self._iterate(_N_STEPS)
-        self._climb_roughly()
-        surface = self.surface
-        if np.isfinite(self.best.value) and surface.sharpen(self.best.point, self.best.steps()):
-            self._climb_roughly()
-        self._chosen, best = self._best_start, self.best
-        for attempt in range(_MAX_ATTEMPTS if np.isfinite(best.value) else 0):
-            arrived = surface.follow(best.climb(FINE, _N_FINE_ROUNDS))[0]
-            if surface.sharpen(best.point, best.steps(), eager=attempt > 0 or not arrived):
-                surface.follow(best.climb(ROUGH))
-            elif arrived and not surface.follow(best.try_inside(FINE))[0]:
+    def _race(self) -> None:
+        """Climb roughly from all starts, a round at a time, and choose the highest."""
+        self.stage, surface = "race", self.surface
+        for _ in range(MAX_ROUNDS):
+            for k in (running := [k for k in range(len(self.climbers)) if k not in self._stops]):
+                if (arrived := surface.follow(self.climbers[k].round(ROUGH))) is not None:
+                    self._stops[k] = "reached a top" if arrived else "the filter failed"
+            for k in running:
+                if k not in self._stops and self._is_behind(self.climbers[k]):
+                    self._stops[k] = "could not catch up"
+            best = self.best
+            if (
+                running
+                and not best.by_pairs
+                and best.local.gain()[0] < _TWIST_WITHIN * best.local.sd
+            ):
+                surface.twist(best.point, best.stride(), best.value, best.local.sd, eager=False)
+        for climber in self.climbers if len(self.climbers) > 1 else ():
+            runs = self._runs_at([climber.point], climber.policy_point)
+            climber.value = float(height_of(runs[0]))
+        self._chosen = self._best_start
+
+    def sharpen(self, *, eager: bool = False) -> bool:
+        """Make the filter more precise, if it is too noisy at the best point. Tell if it was."""
+        best, surface = self.best, self.surface
+        sd = best.local.sd if best.local else np.inf
+        twisted = sd < np.inf and surface.twist(
+            best.point, best.stride(), best.value, sd, eager=eager
+        )
+        return twisted or surface.grow(sd)
+
+    def _finish(self) -> None:
+        """Climb finely from the best start, with a filter that is precise enough for it."""
+        self.stage, follow = "finish", self.surface.follow
+        while self._loosen() or self.sharpen():
+            follow(self.best.climb(ROUGH))
+        for attempt in range(_MAX_ATTEMPTS if self.best.local else 0):
+            efforts = [FAIR, FINE] if self.best.is_small else [FINE]
+            arrived = all(follow(self.best.climb(effort, _N_ROUNDS)) for effort in efforts)
+            unsettled = self.best.is_small and (attempt > 0 or not arrived)
+            if self._loosen() or self.sharpen(eager=unsettled):
+                follow(self.best.climb(ROUGH))
+            elif arrived and not follow(self.best.try_inside()):
                 break
-        runs = surface.log_likelihoods(best.point, surface.seeds(_N_FINAL_RUNS))
-        height = float(height_of(runs))
-        self._likelihood = height, noise_of(height, sd_of(runs), len(runs))
 
-    def run(self, method: str, optimizer: Any, n_steps: int | None, assess: bool) -> None:
-        """Take so many steps, or as many as it needs. Then judge the best point, if asked."""
-        if n_steps is None:
-            self._converge(method)
-        else:
-            self._take_steps(method, optimizer, n_steps)
+    def _conclude(self, assess: bool) -> None:
+        self.stage, surface, best = "verdict", self.surface, self.best
+        self._likelihood = estimate_of(
+            surface.log_likelihoods(best.point, self._seeds, best.policy_point)
+        )
         if assess:
-            way = judge_unclimbed if self.best.local is None else judge
-            slopes = flat_and_slopes(self.surface.problem, self.best.point)[1]
-            self.verdict = self.surface.follow(way(self.best, slopes))[0]
+            way = judge_unclimbed if best.local is None else judge
+            self.verdict = surface.follow(
+                way(best, partial(slopes_at, surface.problem), self._ends)
+            )
+            self._stops[self._best_start] = "not converged" if self.verdict.fault else "converged"
 
     def result(self, interrupted: bool) -> FitResult:
         """Give what has been found so far."""
@@ -200,25 +304,34 @@ class Fit:
             rows = [(c.course + [(c.point, c.value)] * length)[:length] for c in self.climbers]
             points = np.concatenate([points, [[point for point, _ in row] for row in rows]], axis=1)
             objective = np.hstack([objective, [[value for _, value in row] for row in rows]])
-        size = len(flat_and_slopes(problem, best.point)[0])
-        verdict = self.verdict or Verdict.unknown(size, None)
         names = np.array(list(components(values_at(problem, best.point))))
-        log_likelihood, error = self._likelihood
-        if interrupted and np.isnan(log_likelihood):
-            log_likelihood = best.value - float(problem.log_prior(jnp.asarray(best.point)))
+        verdict, inside = self.verdict or Verdict.unknown(len(names), None), best.point.copy()
+        for k, edge in best.edges.items():
+            inside[k] = inside[k] if edge.inside is None else edge.inside
+        ends, heights = map(
+            np.array, zip(*((x.point, x.value) for x in self.climbers), strict=True)
+        )
+        heights = heights - problem.log_priors(ends)
+        if not np.isnan(self._likelihood[0]):
+            heights[self._best_start] = self._likelihood[0]
+        unstopped = "interrupted" if interrupted else "ran out of rounds"
         return FitResult(
             model=self.surface.model_at(best.point),
-            log_likelihood=jnp.asarray(log_likelihood, float),
+            log_likelihood=jnp.asarray(heights[self._best_start], float),
             trace=dict(values_at(problem, points)),
             objective=jnp.asarray(objective, float),
             best_start=jnp.asarray(self._best_start),
             n_skipped=jnp.sum(~good, axis=1),
-            log_likelihood_error=jnp.asarray(error, float),
+            log_likelihood_error=jnp.asarray(self._likelihood[1], float),
             covariance=verdict.covariance,
             converged=False if interrupted else self.verdict and not verdict.fault,
             on_bound=tuple(names[verdict.on_bound].tolist()),
             flat=tuple(names[verdict.flat].tolist()),
             method=self._method,
             interrupted=interrupted,
+            n_particles=problem.n_particles,
             _n_free=len(best.point),
+            _ends=(dict(values_at(problem, ends)), heights),
+            _stops=tuple(self._stops.get(k, unstopped) for k in range(len(ends))),
+            _inside=dict(values_at(problem, inside)),
         )

@@ -1,11 +1,11 @@
-"""Estimates of the objective at many points, in batches over the devices.
+"""Estimates of the objective at many points, by a filter that can be made more precise.
 
 A search is a generator. It yields a `Request`, and is sent the objective as (points, seeds). So
-several searches can share each batch.
+several searches can go side by side, and be tested on known functions.
 """
 
-from collections.abc import Callable, Generator, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Generator
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -13,56 +13,73 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqmc_jax._support.devices import shard
+from sqmc_jax._support.checkpoint import Journal
+from sqmc_jax._support.devices import in_lanes, shard
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.randomness import as_threefry
+from sqmc_jax.filtering.score import is_lack_of_gradient
 from sqmc_jax.filtering.screening import is_noise_too_fine
 from sqmc_jax.forms.feynman_kac import lower
+from sqmc_jax.inference.fitting.noise import ENOUGH_RUNS, sd_of
 from sqmc_jax.inference.fitting.problem import Problem, values_at
+from sqmc_jax.proposals.automatic import following
+from sqmc_jax.proposals.guard import NoPolicyError
 
-_WORK_PER_BATCH, _MAX_BATCH = 2**19, 16  # particle moves, and runs, on a device
-_N_TRIALS = 8
-# The sd of a run above which twisting is tried: for real states, and for counts.
+# Work is counted in uniforms, of which a CPU core gets through some 40 million a second.
+WORK_PER_CHUNK, MAX_CHUNK = 2**24, 64  # and runs, between two looks at the keyboard
+_WORK_PER_ROUND, _RUNS_PER_ROUND = 2**28, 4096
+# The sd of a run above which twisting may repay its compilation: for real states, and for counts.
 _NOISY, _NOISY_COUNTS = 0.35, 1.5
-_MOST_TO_REFIT = 8  # free coordinates
+_EAGERNESS = 3  # by which a climb that does not settle lowers those
+_WORTH_TWISTING, _WORTH_REFITTING = 1.4, 3  # factors by which the sd must fall
+_PROGRESS = 2  # a rise, over one more than the sd, after which a policy may do better
+_MOST_TO_REFIT = 8  # free coordinates, for each point to have a policy of its own
+_EXACT = 0.003  # an sd that needs no help
+_MOST_SD = 1.5  # above it, differences in the bias of a log begin to move the maximum
+_GROWTH, _WORTH_GROWING = 4, 1.3  # of N, and the fall in sd that earns another
 
 
 class Request(NamedTuple):
-    """Points to run with each of the seeds. A policy fitted at `anchor` may serve them all."""
+    """Points to run with each of the seeds. A policy fitted at `anchor` may serve them all.
+
+    If `by_step`, a last axis has the objective and then the term of each step.
+    """
 
     points: np.ndarray
     seeds: np.ndarray
     anchor: np.ndarray | None = None
+    by_step: bool = False
 
 
 Found = TypeVar("Found")
 Search = Generator[Request, np.ndarray, Found]
 
 
-def _estimates(problem: Problem, rows: Any) -> Any:
-    def one(point: Array, seed: Array, policy: Any) -> tuple[Array, Array, Array]:
-        likelihood = problem if policy is None else problem.with_policy(policy)
-        run = likelihood.run(as_threefry(seed), problem.values(point))
-        log_prior = problem.log_prior(point)
+def _estimates(shared: tuple[Problem, Array], rows: tuple[Array, Array]) -> Any:
+    problem, count = shared
+
+    def one(point: Array, seed: Array) -> tuple[Array, ...]:
+        run, log_prior = (
+            problem.run(as_threefry(seed), problem.values(point)),
+            problem.log_prior(point),
+        )
         value = jnp.nan_to_num(run.log_likelihood + log_prior, nan=-jnp.inf, neginf=-jnp.inf)
         undefined = (run.failed_at >= 0) & jnp.any(run.n_invalid == problem.n_particles)
         usable = problem.is_inside(point)
-        if policy is not None:  # it would hit each observation to the last digit, and be overrated
+        if problem.looks_ahead:  # it could hit each observation to the last digit, and be overrated
             form = lower(problem.model_at(point))
             usable &= jnp.logical_not(is_noise_too_fine(form, problem.data))
-        return jnp.where(usable, value, jnp.nan), log_prior, undefined
+        return jnp.where(usable, value, jnp.nan), log_prior, undefined, run.log_increments
 
-    return jax.vmap(one)(*rows)
-
-
-@lru_cache(maxsize=16)
-def _program(devices: tuple[Any, ...]) -> Any:
-    return shard(_estimates, devices)
+    return in_lanes(one, rows, problem.n_particles, count)
 
 
-def size_up(problem: Problem) -> tuple[int, bool]:
-    """Give the uniforms that a run takes, and whether the state has counts."""
+_program = lru_cache(maxsize=16)(partial(shard, _estimates))
+
+
+def _size_up(problem: Problem) -> tuple[int, bool]:
+    """Give the uniforms that a particle takes in a run, and whether the state has counts."""
     found = []
 
     def measure(model: Any, data: Any) -> None:
@@ -70,13 +87,7 @@ def size_up(problem: Problem) -> tuple[int, bool]:
         found.append((form.transition_dim or 1, not all(map(is_float, jax.tree.leaves(state)))))
 
     jax.eval_shape(measure, lower(problem.model), problem.data)
-    return found[0][0] * problem.n_particles * len(problem.data), found[0][1]
-
-
-def _variance(values: np.ndarray) -> float:
-    if not np.isfinite(values).all():
-        return np.inf
-    return float(np.mean(np.var(values, axis=1, ddof=1)))
+    return found[0][0] * len(problem.data), found[0][1]
 
 
 class Surface:
@@ -85,110 +96,148 @@ class Surface:
     Attributes:
         policies: How the model is twisted: None if it is not, "shared" for a policy that serves a
             whole request, or "own" for one at each point.
+        n_steps: Those of the data that have an observation.
     """
 
     def __init__(
-        self, problem: Problem, seed: Any, devices: tuple[Any, ...], tick: Callable[[int], Any]
+        self,
+        problem: Problem,
+        seed: Any,
+        max_particles: int,
+        devices: tuple[Any, ...],
+        journal: Journal,
+        tick: Callable[[int], Any],
     ) -> None:
-        self.problem, self.random = problem, np.random.default_rng(np.asarray(seed).tolist())
+        self.problem, self._random = problem, np.random.default_rng(np.asarray(seed).tolist())
         self.policies = "shared" if problem.looks_ahead else None
-        self._program, self._tick = _program(devices), tick
-        work, self._has_counts = size_up(problem)
-        self._batch = len(devices) * min(max(_WORK_PER_BATCH // work, 1), _MAX_BATCH)
-        self._last_policy: tuple[Any, Any] = None, None
-        self._tried_at = 0.0
+        self.devices, self.journal, self.tick = devices, journal, tick
+        y = np.zeros(len(problem.data)) if problem.data.y is None else np.asarray(problem.data.y)
+        self.n_steps = int(np.sum(~np.isnan(y).reshape(len(y), -1).all(axis=1)))
+        self._uniforms, self._has_counts = _size_up(problem)
+        self.has_substeps = lower(problem.model)._structure.n_substeps > 1
+        self._max_particles, self._grown_at = max_particles, np.nan
+        self._tried_at = 0.0, np.inf  # the sd and the height where twisting last did not help
+        self._policy_at = lru_cache(maxsize=16)(self._fit_policy)
+
+    @property
+    def work(self) -> int:
+        """The uniforms of one run."""
+        return self._uniforms * self.problem.n_particles
+
+    @property
+    def most_runs(self) -> int:
+        """How many runs a round may take before it stops averaging several at each point."""
+        return min(_WORK_PER_ROUND // self.work, _RUNS_PER_ROUND)
 
     def seeds(self, count: int) -> np.ndarray:
         """Draw new seeds for so many runs."""
-        return self.random.integers(2**32, size=(count, 2), dtype=np.uint32)
+        return self._random.integers(2**32, size=(count, 2), dtype=np.uint32)
 
     def model_at(self, point: np.ndarray) -> Any:
         """Give the user's model with the parameters at a point."""
         return self.problem.at(values_at(self.problem, point))
 
-    def _policy_at(self, point: np.ndarray) -> Any:
-        if not np.array_equal(point, self._last_policy[0]):
-            policy = self.problem.policy_at(values_at(self.problem, point))
-            self._last_policy = point, jax.device_get(policy)
-        return self._last_policy[1]
+    def _fit_policy(self, point: tuple[float, ...]) -> Any:
+        return jax.device_get(self.problem.policy_at(values_at(self.problem, np.array(point))))
 
-    def _rows(self, requests: Sequence[Request]) -> list[np.ndarray]:
-        """Give the objective, the log-prior, and whether the model is undefined, for each run."""
-        rows = [
-            (point, seed, point if anchor is None or self.policies == "own" else anchor)
-            for points, seeds, anchor in requests
-            for point in points
-            for seed in seeds
-        ]
-        problem, found = self.problem, []
-        if problem.limits is None:  # one program serves with limits and without
-            problem = problem.replace(limits=np.outer([-np.inf, np.inf], np.ones(len(rows[0][0]))))
-        if self.policies:
-            problem = problem.with_policy(None)
-        for begin in range(0, len(rows), self._batch):
-            some = rows[begin : begin + self._batch]
-            points, seeds, anchors = zip(*some, *some[-1:] * (self._batch - len(some)), strict=True)
-            policies = None
-            if self.policies:
-                policies = jax.tree.map(lambda *x: np.stack(x), *map(self._policy_at, anchors))
-            found.append(self._program(problem, (np.array(points), np.array(seeds), policies)))
-            self._tick(len(some))
-        columns = map(np.concatenate, zip(*found, strict=True))
-        return [column[: len(rows)].astype(float) for column in columns]
+    def _twisted(self, problem: Problem, anchor: np.ndarray) -> Problem:
+        policy = self._policy_at(tuple(anchor))
+        if problem.space.size <= _MOST_TO_REFIT:
+            return problem.with_policy(policy)
+        return problem.replace(model=following(problem.model, policy))
+
+    def _run(self, problem: Problem, points: np.ndarray, seeds: np.ndarray) -> Any:
+        """Give the columns of `_estimates` for each point and seed, a chunk at a time."""
+        rows = np.repeat(points, len(seeds), axis=0), np.tile(seeds, (len(points), 1))
+        n_devices, size = len(self.devices), min(max(WORK_PER_CHUNK // self.work, 1), MAX_CHUNK)
+        dealt, found = np.arange(size * n_devices).reshape(size, n_devices).T.ravel(), []
+        for begin in range(0, len(rows[0]), len(dealt)):
+            count = min(len(rows[0]) - begin, len(dealt))
+            some = tuple(x[begin + np.minimum(dealt, count - 1)] for x in rows)
+            columns = _program(self.devices)((problem, np.int32(-(-count // n_devices))), some)
+            found.append([x[np.argsort(dealt)[:count]] for x in columns])
+            self.tick(count)
+        return [*map(np.concatenate, zip(*found, strict=True))]
+
+    def _columns(self, request: Request) -> list[np.ndarray]:
+        """Give the objective, the log-prior, if the model is undefined, and any terms by step."""
+        (points, seeds, anchor, by_step), problem = request, self.problem.with_limits()
+
+        def compute() -> Any:
+            if not self.policies:
+                return self._run(problem, points, seeds)[: 3 + by_step]
+            groups: Any = [(anchor, points)]
+            if anchor is None or self.policies == "own":
+                groups = [(point, point[None]) for point in points]
+            parts = [
+                self._run(self._twisted(problem, at), some, seeds)[: 3 + by_step]
+                for at, some in groups
+            ]
+            return [*map(np.concatenate, zip(*parts, strict=True))]
+
+        columns = self.journal.recall((request, problem.n_particles, bool(self.policies)), compute)
+        return [x.astype(float).reshape(len(points), len(seeds), -1) for x in columns]
+
+    def answer(self, request: Request) -> np.ndarray:
+        """Give what a search asks for."""
+        values, _, _, *terms = self._columns(request)
+        return np.concatenate([values, *terms], axis=-1) if terms else values[..., 0]
 
     def is_undefined(self, points: np.ndarray) -> np.ndarray:
         """Tell at which points every particle of some step has an invalid weight."""
-        return self._rows([Request(points, self.seeds(1))])[2] > 0
+        return self._columns(Request(points, self.seeds(1), points[0]))[2].ravel() > 0
 
-    def log_likelihoods(self, point: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+    def log_likelihoods(self, point: np.ndarray, seeds: np.ndarray, anchor: Any) -> np.ndarray:
         """Give estimates at a point, without the prior."""
-        values, log_priors, _ = self._rows([Request(point[None], seeds)])
-        return values - log_priors
+        values, log_priors, _ = self._columns(Request(point[None], seeds, anchor))
+        return np.ravel(values - log_priors)
 
-    def answer(self, *requests: Request) -> list[np.ndarray]:
-        """Give the objective for each request."""
-        sizes = [len(request.points) * len(request.seeds) for request in requests]
-        parts = np.split(self._rows(requests)[0], np.cumsum(sizes)[:-1])
-        return [x.reshape(-1, len(r.seeds)) for x, r in zip(parts, requests, strict=True)]
-
-    def follow(self, *searches: Search[Found]) -> list[Found]:
-        """Take searches to their ends side by side, and give what they found."""
-        answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
-        found = {}
-        while answers:
-            requests = {}
-            for k, answer in answers.items():
-                try:
-                    requests[k] = searches[k].send(answer)
-                except StopIteration as stop:
-                    found[k] = stop.value
-            values = self.answer(*requests.values()) if requests else []
-            answers = dict(zip(requests, values, strict=True))
-        return [found[k] for k in range(len(searches))]
-
-    def sharpen(self, point: np.ndarray, steps: np.ndarray, *, eager: bool = False) -> bool:
-        """Twist the model if it is noisy about a point and that helps; tell whether it changed.
-
-        `steps` has rows that lead to the kind of points that a policy would have to serve. A
-        climb that does not settle is `eager`, and tries at less noise.
-        """
-        if self.policies == "own":
-            return False
-        around = np.concatenate([point[None], point + steps[:4], point - steps[:4]])
-        request, before = Request(around, self.seeds(_N_TRIALS), point), self.policies
-        now = _variance(values := self.answer(request)[0])
-        noisy = (_NOISY_COUNTS if self._has_counts else _NOISY) / (3 if eager else 1)
-        if before is None and now <= max(noisy**2, 4 * self._tried_at):
-            return False
-        self._tried_at, self.policies = now, "shared"
+    def follow(self, search: Search[Found]) -> Found:
+        """Take a search to its end, and give what it found."""
         try:
-            values = self.answer(request)[0] if before is None else values
-        except (TypeError, ValueError):  # the model is too large, or of a kind that is not twisted
-            self._tried_at, self.policies = np.inf, before
+            request = next(search)
+            while True:
+                request = search.send(self.answer(request))
+        except StopIteration as stop:
+            return stop.value
+
+    def twist(
+        self, point: np.ndarray, step: np.ndarray, height: float, sd: float, *, eager: bool
+    ) -> bool:
+        """Twist the model, or twist it better, if that helps. Tell whether anything changed.
+
+        Runs there have this `height` and `sd`. A policy must serve points a `step` away too.
+        """
+        before, can_refit = self.policies, np.count_nonzero(step) <= _MOST_TO_REFIT
+        noisy = (_NOISY_COUNTS if self._has_counts else _NOISY) / (_EAGERNESS if eager else 1)
+        if before == "own" or (before and not can_refit):
             return False
-        shared, own = _variance(values), _variance(values[:1])
-        if len(steps) <= _MOST_TO_REFIT and own < min(now, shared) / 10 and shared > 1e-5:
+        is_new = sd > 2 * self._tried_at[0] or height > self._tried_at[1] + _PROGRESS * (1 + sd)
+        if sd <= (_EXACT if before else noisy) or not is_new:
+            return False
+        self._tried_at, self.policies = (sd, height), "shared"
+        try:
+            around = np.array([point, point + step, point - step])
+            sds = [*map(sd_of, self.answer(Request(around, self.seeds(ENOUGH_RUNS), point)))]
+        except (TypeError, ValueError, NotImplementedError) as error:
+            if before or not (isinstance(error, NoPolicyError) or is_lack_of_gradient(error)):
+                raise
+            self._tried_at, self.policies = (np.inf, np.inf), None
+            return False
+        shared = np.sqrt(np.mean(np.square(sds)))
+        if can_refit and max(_WORTH_REFITTING * sds[0], _EXACT) < min(sd, shared):
             self.policies = "own"
-        elif shared >= now / 2:
+        elif _WORTH_TWISTING * shared >= sd:
             self.policies = before
+        elif not before:
+            self._tried_at = 0.0, np.inf
         return self.policies != before
+
+    def grow(self, sd: float) -> bool:
+        """Raise N if a run's sd calls for it, and the last raise helped. Tell whether it did."""
+        n = min(_GROWTH * self.problem.n_particles, self._max_particles)
+        helped = not _WORTH_GROWING * sd >= self._grown_at
+        if sd <= _MOST_SD or n == self.problem.n_particles or not helped:
+            return False
+        self.problem, self._grown_at = self.problem.replace(n_particles=n), sd
+        return True

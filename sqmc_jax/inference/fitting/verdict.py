@@ -1,17 +1,30 @@
 """What the last quadratic says of an estimate: whether it is the maximum, and its errors."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from sqmc_jax.inference.fitting.newton import FINE, ROUGH, Climber
-from sqmc_jax.inference.fitting.quadratic import Quadratic, either_way, height_of
+from sqmc_jax.inference.fitting.noise import height_of, noise_of
+from sqmc_jax.inference.fitting.quadratic import CLEAR, Quadratic
 from sqmc_jax.inference.fitting.surface import Request, Search
 
 _NEGLIGIBLE = 0.03  # a gain that does not count even if there is no Monte Carlo error
-_TOO_NOISY = 2.0  # the sd of a run at which its bias moves the maximum
-_MAX_SURVEYS = 8
+_NEAR, _FAR = 2, 100  # gains up to which errors are given, and a quadratic is believed at all
+_TOO_NOISY, _HOPELESS = 2.0, 10.0  # sds of a run: its bias moves the maximum, or hides it
+_MAX_SURVEYS, _ALIGNED = 8, 0.3  # they end when the steps' correlations have no lower eigenvalue
+_STILL = 0.01  # the square of a step, in standard errors, that changes no error
+_LONG = 2  # a step of so many standard errors, with the others fixed, may lie along a ridge
+_RIDGE_LOSS, _RIDGE_NOISE = 0.2, 7  # of its curvature, and errors, that a ridge's crest may lose
+_PART = 0.1  # of a ridge's direction, that makes a coordinate one of those not identified
+# For the differences that check scoring's errors: their drop over their noise, their reach over
+# scoring's, and the runs at their centre for each at an end.
+_CHECK_SIGNAL, _CHECK_REACH, _CHECK_RUNS = 16, 3, 4
+_PRESSED = 0.01  # the slope of a wide range's map at which the parameter is on its bound
 _FAILS = "the filter fails there, so start nearer the data or use more particles"
+
+Slopes = Callable[[np.ndarray], np.ndarray]  # of the parameters in the coordinates, at a point
 
 
 class Verdict(NamedTuple):
@@ -35,46 +48,64 @@ class Verdict(NamedTuple):
         return cls(fault, np.full((size, size), np.nan), *np.zeros((2, size), bool))
 
 
-def _is_flat(local: Quadratic) -> np.ndarray:
-    return np.abs(np.diag(local.curvature)) < 4 * local.floor
-
-
-def _crest(
-    local: Quadratic, point: np.ndarray, across: np.ndarray, seeds: np.ndarray
-) -> Search[float]:
+def _crest(climber: Climber, point: np.ndarray, across: np.ndarray) -> Search[float]:
     """Give the greatest height that some steps of the basis lead to from a point."""
+    local, gauge = climber.local, climber.gauge
     steps, curvatures = local.basis.T[across], np.abs(np.diag(local.curvature))[across]
     for _ in range(2):
-        slopes = (yield from either_way(point, steps, seeds, local.height))[0]
+        slopes = (yield from gauge._replace(centre=point).either_way(steps))[:, 1]
         point = point + np.clip(slopes / curvatures, -2, 2) @ steps
-    return float(height_of((yield Request(point[None], seeds, local.centre))[0]))
+    return float(height_of((yield Request(point[None], gauge.seeds, gauge.anchor))[0]))
 
 
-def _flat_steps(climber: Climber, local: Quadratic) -> Search[np.ndarray]:
-    """Tell which steps lead along a ridge.
+def _by_pairs(climber: Climber) -> Search[tuple[Quadratic, np.ndarray, np.ndarray]]:
+    """Give the quadratic across any ridges, a root of the covariance, and the flat coordinates.
 
-    A step may lose much only because the ridge curves away from it, so the crest is looked for at
+    A step may lose much only because a ridge curves away from it, so the crest is looked for at
     both of its ends.
     """
-    flat, curvatures = _is_flat(local), np.diag(local.curvature)
-    lengths = np.linalg.norm(local.basis / climber.scales[:, None], axis=0)
-    lengths /= np.sqrt(np.abs(curvatures) + local.floor)
-    seeds = climber.seeds(climber.n_runs(local.sd, FINE))
-    for k in np.argsort(-lengths):
-        if flat[k] or lengths[k] < 2:
-            continue
-        across, loss = ~flat & (np.arange(len(flat)) != k), 2 * local.height
+    local = climber.local
+    ridges, curvatures = local.is_flat, np.diag(local.curvature)
+    shares = np.abs(local.basis) / climber.scales[:, None]
+    lengths = np.linalg.norm(shares, axis=0) / np.sqrt(np.abs(curvatures) + local.floor)
+    for k in [k for k in np.argsort(-lengths) if not ridges[k] and lengths[k] >= _LONG]:
+        across, loss = ~ridges & (np.arange(len(ridges)) != k), 2 * local.height
         for side in (-1, 1):
-            loss -= yield from _crest(local, local.centre + side * local.basis[:, k], across, seeds)
-        if loss > 0.2 * curvatures[k] + 7 * local.noise:
+            loss -= yield from _crest(climber, local.centre + side * local.basis[:, k], across)
+        if loss > _RIDGE_LOSS * curvatures[k] + _RIDGE_NOISE * local.noise:
             break
-        flat[k] = True
-    return flat
+        ridges[k] = True
+    firm, shares = local.along(~ridges), shares[:, ridges]
+    return firm, firm.root(), np.any(shares > _PART * shares.max(axis=0), axis=1)
 
 
-def _fault(local: Quadratic) -> str | None:
+def _by_scoring(climber: Climber) -> Search[tuple[Quadratic, np.ndarray, np.ndarray]]:
+    """Give the same, with each error from a second difference along that coordinate's profile.
+
+    The outer product is the information only if the model is true. Here it sets just the
+    directions, and an error in those has only a second-order effect.
+    """
+    free, root, gauge = climber.free, climber.local.root(), climber.gauge
+    count = climber.terrain.most_runs // (2 * free.sum())
+    count = max(min(count, int((FINE.signal * gauge.sd / FINE.drop) ** 2)), 2 * len(gauge.seeds))
+    noise = noise_of(gauge.height, gauge.sd, count)
+    drop, reach = max(_CHECK_SIGNAL * noise, FINE.drop / 2), _CHECK_REACH * gauge.reach
+    ways = root @ root[free].T / np.linalg.norm(root[free], axis=1) * np.sqrt(2 * drop)
+    reach = np.where(climber.bounded, reach, np.maximum(reach, 2 * np.abs(ways).max(axis=1)))
+    seeds = climber.terrain.seeds(_CHECK_RUNS * count)
+    runs = yield Request(gauge.centre[None], seeds, gauge.anchor)
+    height = height_of(runs.reshape(-1, count)).mean()
+    gauge = gauge._replace(height=height, drop=drop, reach=reach, seeds=seeds[:count])
+    size, found = yield from gauge.resized(ways, slack=1.5)
+    flat, least = np.zeros_like(free), CLEAR * noise
+    flat[free] = found[:, 0] < least
+    root[free] *= (size * np.sqrt(2 * drop / np.maximum(found[:, 0], least)))[:, None]
+    return climber.local, root, flat
+
+
+def _fault(local: Quadratic, *, refuted: bool = False) -> str | None:
     gain, by_noise = local.gain()
-    if gain > 100 * (1 + local.drop):
+    if gain > _FAR * (1 + local.drop):
         return "it is still far below the maximum"
     if local.sd > _TOO_NOISY:
         return (
@@ -83,18 +114,19 @@ def _fault(local: Quadratic) -> str | None:
         )
     if local.way_up() is not None:
         return "it stopped on a saddle"
-    if gain - by_noise > max(_NEGLIGIBLE, local.sd):
+    spread = np.sqrt(2 / max(len(local.slope), 1))  # of a chi-square, over its mean
+    if not refuted and gain - by_noise * (1 + 2 * spread) > max(_NEGLIGIBLE, local.sd):
         return f"the log-likelihood could still rise by about {gain:.2g} or more"
     return None
 
 
-def judge_unclimbed(climber: Climber, slopes: np.ndarray) -> Search[Verdict]:
+def judge_unclimbed(climber: Climber, slopes_at: Slopes, ends: np.ndarray) -> Search[Verdict]:
     """Judge a point that was only walked to, so that its scales and edges are still unknown."""
-    trial, size = climber.moved_to(climber.point), len(slopes)
+    trial, size = climber.moved_to(climber.point), len(slopes_at(climber.point))
     for _ in range(2):
         if (local := (yield from trial.survey(ROUGH))) is None:
             return Verdict.unknown(size, _FAILS)
-        if local.gain()[0] > 100 * (1 + local.drop) or local.sd > 5 * _TOO_NOISY:
+        if local.gain()[0] > _FAR * (1 + local.drop) or local.sd > _HOPELESS:
             return Verdict.unknown(size, _fault(local))
     for _ in climber.point:
         n_edges = len(trial.edges)
@@ -102,36 +134,45 @@ def judge_unclimbed(climber: Climber, slopes: np.ndarray) -> Search[Verdict]:
             break
         if len(trial.edges) == n_edges:
             return Verdict.unknown(size, "the log-likelihood could still rise, some way off")
-    return (yield from judge(trial, slopes))
+    return (yield from judge(trial, slopes_at, ends))
 
 
-def judge(climber: Climber, slopes: np.ndarray) -> Search[Verdict]:
-    """Measure the quadratic where a climber stands, and judge that point.
+def _is_aligned(local: Quadratic) -> bool:
+    """Tell whether the steps of a quadratic lie along any ridge, or there is no point in trying."""
+    firm = local.along(~local.is_flat)
+    units = np.sqrt(np.abs(np.diag(firm.curvature)))
+    correlations = firm.curvature / np.outer(units, units)
+    return bool(np.all(np.linalg.eigvalsh(correlations) > _ALIGNED) or firm.gain()[0] > _NEAR)
 
-    `slopes` has the derivatives of the parameters in the coordinates there.
-    """
-    for _ in range(_MAX_SURVEYS):  # each finds the direction of a ridge more exactly
-        if (local := (yield from climber.survey(FINE))) is None:
-            return Verdict.unknown(len(slopes), _FAILS)
-        firm = local.along(~_is_flat(local))
-        units = np.sqrt(np.abs(np.diag(firm.curvature)))
-        if (
-            np.all(np.linalg.eigvalsh(firm.curvature / np.outer(units, units)) > 0.3)
-            or firm.gain()[0] > 2
-        ):
+
+def judge(climber: Climber, slopes_at: Slopes, ends: np.ndarray) -> Search[Verdict]:
+    """Judge the point where a climber stands. `ends` tells which coordinates have a bound."""
+    for _ in range(_MAX_SURVEYS):
+        # The last round's quadratic will do, if that was fine and took only a short step.
+        local, moved = climber.local, climber.point - climber.local.centre
+        fresh = climber.effort == FINE and climber.root is not None
+        still = _STILL + CLEAR * local.gain()[1]
+        fresh = fresh and np.sum(np.linalg.lstsq(climber.root, moved)[0] ** 2) < still
+        if (fresh and _is_aligned(local)) or (climber.effort == FINE and not climber.by_pairs):
             break
-    assert local is not None
-    ridges = yield from _flat_steps(climber, local)
-    firm = local.along(~ridges)
-    shares = np.abs(local.basis[:, ridges]) / climber.scales[:, None]
-    flat = np.any(shares > 0.1 * shares.max(axis=0), axis=1)
+        if (yield from climber.survey(FINE)) is None:
+            return Verdict.unknown(len(slopes_at(climber.point)), _FAILS)
+        if not climber.free.any():
+            break
+    slopes = slopes_at(climber.local.centre)
+    firm, root, flat = yield from (_by_pairs if climber.by_pairs else _by_scoring)(climber)
     on_bound = np.zeros_like(flat)
     for coordinate, edge in climber.edges.items():
-        (on_bound if edge.side and climber.bounded[coordinate] else flat)[coordinate] = True
+        (on_bound if edge.side and ends[coordinate] else flat)[coordinate] = True
+    on_bound |= ends & ~climber.bounded & (np.abs(slopes).max(axis=0) < _PRESSED)
     # A parameter is marked by the coordinate that moves it most.
     owner = np.argmax(np.abs(slopes) * np.minimum(climber.scales, 1), axis=1)
-    on_bound, flat = on_bound[owner], np.any((slopes != 0) & flat, axis=1) & ~on_bound[owner]
-    root = slopes @ firm.basis
-    covariance, fault = root @ np.linalg.inv(firm.concave()) @ root.T, _fault(firm)
-    unknown = on_bound | flat | (firm.way_up() is not None) | (firm.gain()[0] > 2 + local.sd)
-    return Verdict(fault, np.where(unknown[:, None] | unknown, np.nan, covariance), on_bound, flat)
+    owner = np.arange(len(flat)) if np.array_equal(slopes, np.diag(np.diag(slopes))) else owner
+    on_bound, flat = on_bound[owner], flat[owner] | np.any((slopes != 0) & flat, axis=1)
+    root, flat = slopes @ root, flat & ~on_bound
+    # Long differences on a skewed hill promise a gain that round after round has failed to find.
+    refuted = climber.has_arrived and not climber.by_pairs
+    far = not refuted and np.subtract(*firm.gain()) > _NEAR + firm.sd
+    unknown = on_bound | flat | (firm.way_up() is not None) | far
+    covariance = np.where(unknown[:, None] | unknown, np.nan, root @ root.T)
+    return Verdict(_fault(firm, refuted=refuted), covariance, on_bound, flat)

@@ -11,11 +11,15 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from sqmc_jax._support.checkpoint import Journal
 from sqmc_jax._support.compiling import compiled, static
-from sqmc_jax._support.devices import shard, sharing
+from sqmc_jax._support.devices import in_lanes, shard, sharing
 from sqmc_jax.inference.fitting.problem import Problem
 
-_WORK_PER_CHUNK, _MAX_CHUNK = 2**22, 50  # uniforms, and steps, between two looks at the keyboard
+_MAX_CHUNK = 50  # steps between two looks at the keyboard
+# Rprop's first step and its longest on a log scale, and its factors while a sign holds and turns.
+_FIRST, _LONGEST, _GROWTH, _SHRINKAGE = 0.1, 0.7, 1.5, 0.5
+_LAST_SHARE = 5  # an estimate is the mean of this part of a walk
 
 
 class Course(NamedTuple):
@@ -64,6 +68,19 @@ class Optimizer:
         return jax.tree.map(partial(jnp.where, good), moved, state), Course(point, -value, good)
 
 
+def habits(optimizer: Any) -> list[float]:
+    """Give an optimiser's first steps down a parabola, by which to tell it from another."""
+    if optimizer is None:
+        return []
+    optimizer, points = optax.with_extra_args_support(optimizer), [jnp.ones(())]
+    state, loss = optimizer.init(points[0]), jnp.square
+    for _ in range(3):
+        x = points[-1]
+        step, state = optimizer.update(2 * x, state, x, value=x**2, grad=2 * x, value_fn=loss)
+        points.append(x + step)
+    return np.diff(np.array(points, float)).tolist()
+
+
 def first_sizes(bounded: tuple[bool, ...], point: Array) -> Array:
     """Guess how far each coordinate may move: by its own size, unless it may be a log."""
     size = jnp.minimum(jnp.abs(point), jnp.maximum(1, jnp.abs(point) / 10))
@@ -80,15 +97,15 @@ class Signs:
     bounded: tuple[bool, ...]
 
     def init(self, problem: Problem, point: Array) -> Any:
-        return point, point, 0.1 * first_sizes(self.bounded, point), 0 * point
+        return point, point, _FIRST * first_sizes(self.bounded, point), 0 * point
 
     def step(self, problem: Problem, state: Any, key: Array, done: Array) -> tuple[Any, Course]:
         point, last, sizes, signs = state
         value, grad = jax.value_and_grad(partial(_loss, problem, key))(point)
         good = jnp.isfinite(value) & ~jnp.any(jnp.isnan(grad)) & problem.is_inside(point)
         agreement = jnp.where(good, signs * jnp.sign(-grad), -1)
-        sizes *= jnp.select([agreement > 0, agreement < 0], [1.5, 0.5], 1)
-        sizes = jnp.where(np.array(self.bounded), jnp.minimum(sizes, 0.7), sizes)
+        sizes *= jnp.select([agreement > 0, agreement < 0], [_GROWTH, _SHRINKAGE], 1)
+        sizes = jnp.where(np.array(self.bounded), jnp.minimum(sizes, _LONGEST), sizes)
         signs, point = jnp.where(agreement < 0, 0, jnp.sign(-grad)), jnp.where(good, point, last)
         return (point + signs * sizes, point, sizes, signs), Course(point, -value, good)
 
@@ -102,7 +119,8 @@ class _Walk:
 
     def step(self, states: Any, seeds: Array, done: Array) -> tuple[Any, Course]:
         keys = jax.random.wrap_key_data(seeds, impl=self.impl)
-        return jax.vmap(partial(self.walker.step, self.problem), (0, 0, None))(states, keys, done)
+        step = partial(self.walker.step, self.problem, done=done)
+        return in_lanes(step, (states, keys), self.problem.n_particles)
 
 
 @compiled()
@@ -121,9 +139,7 @@ def _advance(shared: tuple[_Walk, Array, Array], batch: tuple[Any, Array, Course
     return lax.fori_loop(0, count, step, (states, blank))
 
 
-@lru_cache(maxsize=16)
-def _program(devices: tuple[Any, ...]) -> Any:
-    return shard(_advance, devices)
+_program = lru_cache(maxsize=16)(partial(shard, _advance))
 
 
 def _seeds(key: Array, n_starts: int, n_steps: int) -> Array:
@@ -145,25 +161,25 @@ def walk(
     walker: Walker,
     starts: np.ndarray,
     n_steps: int,
-    *,
-    work: int,
+    size: int,
     devices: tuple[Any, ...],
+    journal: Journal,
     report: Callable[[Course], None],
 ) -> None:
-    """Take the steps in chunks on the devices, and report each. One run takes `work` uniforms."""
+    """Take the steps in chunks of at most `size` on the devices, and report each."""
     walk, devices = _Walk(problem, walker, jax.random.key_impl(key)), sharing(devices, len(starts))
     states, seeds = _init(walk, starts), np.asarray(_seeds(key, len(starts), n_steps))
-    size = min(max(_WORK_PER_CHUNK * len(devices) // (work * len(starts)), 1), _MAX_CHUNK)
+    size = min(size, _MAX_CHUNK)
     blank = np.zeros((len(starts), size, starts.shape[1]))
+    empty = Course(blank, blank[..., 0], blank[..., 0] > 0)
     for begin in range(0, n_steps, size):
         index, count = np.minimum(begin + np.arange(size), n_steps - 1), min(size, n_steps - begin)
-        states, course = _program(devices)(
-            (walk, index / n_steps, np.int32(count)),
-            (states, seeds[:, index], Course(blank, blank[..., 0], blank[..., 0] > 0)),
-        )
+        shared, batch = (walk, index / n_steps, np.int32(count)), (states, seeds[:, index], empty)
+        leaves = journal.recall((starts, index), partial(_program(devices), shared, batch))
+        states, course = jax.tree.unflatten(jax.tree.structure((states, empty)), leaves)
         report(Course(*(series[:, :count] for series in course)))
 
 
 def ends_of(course: Course) -> Any:
     """Give each start's estimate: the mean of the last fifth of its steps."""
-    return course.points[:, -max(course.points.shape[1] // 5, 1) :].mean(axis=1)
+    return course.points[:, -max(course.points.shape[1] // _LAST_SHARE, 1) :].mean(axis=1)
