@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from os import PathLike
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax._support import checks
+from sqmc_jax._support.checkpoint import Checkpoint
 from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.devices import check_devices, sharing
@@ -19,9 +21,13 @@ from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.filtering.randomness import step_seeds
 from sqmc_jax.forms.feynman_kac import Model
+from sqmc_jax.inference.fitting.result import FitResult
+from sqmc_jax.inference.mcmc.adaptation import Adaptation
 from sqmc_jax.inference.mcmc.chains import Chains, Stepper, blank_draws, centre
 from sqmc_jax.inference.mcmc.kernel import pmmh_kernel
 from sqmc_jax.inference.mcmc.result import PMMHResult, faults_of
+from sqmc_jax.inference.mcmc.starting import first_positions
+from sqmc_jax.inference.target.identity import digest, open_checkpoint
 from sqmc_jax.inference.target.parameters import fingerprint
 
 _WORK_PER_CHUNK = 2**24  # particle moves on a device between two looks at the keyboard
@@ -58,10 +64,11 @@ def pmmh(
     filter: FilterFunction = sqmc,
     n_blocks: int = 1,
     keep_states: bool = False,
-    starts: Mapping[str, Any] | None = None,
+    starts: Mapping[str, Any] | FitResult | None = None,
     state: Chains | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = True,
+    checkpoint: str | PathLike[str] | None = None,
 ) -> PMMHResult:
     """Sample the exact posterior of the parameters by particle marginal Metropolis-Hastings.
 
@@ -80,12 +87,14 @@ def pmmh(
             8 to 32 blocks let far fewer particles do.
         keep_states: Whether to keep a path of the hidden states with each draw. These are
             exact draws too, as they come from the accepted run of the filter.
-        starts: Starting values by name, with the chains on the first axis. By default every
-            chain starts at the model's params.
+        starts: What `fit` gave, to start spread about its estimate and propose by its curvature.
+            Or, by name, laws to draw from or values with the chains on the first axis. By default
+            every chain starts at the model's params.
         state: The `state` of an earlier result, to go on from there, finishing any warm-up.
             With the same key the two runs give what one long run gives.
         devices: The devices to use; all by default.
         progress: Whether to show a progress bar.
+        checkpoint: A file in which to keep the progress. The same call goes on from it.
 
     Returns:
         A `PMMHResult`.
@@ -96,7 +105,7 @@ def pmmh(
         raise TypeError("pmmh cannot run under jit or vmap: use pmmh_kernel there")
     n_samples = checks.check_count("n_samples", n_samples)
     likelihood = kernel._likelihood
-    sizes = telling_leaves(likelihood.data), likelihood.n_particles, kernel._n_blocks
+    sizes: Any = telling_leaves(likelihood.data), likelihood.n_particles, kernel._n_blocks
     checksum = fingerprint(likelihood.model, kernel._space, sizes, bool(keep_states))
     if state is not None:
         _check_continues(state, checksum, n_warmup, n_chains, starts)
@@ -105,43 +114,77 @@ def pmmh(
     devices = sharing(check_devices(devices), n_chains)
     work = likelihood.n_particles * len(likelihood.data) * n_chains // len(devices)
     size = min(max(_WORK_PER_CHUNK // work, 1), _MAX_CHUNK)
-    seeds = step_seeds(checks.as_key(key), jnp.arange(n_chains))
-    stepper = Stepper(kernel, seeds, devices, size)
+    seeds = step_seeds(key := checks.as_key(key), jnp.arange(n_chains))
+    stepper, origin = Stepper(kernel, seeds, devices, size), state
     if state is None:
         n_warmup = checks.check_count("n_warmup", 1000 if n_warmup is None else n_warmup, minimum=0)
-        positions = kernel._space.starts(model, starts, n_chains)
+        own = jax.random.fold_in(key, 2**20)
+        positions, covariance = first_positions(own, kernel._space, model, starts, n_chains)
+    sizes = {
+        "n_samples": n_samples,
+        "n_chains": n_chains,
+        "n_blocks": n_blocks,
+        "keep_states": keep_states,
+    }
+    identity: Any = {name: str(value) for name, value in sizes.items()} | {"state": digest(origin)}
+    if state is None:
+        identity |= {"n_warmup": str(n_warmup), "starts": np.ravel(positions).tolist()}
+    file = open_checkpoint(checkpoint, "pmmh", key, likelihood, kernel._space, **identity)
+    if state is None:
         unfitted = likelihood.looks_ahead and likelihood.model.policy is None
         anchor = centre(positions) if unfitted else None
         current, adaptation = stepper.start(positions, anchor)
+        if covariance is not None:
+            adaptation = adaptation._replace(covariance=0 * adaptation.covariance + covariance)
+            current = current._replace(proposal=jax.vmap(Adaptation.proposal)(adaptation))
         per_chain = partial(np.full, n_chains)
         counts = per_chain(0, np.int32), per_chain(n_warmup, np.int32)
         state = Chains(current, adaptation, *counts, per_chain(checksum, np.uint32), anchor)
-    return _run(stepper, jax.tree.map(np.asarray, state), n_samples, progress)
+    return _run(stepper, jax.tree.map(np.asarray, state), n_samples, progress, file)
 
 
-def _run(stepper: Stepper, state: Chains, n_samples: int, progress: bool) -> PMMHResult:
+def _run(
+    stepper: Stepper, state: Chains, n_samples: int, progress: bool, file: Checkpoint | None
+) -> PMMHResult:
     size = sum(x.nbytes for x in jax.tree.leaves(blank_draws(state, 1, np)))
     checks.check_storage("the draws", n_samples * size)
     first_kept = int(max(state.iteration[0], state.n_warmup[0]))
     end, draws = first_kept + n_samples, blank_draws(state, n_samples, np)
+
+    def enter(chunk: Any, place: int, count: int) -> None:
+        for kept, new in zip(jax.tree.leaves(draws), jax.tree.leaves(chunk), strict=True):
+            kept[:, place : place + count] = new[:, :count]
+
+    def made_by(state: Chains) -> Any:
+        return jax.tree.map(lambda x: x[:, : max(int(state.iteration[0]) - first_kept, 0)], draws)
+
+    def parts_of(state: Chains) -> Any:
+        return {
+            "chains": state._replace(anchor=None),
+            "anchor": state.anchor,
+            "draws": made_by(state),
+        }
+
+    if file is not None and file.saved:
+        state = file.restored("chains", state._replace(anchor=None))
+        state = state._replace(anchor=next(iter(file.saved["anchor"]), None))
+        enter(file.saved["draws"], 0, file.saved["draws"][0].shape[1])
 
     def chunks(state: Chains) -> Iterator[tuple[Chains, int, None]]:
         while (done := int(state.iteration[0])) < end:
             stop = first_kept if done < first_kept else end
             state, chunk, count = stepper.advance(state, stop - done)
             if done >= first_kept:
-                for kept, new in zip(jax.tree.leaves(draws), jax.tree.leaves(chunk), strict=True):
-                    kept[:, done - first_kept : done - first_kept + count] = new[:, :count]
+                enter(chunk, done - first_kept, count)
             yield state, count, None
 
-    with Driver(progress, end - int(state.iteration[0]), "step") as driver:
-        state = driver.run(chunks(state), state)
-    n_made = max(int(state.iteration[0]) - first_kept, 0)
-    samples, log_likelihood, accepted, paths = jax.tree.map(lambda x: x[:, :n_made], draws)
+    with Driver(progress, end - int(state.iteration[0]), "step", checkpoint=file) as driver:
+        state = driver.run(chunks(state), state, parts_of)
+    samples, log_likelihood, accepted, paths = made_by(state)
     noise = None if driver.interrupted else stepper.noise_among(samples, state)
     result = PMMHResult(samples, log_likelihood, accepted, paths, state, driver.interrupted, noise)
     if driver.interrupted:
-        warn(f"pmmh was interrupted after {n_made} of {n_samples} draws", UserWarning)
+        warn(f"pmmh was interrupted after {accepted.shape[1]} of {n_samples} draws", UserWarning)
     elif faults := faults_of(result, state.current.seeds.shape[1]):
         warn("pmmh's draws cannot be trusted yet: " + "; ".join(faults))
     return result

@@ -1,0 +1,65 @@
+"""Starting chains from a fit: spread about its estimate, and with its curvature to propose by."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from sqmc_jax._support.compiling import compiled
+from sqmc_jax.data.frames import components
+from sqmc_jax.forms.feynman_kac import Model
+from sqmc_jax.inference.fitting.result import FitResult
+from sqmc_jax.inference.mcmc.adaptation import Adaptation
+from sqmc_jax.inference.target.parameters import Space, as_floats, named_params
+from sqmc_jax.inference.target.starts import positions_of
+
+_SPREAD = 1.5  # standard errors, so that chains which agree have not just stayed together
+_WIDEST = 1.0  # sd on a log or logit scale, where a large error tells of no more than a long tail
+_UNKNOWN = 5  # times the usual first sd, for what the fit gives no error of
+
+
+@compiled(0)
+def _slopes(space: Space, position: Any) -> Array:
+    return jax.jacfwd(lambda z: ravel_pytree(space.values(z))[0])(position)
+
+
+def _about(key: Array, space: Space, fitted: FitResult, count: int) -> tuple[Any, np.ndarray]:
+    if fitted.objective.ndim != 2:
+        raise ValueError("starts must be the result of one fit, not a batch of them")
+    known = {**named_params(fitted.model), **(fitted._inside or {})}
+    values = {name: as_floats(known[name]) for name in space.shapes if name in known}
+    if (shapes := {x: jax.tree.map(jnp.shape, values[x]) for x in values}) != space.shapes:
+        raise ValueError(f"starts is a fit of {shapes}, but the prior is for {space.shapes}")
+    centre, names = np.asarray(space.position(values), float), list(components(values))
+    errors = (
+        {} if fitted.covariance is None else dict(zip(fitted.names, fitted._errors(), strict=True))
+    )
+    rows = [k for k, name in enumerate(names) if errors.get(name, np.nan) > 0]
+    slopes = np.asarray(_slopes(space, centre), float)
+    inverse, covariance = np.linalg.pinv(slopes[rows], 0), np.zeros((len(centre),) * 2)
+    if rows:
+        own = [fitted.names.index(names[k]) for k in rows]
+        covariance = inverse @ np.asarray(fitted.covariance)[np.ix_(own, own)] @ inverse.T
+    usual = np.diag(Adaptation.start(jnp.asarray(centre)).covariance)
+    covariance += np.diag(
+        np.where(np.diag(covariance) > 0, 1e-4 * np.diag(covariance), _UNKNOWN**2 * usual)
+    )
+    curved = ~np.all(np.isclose(slopes, _slopes(space, centre + 0.5), atol=0), axis=0)
+    shrink = np.where(curved, np.minimum(_WIDEST / np.sqrt(np.diag(covariance)), 1), 1)
+    covariance *= np.outer(shrink, shrink)
+    normals = np.asarray(jax.random.normal(key, (count, len(centre))))
+    positions = centre + _SPREAD * normals @ np.linalg.cholesky(covariance).T
+    inside = np.asarray(jax.vmap(space.is_inside)(jnp.asarray(positions)))
+    return np.where(inside[:, None], positions, centre), covariance
+
+
+def first_positions(
+    key: Array, space: Space, model: Model, starts: Any, count: int
+) -> tuple[Any, np.ndarray | None]:
+    """Give a position for each chain, and the covariance of the posterior if that is known."""
+    if isinstance(starts, FitResult):
+        return _about(key, space, starts, count)
+    return positions_of(key, space, model, starts, count, "n_chains"), None
