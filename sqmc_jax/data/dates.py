@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import math
 import re
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -144,6 +145,14 @@ def in_months(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     gone = (dates - month.astype("M8[D]")) / day
     left = ((month + np.timedelta64(1, "M")).astype("M8[D]") - dates) / day
     return month.astype(np.int64) + gone / (gone + left), np.stack([gone, left], axis=-1)
+
+
+def days_of(months: float) -> np.ndarray:
+    """Give the days gone and left in the month of a date, from the months that `in_months` gave."""
+    whole = math.floor(months + 1e-9)
+    length = np.diff(np.array([whole, whole + 1], "M8[M]").astype("M8[D]")).astype(float)[0]
+    gone = round((months - whole) * length, 6)
+    return np.array([gone, length - gone])
 
 
 def same_day_of_month(xp: Any, first: Any, second: Any) -> Any:

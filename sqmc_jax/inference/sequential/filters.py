@@ -97,14 +97,18 @@ class Filters:
             found.append(program(shared, jax.tree.map(lambda x, index=index: x[index], batch)))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
 
-    def start(self, positions: np.ndarray, params: Any, seeds: np.ndarray) -> PMMHState:
-        """Filter the first step, as a move of no length from an estimate of zero."""
+    def blank(self, positions: np.ndarray, params: Any, seeds: np.ndarray) -> PMMHState:
+        """Give members whose filters have not begun."""
         count, size = positions.shape
         particles = jax.tree.map(lambda x: np.zeros((count, *x.shape), x.dtype), self._like)
         nothing, n = np.full(count, -np.inf), self._prefix.filter.n_particles
         kept = Kept(particles, np.zeros((count, n)), np.full(count, float(n)), nothing)
         proposals = np.zeros((count, 0, size))
-        blank = PMMHState._make([params, positions, nothing, seeds[:, None], proposals, kept])
+        return PMMHState._make([params, positions, nothing, seeds[:, None], proposals, kept])
+
+    def start(self, positions: np.ndarray, params: Any, seeds: np.ndarray) -> PMMHState:
+        """Filter the first step, as a move of no length from an estimate of zero."""
+        blank, size = self.blank(positions, params, seeds), positions.shape[1]
         shape = Adaptation._make([np.zeros(size), np.eye(size), np.zeros(())])
         return self.move(blank, seeds, 1, 1.0, shape, np.zeros((size, size)), False)[0]
 

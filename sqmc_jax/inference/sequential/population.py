@@ -45,6 +45,33 @@ class Population(NamedTuple):
         return len(self.log_increments)
 
 
+class Faults(NamedTuple):
+    """The first signs that the population has lost the posterior.
+
+    Attributes:
+        few_at: A step at which it rested on few members, `n_left`; or -1.
+        still_at: One at which most of them could not move; or -1.
+        noisy: Whether the filters' noise has held up the moves.
+    """
+
+    few_at: int = -1
+    n_left: int = 0
+    still_at: int = -1
+    noisy: int = False
+
+    def messages(self, count: int, n_particles: int) -> list[str]:
+        """Give the warnings for a population of this size."""
+        few = f"at step {self.few_at} it rested on about {self.n_left} of its {count:,} values"
+        still = f"at step {self.still_at} most of its values could not move"
+        lost = ", and ".join([few] * (self.few_at >= 0) + [still] * (self.still_at >= 0))
+        noise = (
+            f"the moves were held up by the filters' noise at N={n_particles}: raise max_particles"
+        )
+        advice = "Use a narrower prior, or more n_samples"
+        trust = f"smc2's posterior and evidence cannot be trusted: {lost}. {advice}"
+        return [noise] * bool(self.noisy) + [trust] * bool(lost)
+
+
 def _effective(log_weights: np.ndarray) -> Any:
     """Give the effective size along the first axis as a share, which is zero if all vanish."""
     with np.errstate(invalid="ignore"):
@@ -77,12 +104,12 @@ class Sampler:
 
     Attributes:
         may_grow: Whether a noisy population will be dropped, so that its moves need not end.
-        faults: By kind, the first sign that the population has lost the posterior.
+        faults: What has gone wrong so far.
     """
 
     def __init__(self, filters: Filters, seed: np.ndarray, *, may_grow: bool) -> None:
         self.filters, self._seed, self.may_grow = filters, seed.tolist(), may_grow
-        self.faults: dict[str, str] = {}
+        self.faults = Faults()
 
     def _random(self, *place: int) -> np.random.Generator:
         return np.random.default_rng([*self._seed, *place])
@@ -151,11 +178,9 @@ class Sampler:
 
     def _check_size(self, now: Population, end: int) -> None:
         count, size = now.members.position.shape
-        if (left := _effective(now.log_weights) * count) < min(
-            _LEAST_MEMBERS * (size + 1), count / 8
-        ):
-            message = f"at step {end - 1} it rested on about {left:.0f} of its {count:,} values"
-            self.faults.setdefault("few", message)
+        left = _effective(now.log_weights) * count
+        if self.faults.few_at < 0 and left < min(_LEAST_MEMBERS * (size + 1), count / 8):
+            self.faults = self.faults._replace(few_at=end - 1, n_left=round(left))
 
     def _rejuvenate(self, now: Population, end: int, share: float) -> tuple[Population, float]:
         """Resample, and move by independence proposals from their own law, or a random walk."""
@@ -186,8 +211,8 @@ class Sampler:
                 if noisy and self.may_grow:
                     break
                 walk, independent = walk / (1 if independent else 2), False
-        if not noisy and np.prod(1 - np.array(rates)) > 0.5:
-            self.faults.setdefault("still", f"at step {end - 1} most of its values could not move")
+        if not noisy and np.prod(1 - np.array(rates)) > 0.5 and self.faults.still_at < 0:
+            self.faults = self.faults._replace(still_at=end - 1)
         equal = np.full(count, -np.log(count))
         moved = now._replace(members=members, log_weights=equal, generation=generation, noisy=noisy)
         return moved, float(np.mean(rates))

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
+from os import PathLike
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +18,8 @@ from sqmc_jax._support.driver import Driver
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.columns import with_columns
 from sqmc_jax.data.frames import components
-from sqmc_jax.data.series import as_data
-from sqmc_jax.data.steps import Interval, as_interval
+from sqmc_jax.data.series import as_data, first_rows
+from sqmc_jax.data.steps import Interval, as_interval, step_at
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import FilterFunction, check_filter, filter_behind, sqmc
 from sqmc_jax.filtering.preflight import Bound
@@ -28,7 +29,9 @@ from sqmc_jax.filtering.screening import bind
 from sqmc_jax.forms.feynman_kac import Model, lower, with_params
 from sqmc_jax.inference.mcmc.result import to_arviz
 from sqmc_jax.inference.sequential.filters import Filters
-from sqmc_jax.inference.sequential.population import Population, Sampler, systematic
+from sqmc_jax.inference.sequential.population import Faults, Population, Sampler, systematic
+from sqmc_jax.inference.target.identity import digest, open_checkpoint
+from sqmc_jax.inference.target.likelihood import Likelihood
 from sqmc_jax.inference.target.parameters import Space, fingerprint
 
 _MOST_GROWTH = 64
@@ -64,6 +67,8 @@ class SMC2Result:
         acceptance_rate: Of the moves after each step; NaN where there were none.
         n_particles: The size that the filters ended with.
         state: Pass it as `state` to go on with new data.
+        interrupted: Whether Ctrl-C ended the run early. All the rest is then as if the data had
+            ended there, after `len(log_increments)` steps.
     """
 
     samples: dict[str, Any]
@@ -74,6 +79,7 @@ class SMC2Result:
     acceptance_rate: np.ndarray
     n_particles: int
     state: SMC2State
+    interrupted: bool = False
 
     def to_arviz(self) -> Any:
         """Give the sample as one chain for ArviZ, resampled to equal weights and shuffled."""
@@ -87,6 +93,11 @@ class SMC2Result:
 def _steps(bound: Bound) -> Any:
     prepared = bound.prepare()
     return prepared.steps, prepared.clock
+
+
+def _steps_of(bound: Bound) -> tuple[Any, Clock]:
+    steps, clock = jax.device_get(_steps(bound))
+    return steps, with_columns(clock, bound.data) if bound.clock is None else clock
 
 
 @compiled(0, 2)
@@ -139,11 +150,12 @@ def smc2(
     memory_budget: int = 2**30,
     devices: Sequence[Any] | None = None,
     progress: bool = True,
+    checkpoint: str | PathLike[str] | None = None,
 ) -> SMC2Result:
     """Give the posterior of the parameters and the evidence, as the data arrive.
 
     The first arguments are those of `sqmc`. When the filters' noise makes the moves' acceptance
-    fall, N is doubled and the steps so far are run again.
+    fall, N is doubled and the steps so far are run again. Ctrl-C returns the posterior so far.
 
     Args:
         prior: As for `pmmh`. It must be possible to draw from it.
@@ -155,6 +167,7 @@ def smc2(
         memory_budget: The bytes of working memory on each device.
         devices: The devices to use; all by default.
         progress: Whether to show a progress bar.
+        checkpoint: A file in which to keep the progress. The same call goes on from it.
 
     Returns:
         An `SMC2Result`.
@@ -171,8 +184,8 @@ def smc2(
     most = checks.check_count("max_particles", max_particles or _MOST_GROWTH * n, minimum=n)
     budget, devices = checks.check_count("memory_budget", memory_budget), check_devices(devices)
     model, space = with_params(model, form.params), Space(model, prior, {})
-    steps, clock = jax.device_get(_steps(bind(model, data, state and state.clock)))
-    clock = clock if state else with_columns(clock, data)
+    bound = bind(model, data, state and state.clock)
+    steps, clock = _steps_of(bound)
     checksum = fingerprint(model, space, np.round(_log_prior_somewhere(space), 2))
     now = None
     if state is not None:
@@ -190,29 +203,42 @@ def smc2(
         filters = Filters(model, steps, space, own, count, devices, budget)
         return Sampler(filters, np.append(seeds[0], n), may_grow=2 * n <= most)
 
+    identity = {"n_samples": str(count), "max_particles": str(most), "state": digest(state)}
+    likelihood = Likelihood(model, bound.data, n_particles, filter)
+    file, faults = open_checkpoint(checkpoint, "smc2", key, likelihood, space, **identity), Faults()
+    if file is not None and file.saved:
+        members = sampler_of(n).filters.blank(drawn[0], drawn[1], np.zeros((count, 2)))
+        now = file.restored("population", Population._make([members, 0, 0, 0, drawn[1], 0, 0]))
+        now = now._replace(generation=int(now.generation), noisy=bool(now.noisy))
+        n, faults = now.members.path.log_weights.shape[1], Faults(*map(int, file.saved["faults"]))
+
     def chunks(now: Population | None, n: int) -> Iterator[tuple[Population, int, str]]:
-        sampler, shown, noisy = sampler_of(n), 0, False
+        nonlocal faults
+        sampler, shown = sampler_of(n), 0
+        sampler.faults = faults
         while now is None or now.n_steps < end:
             now = sampler.start(*drawn) if now is None else sampler.advance(now, end)
             if now.noisy and sampler.may_grow:
                 n, now = 2 * n, None
                 sampler = sampler_of(n)
                 continue
-            yield now, now.n_steps - shown, f"N={n}"
-            shown, noisy = now.n_steps, noisy or now.noisy
-        if noisy:
-            warn(f"the moves were held up by the filters' noise at N={n}: raise max_particles")
-        if sampler.faults:
-            warn(
-                "smc2's posterior and evidence cannot be trusted: "
-                f"{', and '.join(sampler.faults.values())}. Use a narrower prior, or more n_samples"
+            faults = sampler.faults = sampler.faults._replace(
+                noisy=sampler.faults.noisy or now.noisy
             )
+            yield now, now.n_steps - shown, f"N={n}"
+            shown = now.n_steps
 
-    with Driver(progress, end, "step") as driver:
-        now = driver.run(chunks(now, n), now)
-    if driver.interrupted:  # its state cannot stand part of the way through the data
-        raise KeyboardInterrupt
-    new = slice(end - len(data), None)
+    with Driver(progress, end, "step", checkpoint=file) as driver:
+        now = driver.run(chunks(now, n), now, lambda now: {"population": now, "faults": faults})
+    n, new = now.members.path.log_weights.shape[1], slice(end - len(data), None)
+    if driver.interrupted:
+        if (done := now.n_steps - new.start) <= 0:  # there is nothing new to give
+            raise KeyboardInterrupt
+        clock = _steps_of(bound._replace(data=first_rows(bound.data, done)))[1]
+        steps = step_at(steps, slice(now.n_steps))
+        warn(f"smc2 was interrupted after {done} of {len(data)} steps", UserWarning)
+    for message in faults.messages(count, n):
+        warn(message)
     return SMC2Result(
         samples=now.members.params,
         weights=np.exp(now.log_weights),
@@ -220,6 +246,7 @@ def smc2(
         log_increments=now.log_increments[new],
         mean=jax.tree.map(lambda x: x[new], now.means),
         acceptance_rate=now.acceptance[new],
-        n_particles=now.members.path.log_weights.shape[1],
+        n_particles=n,
         state=SMC2State(now._replace(noisy=False), steps, clock, checksum),
+        interrupted=driver.interrupted,
     )
