@@ -1,33 +1,41 @@
-"""Iterated filtering beside pypomp's, from the same scattered starts and in the same CPU time."""
+"""`fit` beside pypomp's searches, from the same starts and in the same CPU time on one core."""
 
-import numpy as np
+import json
+import subprocess
+import sys
 
-from benchmarks.harness import peer, table
+from benchmarks.harness import ROOT, Worker, table
 from benchmarks.published import has_pypomp
 
-N, N_STARTS, THEIR_PASSES = 1024, 5, 50
+PYTHON, SEED = ROOT / ".venv-pypomp" / "bin" / "python", 0
+RIVALS = {"IF2": 0, "IF2, then gradients": 0.6}  # with the gradients' share of the time
 
 
-def fitting():
+def _compare(name):
     if not has_pypomp():
         print("\npypomp needs Python 3.12 or later, so its section is left out.")
         return
-    worker = peer("pypomp", "fitting")
+    ours, script = Worker(PYTHON, "fitting"), ROOT / "benchmarks/workers/run_pypomp_fitting.py"
+    seconds, height, converged = ours.run({"name": name}, 1, SEED)[1][0]
+    rows = [["fit", "converged" if converged else "not converged", seconds, f"{height:.1f}"]]
+    print(*rows[0], file=sys.stderr)  # as the rivals take a while
+    for rival, share in RIVALS.items():
+        task = json.dumps([name, SEED, seconds, share])
+        found = json.loads(subprocess.check_output([PYTHON, script, task]))
+        height = ours.run({"name": name, "ends": found["ends"]}, 1, SEED)[1][0, 0]
+        steps = " + ".join(map(str, found["steps"])) + " steps"
+        rows.append([f"pypomp: {rival}", steps, found["seconds"], f"{height:.1f}"])
+    header = ["search", "", "CPU seconds", "log-likelihood of the best end"]
+    table(f"Fitting {name}, against {found['name']}", header, rows)
 
-    def run(library, n_passes, n_runs=1):
-        job = {"library": library, "n": N, "n_starts": N_STARTS, "n_passes": n_passes}
-        return worker.run(job, n_runs)[1][-1]
 
-    # pypomp compiles for each number of passes, so that time is measured apart and taken off.
-    first, again = (run("pypomp", 2)[0] for _ in range(2))
-    results = {"pypomp": (THEIR_PASSES, run("pypomp", THEIR_PASSES))}
-    results["pypomp"][1][0] -= first - again
-    short, long = run("SQMC", 1, 2)[0], run("SQMC", 5)[0]
-    n_passes = int(0.95 * (1 + 4 * (results["pypomp"][1][0] - short) / (long - short)))
-    results["SQMC"] = n_passes, run("SQMC", n_passes)
-    rows = [
-        [name, passes, seconds, *(f"{f(ends):.1f}" for f in (np.min, np.median, np.max))]
-        for name, (passes, (seconds, *ends)) in results.items()
-    ]
-    header = ["library", "passes", "CPU seconds", "worst", "median", "best"]
-    table(f"IF2 on Dhaka against {worker.name}, N={N:,}, {N_STARTS} starts", header, rows)
+def fit_school():
+    _compare("school")
+
+
+def fit_dhaka():
+    _compare("dhaka")
+
+
+def fit_london():
+    _compare("london")

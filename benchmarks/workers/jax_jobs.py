@@ -1,10 +1,18 @@
 """What the JAX workers share: batching, and the models as plain samplers for the peers."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 from serving import N_SUBSTEPS, VOLATILITY, banded_matrix, heston_start, heston_substep
+
+
+def pin_to_one_core():
+    """Call it before JAX starts its threads. Not every system can."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
 
 
 def describe(name):

@@ -1,88 +1,48 @@
-"""Iterated filtering on Dhaka cholera, by pypomp and by sqmc_jax, in one process and by CPU time.
-
-Each gives the log-likelihood at the end of every start, as pypomp's own filter finds it.
-"""
+"""A search by sqmc_jax, and the judge of every library's ends. One core, by CPU time."""
 
 import time
-from importlib import import_module
-from importlib.metadata import version
 
 import jax
 import numpy as np
-import published_models
-import pypomp
-from jax_jobs import describe
+import searches
+from jax_jobs import describe, pin_to_one_core
 from scipy.special import logsumexp
 from serving import serve
 
 import sqmc_jax as sq
 
-# The box of starts of Ionides, Nguyen, Atchadé, Stoev and King (2015), with pypomp's names.
-BOX = {
-    "gamma": ("gamma", 10, 40),
-    "epsilon": ("epsilon", 0.2, 30),
-    "m": ("m", 0.03, 0.6),
-    "sd": ("sigma", 1, 5),
-    "tau": ("tau", 0.1, 0.5),
-    "slope": ("beta_trend", -0.01, 0),
-    "log_contact": ("bs", np.array([-4, 0, -4, 0, 0, 0]), np.array([4, 8, 4, 8, 8, 8])),
-    "log_source": ("omegas", np.full(6, -10), np.zeros(6)),
-}
-POMP, (MODEL, DATA) = pypomp.models.dhaka(), published_models.dhaka()
-PUBLISHED = import_module("pypomp.models.dacca").theta
+N_RUNS = 32
+_estimate = jax.jit(sq.log_likelihood, static_argnums=3)
 
 
-def scattered(n_starts):
-    random = np.random.default_rng(0)
-    return {
-        name: random.uniform(low, high, (n_starts, *np.shape(low)))
-        for name, (_, low, high) in BOX.items()
-    }
+def judge(search, ends):
+    """Give the log-likelihood of the best of some ends, by new runs of a twisted filter."""
+
+    def height(model, n_runs):
+        keys = jax.random.split(jax.random.key(99), n_runs)
+        runs = np.array([_estimate(key, model, search.data, search.n_particles) for key in keys])
+        return np.nan_to_num(logsumexp(runs) - np.log(n_runs), nan=-np.inf)
+
+    models = [
+        search.model.replace(params=search.model.params | {x: np.array(end[x]) for x in end})
+        for end in ends
+    ]
+    twisted = [sq.twisted(model, search.data) for model in models]
+    return height(max(twisted, key=lambda model: height(model, 4)), N_RUNS)
 
 
-def renamed(params, k):
-    """Give start k's parameters as pypomp names them."""
-    found = {}
-    for name, values in params.items():
-        for i, value in enumerate(np.ravel(values[k]), 1):
-            found[BOX[name][0] + (str(i) if np.ndim(values) > 1 else "")] = float(value)
-    return found
-
-
-def in_pypomp(params):
-    return pypomp.PompParameters([PUBLISHED | renamed(params, k) for k in range(len(params["m"]))])
-
-
-def theirs(starts, n, n_passes):
-    """Take the walk's sizes and cooling of that paper."""
-    sizes = dict.fromkeys(PUBLISHED, 0.0) | dict.fromkeys(renamed(starts, 0), 0.02)
-    walk = pypomp.RWSigma(sizes).geometric_cooling(0.5)
-    POMP.mif(n, n_passes, walk, key=jax.random.key(0), theta=in_pypomp(starts))
-    return POMP.theta
-
-
-def ours(starts, n, n_passes):
-    bounds = {name: (0 if np.min(low) > 0 else None, None) for name, (_, low, _) in BOX.items()}
-    options = {"method": "iterated", "n_steps": n_passes, "assess": False, "progress": False}
-    result = sq.fit(jax.random.key(0), MODEL, DATA, n, bounds=bounds, starts=starts, **options)
-    return in_pypomp(
-        {name: x[:, -max(n_passes // 5, 1) :].mean(axis=1) for name, x in result.trace.items()}
-    )
-
-
-def build(library, n, n_starts, n_passes):
+def build(name, ends=None):
     def run(seed):
-        began = time.process_time()
-        ends = {"pypomp": theirs, "SQMC": ours}[library](scattered(n_starts), n, n_passes)
+        search, began = getattr(searches, name)(seed), time.process_time()
+        if ends is not None:
+            return [judge(search, ends)]
+        options = {"bounds": search.bounds, "starts": search.starts, "progress": False}
+        result = sq.fit(jax.random.key(seed), *search[:3], **options)
         seconds = time.process_time() - began
-        if n_passes < 10:
-            return [seconds]
-        POMP.pfilter(J=2048, reps=4, key=jax.random.key(1), theta=ends)
-        runs = np.asarray(POMP.results_history[-1].logLiks).reshape(n_starts, -1)
-        return [seconds, *(logsumexp(runs, axis=1) - np.log(runs.shape[1]))]
+        return [seconds, judge(search, [result.params]), result.converged]
 
     return run
 
 
-if __name__ == "__main__":
-    serve(build, describe(f"pypomp {version('pypomp')}"))
+pin_to_one_core()
+serve(build, describe("sqmc_jax"))
