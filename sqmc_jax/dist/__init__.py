@@ -26,6 +26,7 @@ from sqmc_jax.dist.discrete import (
     Poisson,
 )
 from sqmc_jax.dist.gamma_family import Beta, Gamma, InverseGamma, StudentT
+from sqmc_jax.dist.multinomial import EulerMultinomial, Multinomial
 from sqmc_jax.dist.multivariate import MultivariateNormal
 
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "Binomial",
     "Categorical",
     "Cauchy",
+    "EulerMultinomial",
     "Exponential",
     "FromUniforms",
     "Gamma",
@@ -42,6 +44,7 @@ __all__ = [
     "Joint",
     "Laplace",
     "LogNormal",
+    "Multinomial",
     "MultivariateNormal",
     "NegativeBinomial",
     "NegativeBinomial2",

@@ -62,7 +62,8 @@ def _poisson_log_mass(k: Array, rate: Array) -> Array:
 
 
 @continuous
-def _binomial_log_mass(k: Array, n: Array, p: Array, q: Array) -> Array:
+def binomial_log_mass(k: Array, n: Array, p: Array, q: Array) -> Array:
+    """Give the log-probability of k successes in n trials, where q = 1 - p."""
     inner = (k > 0) & (k < n) & (p > 0) & (q > 0)
     log_mass = _inner_front(inner, k, n - k, p, q) + jnp.log1p(k / jnp.maximum(n - k, 1))
     log_mass = jnp.where(k == n, _log_power(n, p, q), log_mass)
@@ -127,7 +128,7 @@ class Binomial(_Trials):
         forbid(message, lambda xp, n: n > xp.floor(n), self.total_count)
 
     def _log_density(self, x: Array) -> Array:
-        return _binomial_log_mass(x, *self._parameters())
+        return binomial_log_mass(x, *self._parameters())
 
     def _quantile(self, u: Array) -> Array:
         return binomial_quantile(u, *self._parameters()).astype(jnp.int32)

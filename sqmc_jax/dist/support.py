@@ -6,6 +6,7 @@ Other libraries' densities often leave it to the caller to stay within them.
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,6 +15,8 @@ from sqmc_jax.dist.base import Componentwise
 from sqmc_jax.dist.continuous import LogNormal
 from sqmc_jax.dist.discrete import Bernoulli, Binomial, Categorical
 from sqmc_jax.dist.gamma_family import InverseGamma
+from sqmc_jax.dist.multinomial import EulerMultinomial, Multinomial
+from sqmc_jax.dist.multivariate import MultivariateNormal
 
 _ABOVE_ZERO = float(np.finfo(np.float32).tiny)
 
@@ -83,6 +86,8 @@ def support_of(law: Any) -> Support:
     """Give what is sure of a law's values; nothing, if it does not say."""
     if isinstance(law, Componentwise):
         return _of_our_own(law)
+    if isinstance(law, Multinomial | EulerMultinomial):
+        return _COUNTS
     if hasattr(law, "reinterpreted_batch_ndims"):  # NumPyro's or Distrax's Independent
         return support_of(getattr(law, "base_dist", None) or law.distribution)
     stated = getattr(law, "support", None)
@@ -96,6 +101,18 @@ def support_of(law: Any) -> Support:
             return Support(0, logits.shape[-1] - 1, True)
         return _BY_NAME.get(type(law).__name__, Support())
     return Support(whole=bool(getattr(stated, "is_discrete", False)))
+
+
+def shape_of(law: Any) -> tuple[int, ...] | None:
+    """Give the shape of a draw, for our laws, NumPyro's, Distrax's or a user's; None if unknown."""
+    if isinstance(law, Componentwise | MultivariateNormal):
+        return tuple(law.shape)
+    if hasattr(law, "batch_shape") and hasattr(law, "event_shape"):
+        return (*law.batch_shape, *law.event_shape)
+    if hasattr(law, "from_uniform"):
+        draw = jax.eval_shape(lambda: law.from_uniform(jnp.full(law.dim, 0.5)))
+        return getattr(draw, "shape", None)
+    return None
 
 
 def as_argument(law: Any, x: Any) -> Any:

@@ -14,8 +14,9 @@ from jax import Array, lax
 from sqmc_jax._support.checks import is_concrete
 from sqmc_jax._support.contents import Digest
 from sqmc_jax.dist.composite import Joint, log_density
+from sqmc_jax.dist.support import shape_of
 from sqmc_jax.forms.feynman_kac import AnyModel, Model, with_params
-from sqmc_jax.forms.observation import sample, shape_of
+from sqmc_jax.forms.observation import sample
 from sqmc_jax.inference.target.supports import for_search, interval_of, rebuilt, transform_of
 
 
