@@ -9,7 +9,7 @@ References:
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -42,14 +42,19 @@ from sqmc_jax.filtering.record import Genealogy
 from sqmc_jax.filtering.scan import Filter
 from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.forms.observation import sample
+from sqmc_jax.forms.series_laws import SeriesLaws
 from sqmc_jax.qmc.sobol import sobol
 from sqmc_jax.results import History
+
+_FIELDS = "predicted", "pit", "standardized"
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Residuals:
-    """By step, shaped like the observations. Each component is judged by its own prediction.
+    """By step, shaped like the observations, or by name for a dict of laws.
+
+    Each component is judged by its own prediction.
 
     Attributes:
         predicted: The mean of the observation given the earlier ones. It is None for a law that has
@@ -59,8 +64,8 @@ class Residuals:
     """
 
     predicted: Any
-    pit: Array
-    standardized: Array
+    pit: Any
+    standardized: Any
     _origin: Origin | None = static(None)
 
     def to_frame(self, data: Any = None) -> Any:
@@ -70,7 +75,7 @@ class Residuals:
             data and data._columns,
             dict(self._origin.columns if self._origin else ()).get("y"),
         )
-        parts = {name: getattr(self, name) for name in ("predicted", "pit", "standardized")}
+        parts = {name: getattr(self, name) for name in _FIELDS}
         names = observation_names(own if order_for("y", given, own) else given, self.pit)
         columns = side_by_side(parts, names)
         return to_frame(columns, data, None)
@@ -149,15 +154,39 @@ def _predictions(key: Array, prepared: Prepared, filtered: History) -> Any:
     return Filter(n, sobol_points, Ordering(), Genealogy(), Aimed(aim)).scan(key, gaps).history
 
 
-def _judge(key: Array, model: Any, cloud: History, step: Step) -> tuple[Residuals, Array]:
+def _judge_row(key: Array, model: Any, cloud: History, step: Step) -> tuple[Residuals, Array]:
+    """Judge a row's observation, or each of its named series."""
+
+    def law_at(x: Any) -> Any:
+        return model._structure.observed_law(model.params, x, step)
+
+    if (laws := SeriesLaws.of(law_at(jax.tree.map(lambda x: x[0], cloud.particles)))) is None:
+        return _judge(key, law_at, cloud, step.y)
+    if laws.is_chained:
+        raise TypeError("residuals need each series' own law, but one depends on the others")
+    found, beyond = {}, jnp.array(False)
+    for k, (name, y) in enumerate(laws.split(step.y).items()):
+
+        def own(x: Any, name: Any = name) -> Any:
+            return cast(SeriesLaws, SeriesLaws.of(law_at(x))).parts[name]
+
+        found[name], far = _judge(jax.random.fold_in(key, k), own, cloud, y)
+        beyond |= far
+    fields = ({name: getattr(x, field) for name, x in found.items()} for field in _FIELDS)
+    predicted, pit, standardized = fields
+    known = all(mean is not None for mean in predicted.values())
+    return Residuals(predicted if known else None, pit, standardized), beyond
+
+
+def _judge(key: Array, law_at: Any, cloud: History, y: Array) -> tuple[Residuals, Array]:
     """Set one observation against the cloud that predicts it. Tell if it lies beyond them all."""
-    (n,), y, weights = cloud.log_weights.shape, step.y, jnp.exp(cloud.log_weights)
+    (n,), weights = cloud.log_weights.shape, jnp.exp(cloud.log_weights)
     coin_key, points_key, order_key, draw_key = jax.random.split(key, 4)
     coin, seen = draw_uniforms(coin_key, y.shape), jnp.nan_to_num(y)
     points = sobol(points_key, n, y.size)[jax.random.permutation(order_key, n)]
 
     def of_particle(x: Any, u: Array, key: Array) -> Any:
-        law = _by_component(model._structure.observed_law(model.params, x, step))
+        law = _by_component(law_at(x))
         if (is_count := _is_count(law, seen)) is False:
             tails = jnp.stack(_tails(law, seen))
         else:  # in a loop, so that the CDF is compiled once
@@ -189,7 +218,7 @@ def _residuals(key: Array, bound: Bound, run: Any) -> tuple[Residuals, Array]:
     clouds = _predictions(move_key, prepared, run.history)
 
     def at_step(at: tuple[Array, History, Step]) -> tuple[Residuals, Array]:
-        found, beyond = _judge(at[0], prepared.model, *at[1:])
+        found, beyond = _judge_row(at[0], prepared.model, *at[1:])
         known = (run.failed_at < 0) | (at[2].t <= run.failed_at)
         return jax.tree.map(lambda x: jnp.where(known, x, jnp.nan), found), known & beyond
 

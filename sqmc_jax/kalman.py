@@ -72,7 +72,7 @@ def _filter_step(
 
 
 def _run(model: StateSpaceModel, data: Data, smooth: bool) -> KalmanResult:
-    _, steps, state, _ = Bound(model._lower(), data).prepare()
+    _, steps, state, *_ = Bound(model._lower(), data).prepare()
     zeros, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.zeros(x.shape), state))
 
     @jax.checkpoint  # a gradient would otherwise keep every projection of every step

@@ -12,7 +12,7 @@ from sqmc_jax._support.compiling import standard_promotion, static
 from sqmc_jax._support.numerics import compensated_sum
 from sqmc_jax._support.weighted import weighted_quantiles
 from sqmc_jax.data.clock import Clock
-from sqmc_jax.data.frames import components, joined, moment_columns, to_frame
+from sqmc_jax.data.frames import components, joined, labelled, moment_columns, to_frame
 
 
 class Ledger(NamedTuple):
@@ -126,7 +126,9 @@ class FilterResult:
         A component "S" has its mean under "S", and then "S_variance" and such as "S_q0.05". For a
         scalar state they are "mean", "variance" and "q0.05".
         """
-        columns = moment_columns(self.mean, self.variance, self.quantiles, self.levels)
+        origin = self.state._clock.origin
+        names = labelled(self.mean, origin and origin.labels)
+        columns = moment_columns(self.mean, self.variance, self.quantiles, self.levels, names=names)
         others = {"summary": self.summary, "log_increment": self.log_increments, "ess": self.ess}
         columns = joined(columns.items(), components(others, 1).items())
         return to_frame(columns, data, self.log_likelihood)

@@ -25,6 +25,7 @@ class Origin:
     has_inputs: bool
     # They do not count, so that runs on frames with other names can still be stacked.
     columns: Columns = dataclasses.field(default=(), compare=False)
+    labels: Columns = dataclasses.field(default=(), compare=False)  # of the state's groups
 
 
 class Clock(NamedTuple):
@@ -36,6 +37,7 @@ class Clock(NamedTuple):
         spacing: The interval between the times so far, or NaN if it varies.
         day: By the calendar, the days gone and left in the last time's month.
         origin: What the first stretch was like.
+        pending: By column, whether it has been seen since its accumulators were last emptied.
     """
 
     n_steps: Array
@@ -43,6 +45,7 @@ class Clock(NamedTuple):
     spacing: Array | None = None
     day: Array | None = None
     origin: Origin | None = None
+    pending: dict[Any, Array] | None = None
 
 
 def split_time(time: Any) -> Any:

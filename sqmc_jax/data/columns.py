@@ -73,4 +73,4 @@ def matched(data: Data, clock: Clock) -> Data:
         lambda at, x: turned(_name(at), x), data.inputs, is_leaf=is_table
     )
     data._notes = data._notes._replace(columns=tuple(now.items()))
-    return data
+    return data._with_hints(columns=data._columns or data._known.columns)

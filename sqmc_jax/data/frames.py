@@ -51,6 +51,22 @@ def moment_columns(
     return side_by_side(parts, names, bare="mean")
 
 
+def labelled(tree: Any, labels: Any) -> list[str] | None:
+    """Name the components of a dict by step, with the labels of groups in place of their indices.
+
+    An entry with none of its own, such as an accumulator, takes the only ones of its length.
+    """
+    if not labels or not isinstance(tree, Mapping):
+        return None
+    own, names = dict(labels), list(components(tree, 1))
+    for name, leaf in tree.items():
+        alike = {x for x in own.values() if getattr(leaf, "shape", ())[1:] == (len(x),)}
+        groups = own.get(name, next(iter(alike)) if len(alike) == 1 else ())
+        for k, group in enumerate(groups if groups in alike else ()):
+            names[list(components(tree, 1)).index(f"{name}[{k}]")] = f"{name}[{group}]"
+    return names
+
+
 def side_by_side(parts: Mapping[str, Any], names: Sequence[Any] | None, bare: str = "") -> Columns:
     """Give the columns of like pytrees, component by component. `names` replaces their own."""
     tables = {kind: components(tree, 1) for kind, tree in parts.items() if tree is not None}
@@ -69,6 +85,8 @@ def side_by_side(parts: Mapping[str, Any], names: Sequence[Any] | None, bare: st
 def observation_names(given: Sequence[Any] | None, tree: Any, prefix: str = "") -> list[Any]:
     """Name an observation's components, by the data's columns if it has as many."""
     own = list(components(tree, 1))
+    if isinstance(tree, Mapping):  # its series have their names
+        return own
     if given is not None and len(given) == len(own):
         return list(given)
     return [(prefix or "y" * bool(name)) + name for name in own]

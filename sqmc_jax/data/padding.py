@@ -30,6 +30,7 @@ def padded(data: Data) -> Data:
 
     longer, parts = copy.copy(data), (data.y, data.inputs, data.times, data.dt)
     longer.y, longer.inputs, longer.times, longer.dt = jax.tree.map(pad, parts, is_leaf=is_table)
+    longer.seen = jax.tree.map(pad, data.seen)
     return longer
 
 

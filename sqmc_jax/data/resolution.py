@@ -38,7 +38,7 @@ def _spikes(
     ]
 
 
-def check_resolved(table: Covariates, times: np.ndarray, n_substeps: int) -> None:
+def check_resolved(table: Covariates, times: np.ndarray, n_substeps: np.ndarray) -> None:
     """Warn of a change that falls between substeps. `times` has the start, and each step's."""
     if not is_concrete(table):
         return
@@ -48,7 +48,7 @@ def check_resolved(table: Covariates, times: np.ndarray, n_substeps: int) -> Non
     knots = knots[used]
     inside = np.clip(knots, times[0], times[-1])
     row = np.clip(np.searchsorted(times, inside) - 1, 0, len(times) - 2)
-    lengths = np.diff(times)[row] / n_substeps
+    lengths = (np.diff(times) / n_substeps)[row]
     place = (inside - times[row]) / np.maximum(lengths, 1e-300)
     before, after = (
         times[row] + lengths * x for x in (np.floor(place + _AT_START), np.ceil(place - _AT_START))
@@ -66,5 +66,6 @@ def check_resolved(table: Covariates, times: np.ndarray, n_substeps: int) -> Non
                 return warn(
                     f"a covariate changes within a substep, near time {wrong[0]:.8g}. Each substep "
                     "reads it at its start, so a value there is lost or counts for too long: raise "
-                    f"n_substeps from {n_substeps}, or average the covariate over each substep"
+                    f"n_substeps from {n_substeps.max()}, lower max_dt, or average the "
+                    "covariate over each substep"
                 )

@@ -1,7 +1,9 @@
 """Observations, inputs and times, checked and held together as one `Data`."""
 
 import copy
+import dataclasses
 import numbers
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +16,7 @@ from sqmc_jax.data.conversion import check_values, is_coarse, to_floats, to_seri
 from sqmc_jax.data.covariates import is_table, on_clock
 from sqmc_jax.data.dates import days_of
 from sqmc_jax.data.labels import Aligner, check_order, has_gaps
+from sqmc_jax.data.named import as_table, codes_of, first_labelled, is_seen, read_seen
 from sqmc_jax.data.times import Scale, check_intervals, is_coarse_clock, read_times
 
 
@@ -61,13 +64,38 @@ class Notes(NamedTuple):
     columns: Columns = ()
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Hints:
+    """What a model may need to know of its data as it is traced. Few do.
+
+    All are equal, so that data sets can be stacked and share a user's `jit`. Ours tell them apart.
+    A program that meets data which its hints do not fit gives a likelihood of zero.
+
+    Attributes:
+        columns: Those of y.
+        first: The length of the first interval.
+        longest: That of the longest other.
+    """
+
+    columns: tuple[Any, ...] | None = None
+    first: float | None = None
+    longest: float = 0.0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Hints)
+
+    def __hash__(self) -> int:
+        return 0
+
+
 @jax.tree_util.register_pytree_node_class
 class Data:
     """A series to filter. It is a pytree, so it passes through `jit` and `vmap`.
 
     Args:
-        y: Observations with time on the first axis: an array, a list, or a pandas or Polars
-            object. NaN, None, `pd.NA` and masked entries are missing. They reach the model as
+        y: Observations with time on the first axis: an array, a list, a pandas or Polars
+            object, or a dict of series by name.
+            NaN, None, `pd.NA` and masked entries are missing. They reach the model as
             floats. An integer stands for that many steps with no observations, and None for
             as many as `inputs` or `times` has.
         inputs: Any pytree of known series, with time on the first axis. pandas objects are
@@ -79,6 +107,8 @@ class Data:
         time_unit: For dates, the model's unit of time: "Y", "Q" or "M", which follow the
             calendar; "W", "D", "h", "m", "s", ...; or a `timedelta`. `step.time` counts it from
             1970, or for durations from zero.
+        seen: With no y, as for a simulation or a forecast: by column, the rows in which it would
+            be seen. By default it is in all. The others are drawn as NaN.
 
     Example:
         >>> Data([0.3, None, 0.1], times=[0.5, 1.0, 3.0]).dt.tolist()
@@ -96,6 +126,10 @@ class Data:
     _index: Any = None
     _columns: tuple[Any, ...] | None = None
     _notes: Notes = Notes()
+    # Nor have those of format 2 these.
+    _codes: Any = None  # of the columns of y; see `named.py`
+    _hints: Hints | None = None
+    seen: dict[Any, Any] | None = None
 
     @standard_promotion
     def __init__(
@@ -106,10 +140,13 @@ class Data:
         start_time: Any = None,
         *,
         time_unit: Any = None,
+        seen: Mapping[Any, Any] | None = None,
     ) -> None:
-        align = Aligner(y, times)
-        times = align.times
-        check_order(y, times)
+        align = Aligner(labelled := first_labelled(y), times)
+        times, columns = align.times, tuple(getattr(y, "columns", ()))
+        check_order(labelled, times)
+        if isinstance(y, Mapping):
+            y, columns = as_table(y, align)
         if isinstance(y, numbers.Integral):
             self.y, n_steps = None, check_count("data (a number of steps)", y)
         else:
@@ -138,11 +175,16 @@ class Data:
             "time": times is not None and is_coarse_clock(self.times),
         }
         self._coarse = tuple(name for name, blurred in coarse.items() if blurred)
-        self._index, self._columns = align.index, tuple(getattr(y, "columns", ())) or None
+        self._index, self._columns = align.index, columns or None
+        if self.y is not None and self.y.ndim == 2:
+            self._codes = codes_of(columns) if columns else np.zeros((2, self.y.shape[1]))
+        if seen is not None and self.y is not None:
+            raise ValueError("seen has no effect beside y, in which NaN marks what was not seen")
+        self.seen = None if seen is None else read_seen(seen, n_steps, align)
         is_default = start_time is None or (
             self._scale.is_dated and isinstance(start_time, numbers.Real)
         )
-        gaps = times is None and has_gaps(y)
+        gaps = times is None and has_gaps(labelled)
         self._notes = Notes(not is_default, periods, gaps, tuple(align.columns.items()))
 
     def __len__(self) -> int:
@@ -151,15 +193,33 @@ class Data:
     def __repr__(self) -> str:
         return f"Data({len(self)} steps, y of shape {getattr(self.y, 'shape', None)})"
 
+    @property
+    def _known(self) -> Hints:
+        """What is known of it even when it is traced."""
+        if self._hints is not None or not isinstance(self.dt, np.ndarray):
+            return self._hints or Hints(self._columns)
+        return Hints(self._columns, float(self.dt[0]), float(self.dt[1:].max(initial=0)))
+
+    def _with_hints(self, **hints: Any) -> "Data":
+        """Give a copy with some other hints."""
+        other = copy.copy(self)
+        other._hints = dataclasses.replace(self._known, **hints)
+        return other
+
+    @property
+    def _named(self) -> Any:
+        """The numbers that stand for the names of y's columns."""
+        return self._codes if self._columns is None else codes_of(self._columns)
+
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         leaves = self.y, self.inputs, self.times, self.dt, self._ends, self._days
-        return leaves, (self._scale, self._coarse)
+        return (*leaves, self._named, self.seen), (self._scale, self._coarse, self._known)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> "Data":
         data = object.__new__(cls)
-        data.y, data.inputs, data.times, data.dt, data._ends, data._days = leaves
-        data._scale, data._coarse = static
+        data.y, data.inputs, data.times, data.dt, data._ends, data._days = leaves[:6]
+        (data._codes, data.seen), (data._scale, data._coarse, data._hints) = leaves[6:], static
         return data
 
 
@@ -168,9 +228,18 @@ def as_data(data: Any) -> Data:
     return data if isinstance(data, Data) else Data(data)
 
 
-def without_observations(data: Data) -> Data:
-    """Give the same steps, inputs and times with nothing observed."""
+def seen_in(data: Data, column: Any) -> Any:
+    """Tell in which rows a column is observed or, with no observations, would be."""
+    if data.y is None:
+        return (data.seen or {}).get(column, np.ones(len(data), bool))
+    return is_seen(data.y, data._named, data._known.columns, column)
+
+
+def without_observations(data: Data, kept: Collection[Any] = ()) -> Data:
+    """Give the same steps with nothing observed, but with the gaps of some columns as `seen`."""
     blank = copy.copy(data)
+    if data.y is not None and kept:
+        blank.seen = {column: seen_in(data, column) for column in kept}
     blank.y, blank._coarse = None, tuple(name for name in data._coarse if name != "y")
     return blank
 
@@ -207,4 +276,4 @@ def describe_row(data: Data, row: int) -> str:
 def telling_leaves(data: Data) -> list[Any]:
     """Give the arrays that tell a data set from others. They are the same in every format."""
     ends = data._ends and data._ends[:2]
-    return jax.tree.leaves((data.y, data.inputs, data.times, data.dt, ends, data._days))
+    return jax.tree.leaves((data.y, data.inputs, data.times, data.dt, ends, data._days, data.seen))

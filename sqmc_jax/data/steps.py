@@ -14,8 +14,11 @@ from sqmc_jax.data.clock import Clock, Origin, common_interval, difference
 from sqmc_jax.data.covariates import check_covers, is_table, tables_in, values_at
 from sqmc_jax.data.dates import same_day_of_month
 from sqmc_jax.data.resolution import check_resolved
-from sqmc_jax.data.series import Data
+from sqmc_jax.data.schedule import Schedule, Slots, due, slots_of
+from sqmc_jax.data.series import Data, seen_in
+from sqmc_jax.data.times import Scale
 
+_CALENDAR = 1.1  # by which a gap between dates may grow as it is rounded to whole months
 Stacked = TypeVar("Stacked")  # steps, alone or beside other series
 
 
@@ -47,6 +50,8 @@ class Interval(NamedTuple):
         start: The time of the step before, exactly as that step has it.
         idle: Whether no time passes. It is apart from `dt`, as a model that skips such a step
             does not thereby depend on the clock.
+        slots: Its substeps, if they are not the same equal ones in every interval.
+        due: By column, whether the accumulators that are tied to it are to be emptied.
     """
 
     t: Array
@@ -58,6 +63,8 @@ class Interval(NamedTuple):
     within: Any = None
     start: Any = None
     idle: Any = None
+    slots: Any = None
+    due: Any = None
 
 
 def as_interval(step: Any) -> Interval:
@@ -88,7 +95,7 @@ def _read_inputs(inputs: Any, times: Array, back: Array, others: Callable[[Any],
     return jax.tree.map(read, inputs, is_leaf=is_table)
 
 
-def check_covariates(data: Data, clock: Clock | None, n_substeps: int) -> None:
+def check_covariates(data: Data, clock: Clock | None, n_substeps: int, schedule: Schedule) -> None:
     """Check that covariates cover the steps and any substeps, and are not too fine for those."""
     if not (tables := tables_in(data.inputs)) or not is_concrete((data.times, data.dt, clock)):
         return
@@ -105,7 +112,8 @@ def check_covariates(data: Data, clock: Clock | None, n_substeps: int) -> None:
     for table in tables:
         check_covers(table, start if n_substeps else times[0], times[-1])
         if n_substeps:
-            check_resolved(table, np.append(start, times), n_substeps)
+            edges = np.append(start, times)
+            check_resolved(table, edges, schedule.n_parts(np.diff(edges), n_substeps))
 
 
 def check_follows(data: Data, clock: Clock) -> None:
@@ -157,13 +165,17 @@ def _whole(parts: Array) -> Array:
 
 
 def steps_of(
-    data: Data, clock: Clock | None = None, n_substeps: int = 0, length: Any = None
+    data: Data,
+    clock: Clock | None = None,
+    n_substeps: int = 0,
+    length: Any = None,
+    schedule: Schedule = Schedule(),  # noqa: B008
 ) -> tuple[Step, Clock]:
     """Give all steps, stacked, that follow `clock`, and the clock after them.
 
     With substeps, each is an `Interval`. If the data is padded, `length` is that of its own rows.
     """
-    length = len(data) if length is None else length
+    length, before = len(data) if length is None else length, clock
     t = jnp.arange(len(data), dtype=jnp.int32)
     times, dt = jnp.asarray(data.times, float), jnp.asarray(data.dt, float)
     parts = jnp.stack([times, 0 * times, 0 * times])
@@ -184,13 +196,94 @@ def steps_of(
     steps: Any = Step(t, y, _read_inputs(data.inputs, parts, 0 * dt, jnp.asarray), times, dt)
     if not n_substeps:
         return steps, clock
+    slots, shares = None, jnp.arange(n_substeps, -1, -1) / n_substeps
+    if schedule.has_slots:
+        slots = _slots(data, before, schedule, n_substeps, (start, times), dt)
+        shares = 1 - slots.cuts
     within = None
     if tables_in(data.inputs):
-        check_storage("the covariates at every substep", 32 * len(data) * n_substeps)
-        back = dt[:, None] * (jnp.arange(n_substeps, 0, -1) / n_substeps)
-        within = _read_inputs(data.inputs, parts, back, lambda _: None)
-    steps = Interval._make([*steps, within, jnp.append(start, times[:-1]), dt == 0])
+        check_storage("the covariates at every substep", 32 * len(data) * shares.shape[-1])
+        within = _read_inputs(data.inputs, parts, dt[:, None] * shares[..., :-1], lambda _: None)
+        if slots is not None and schedule.events:
+            back = dt[:, None] * shares[..., 1:]
+            slots = slots._replace(at_ends=_read_inputs(data.inputs, parts, back, lambda _: None))
+    pending = (before and before.pending) or {}
+    owed = {x: due(seen_in(data, x), dt == 0, pending.get(x, True)) for x in schedule.tied}
+    if owed:
+        clock = clock._replace(pending={x: after[length - 1] for x, (_, after) in owed.items()})
+    owing = {column: now for column, (now, _) in owed.items()} or None
+    steps = Interval._make([*steps, within, jnp.append(start, times[:-1]), dt == 0, slots, owing])
     return steps, clock
+
+
+def scale_of(data: Data, clock: Clock | None) -> Scale:
+    """Give what `step.time` counts. Data with no times goes on with the run that it continues."""
+    inherited = clock.origin.scale if clock and clock.origin and data._ends is None else None
+    return inherited or data._scale or Scale()
+
+
+def _slots(
+    data: Data, clock: Clock | None, schedule: Schedule, n_substeps: int, times: Any, dt: Array
+) -> Slots:
+    if (hints := data._known).first is None:
+        raise TypeError(
+            "max_dt and events need to know the longest interval, but the times are traced: make "
+            "the Data outside jit or vmap"
+        )
+    scale, start = scale_of(data, clock), jnp.pad(times[0][None], (0, 2))
+    # Months count by the calendar, so their intervals do not quite sum to their times.
+    ends = times[1] - times[0] if scale.months else jnp.cumsum(dt)
+    for exact in () if scale.months else [clock.time] if clock else (data._ends or ())[2:]:
+        start = jnp.asarray(exact, float)
+    longest = max(hints.first, hints.longest)
+    return slots_of(schedule, n_substeps, longest, scale, start, dt, ends, fresh=clock is None)
+
+
+def with_hints(data: Data, clock: Clock | None, schedule: Schedule) -> Data:
+    """Give data with just the hints that a model needs, so that programs are shared."""
+    if not schedule.has_slots:
+        return data._with_hints(first=0.0, longest=0.0)
+    first, longest = data._known.first, data._known.longest
+    if first is None:
+        return data
+    if clock is not None and is_concrete((clock, data._ends)):
+        if data._ends is not None:
+            first = float(np.sum(data._ends[0]) - np.asarray(clock.time, float).sum())
+        elif clock.spacing is not None:
+            first = longest = float(np.nan_to_num(clock.spacing, nan=1.0))
+        first = max(first, 0) * (_CALENDAR if scale_of(data, clock).months else 1)
+    longest = max(first, longest)
+    if schedule.max_dt is not None:
+        longest = float(schedule.n_parts(longest, 1)) * schedule.max_dt
+    data = data._with_hints(first=longest, longest=longest)
+    data._scale = scale_of(data, clock)
+    return data
+
+
+def widened(steps: Any, like: Any) -> Any:
+    """Give known steps with at least as many slots as some others. The new ones are empty."""
+    if getattr(steps, "slots", None) is None or getattr(like, "slots", None) is None:
+        return steps
+    spare, equal = (
+        max(b - a, 0)
+        for a, b in zip(
+            *(
+                (x.slots.spare.shape[1], x.slots.cuts.shape[1] - x.slots.spare.shape[1])
+                for x in (steps, like)
+            ),
+            strict=True,
+        )
+    )
+
+    def pad(tree: Any, count: int, mode: Any) -> Any:
+        return jax.tree.map(
+            lambda x: np.pad(x, [(0, 0), (0, count), *[(0, 0)] * (x.ndim - 2)], mode), tree
+        )
+
+    slots = steps.slots
+    cuts, at_ends, within = pad((slots.cuts, slots.at_ends, steps.within), spare + equal, "edge")
+    events, rows = pad(slots.events, spare + equal, "constant"), pad(slots.spare, spare, "constant")
+    return steps._replace(within=within, slots=Slots(cuts, events, at_ends, rows, slots.overflows))
 
 
 def step_at(steps: Stacked, index: int | slice | Array) -> Stacked:

@@ -1,6 +1,7 @@
 """What is checked and worked out as a run is traced: shapes, types and sizes."""
 
 import contextlib
+import dataclasses
 import re
 import traceback
 from collections.abc import Iterator
@@ -13,10 +14,11 @@ from jax import Array
 
 from sqmc_jax._tracing.overflow import without_overflow
 from sqmc_jax.data.clock import Clock
+from sqmc_jax.data.named import arranged, check_columns
 from sqmc_jax.data.padding import padded
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step, step_at, steps_of
-from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, start_of, with_start
+from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, start_of, with_start
 
 _OF_STATES = """initial transition initial_log_potential log_potential log_lookahead
     initial_log_density transition_log_density"""
@@ -30,12 +32,14 @@ class Prepared(NamedTuple):
         steps: The steps, with observations in the shape that the model expects.
         state: The shapes and types of one particle.
         clock: Where the steps end, if a run of them may be continued.
+        layout: What a lowered model learnt from the steps.
     """
 
     model: FeynmanKac
     steps: Step
     state: Any
     clock: Clock | None = None
+    layout: Layout | None = None
 
 
 class Bound(NamedTuple):
@@ -55,12 +59,30 @@ class Bound(NamedTuple):
 
     def steps(self) -> tuple[Step, Clock]:
         """Give the steps as the model will see them, and the clock after them."""
-        return steps_of(self.data, self.clock, self.form._structure.n_substeps, self.length)
+        structure, data = self.form._structure, self.data
+        steps, clock = steps_of(
+            data, self.clock, structure.n_substeps, self.length, structure.schedule
+        )
+        if steps.y is not None and (wanted := self._columns_wanted(steps)) is not None:
+            check_columns(data._known.columns, wanted, steps.y.shape[1:])
+            steps = steps._replace(y=arranged(steps.y, data._named, wanted))
+        return steps, clock
+
+    def _columns_wanted(self, steps: Step) -> tuple[Any, ...] | None:
+        """Give those that the model has laws for. One series alone is found as it is sized."""
+        if self.form._structure.inspect is None or steps.y.ndim == 1:
+            return None
+        with explaining(steps):
+            return _layout(self.form, steps).columns
 
     def prepare(self) -> Prepared:
         """Size the model and check its functions. Call it inside a compiled function."""
         steps, clock = self.steps()
-        return prepare(self.form, steps)._replace(clock=clock)
+        prepared = prepare(self.form, steps)
+        if prepared.layout and prepared.layout.labels and clock.origin:
+            origin = dataclasses.replace(clock.origin, labels=prepared.layout.labels)
+            clock = clock._replace(origin=origin)
+        return prepared._replace(clock=clock)
 
 
 def _describe(state: Any) -> Any:
@@ -123,14 +145,18 @@ def _scalar(name: str, function: Function | None) -> Function:
 def prepare(model: FeynmanKac, steps: Step) -> Prepared:
     """Check a model against its steps, raising an error that names whatever does not fit."""
     with explaining(steps):
-        model, steps = _sized(model, steps)
-        model, steps, state, _ = typed(_traced_once(model), steps)
+        layout = model._structure.inspect and _layout(model, steps)
+        if layout is not None:
+            model, steps = _sized(model, steps, layout)
+        model, steps, state, *_ = typed(_traced_once(model), steps)
     safe = {name: without_overflow(getattr(model, name), state) for name in _OF_STATES.split()}
     if model._structure.linear is None:  # whose own report is known by its identity
         safe["report"] = without_overflow(model.report, state)
     structure = model._structure._replace(observe=without_overflow(model._structure.observe, state))
     start = without_overflow(start_of(model), state)
-    return Prepared(with_start(model.replace(_structure=structure, **safe), start), steps, state)
+    return Prepared(
+        with_start(model.replace(_structure=structure, **safe), start), steps, state, None, layout
+    )
 
 
 def _traced_once(model: FeynmanKac) -> FeynmanKac:
@@ -144,20 +170,24 @@ def _traced_once(model: FeynmanKac) -> FeynmanKac:
     return with_start(model.replace(initial=initial, transition=transition), start)
 
 
-def _sized(model: FeynmanKac, steps: Step) -> tuple[FeynmanKac, Step]:
+def _layout(model: FeynmanKac, steps: Step) -> Layout:
+    found, inspect = [], cast(Function, model._structure.inspect)
+    jax.eval_shape(lambda *args: found.append(inspect(*args)), model.params, steps)
+    return found[0]
+
+
+def _sized(model: FeynmanKac, steps: Step, layout: Layout) -> tuple[FeynmanKac, Step]:
     """Give a model the dimensions, and its observations the shape, that only the two tell."""
-    if (inspect := model._structure.inspect) is not None:
-        found = []
-        jax.eval_shape(lambda *args: found.append(inspect(*args)), model.params, steps)
-        initial_dim, transition_dim, y_shape = found[0]
-        model = model.replace(
-            initial_dim=max(initial_dim, model.initial_dim or 0),
-            transition_dim=max(transition_dim, model.transition_dim or 0),
-        )
-        if initial_dim != transition_dim:
-            model = with_start(model, None)
-        if y_shape is not None:
-            steps = steps._replace(y=steps.y.reshape(len(steps.t), *y_shape))
+    model = model.replace(
+        initial_dim=max(layout.initial_dim, model.initial_dim or 0),
+        transition_dim=max(layout.transition_dim, model.transition_dim or 0),
+    )
+    if layout.initial_dim != layout.transition_dim:
+        model = with_start(model, None)
+    if layout.columns is not None and steps.y.ndim == 1:
+        check_columns(None, layout.columns, ())
+    if layout.y_shape is not None:
+        steps = steps._replace(y=steps.y.reshape(len(steps.t), *layout.y_shape))
     return model, steps
 
 

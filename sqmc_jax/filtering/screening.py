@@ -15,7 +15,7 @@ from sqmc_jax._support.numerics import is_float
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.columns import matched
 from sqmc_jax.data.series import Data, as_data, describe_row
-from sqmc_jax.data.steps import check_covariates, step_at
+from sqmc_jax.data.steps import check_covariates, step_at, with_hints
 from sqmc_jax.filtering.preflight import Bound, explaining, typed
 from sqmc_jax.filtering.proposal import Proposal, proposal_of
 from sqmc_jax.filtering.timing import check_continues, check_times, reads
@@ -106,7 +106,7 @@ def check_ranges(model: FeynmanKac, data: Data, clock: Clock | None = None) -> N
     """Refuse known values that put a law out of range, and warn of those that need float64."""
     if clock is not None:
         check_continues(model, data, clock)
-    check_covariates(data, clock, model._structure.n_substeps)
+    check_covariates(data, clock, model._structure.n_substeps, model._structure.schedule)
     verdicts = {}
     if is_concrete((model, data, clock)):
         # Run it now, even inside a jit that closes over the model. If the model's functions close
@@ -138,7 +138,8 @@ def bind(
     The caller's own `check` comes before anything is compiled.
     """
     form, data = lower(model), as_data(data)
-    bound = Bound(form, data if clock is None else matched(data, clock), clock)
+    data = data if clock is None else matched(data, clock)
+    bound = Bound(form, with_hints(data, clock, form._structure.schedule), clock)
     if check is not None:
         check(bound)
     check_times(form, bound.data, clock)

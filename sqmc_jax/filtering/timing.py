@@ -12,7 +12,7 @@ from sqmc_jax._tracing.dependence import depends_on
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.covariates import tables_in
 from sqmc_jax.data.series import Data
-from sqmc_jax.data.steps import check_follows, step_at
+from sqmc_jax.data.steps import check_follows, scale_of, step_at
 from sqmc_jax.filtering.preflight import Bound, explaining
 from sqmc_jax.forms.feynman_kac import FeynmanKac
 
@@ -26,7 +26,7 @@ _LONG, _ABSURD = 20, 1000
 def _depends(bound: Bound, fields: list[str], parts: list[str]) -> tuple[()] | None:
     """Give None for no. The answer has no leaves, so it is known under `jit` too."""
     model: Any
-    model, steps, state, _ = bound.prepare()
+    model, steps, state, *_ = bound.prepare()
     p, step, observe = model.params, step_at(steps, 0), model._structure.observe
     x = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), state)
 
@@ -134,6 +134,9 @@ def check_times(model: FeynmanKac, data: Data, clock: Clock | None) -> None:
     """Speak of known times that would be read otherwise than the user is likely to mean."""
     if not is_concrete((data.times, data.dt)):
         return
+    if clock is None:
+        first, scale = float(data.dt[0]), scale_of(data, None)
+        model._structure.schedule.check_start(scale, float(data.times[0]) - first, first)
     if not _check_periods(model, data) and clock is None:
         _check_start(model, data)
     has_substeps = model._structure.n_substeps > 0

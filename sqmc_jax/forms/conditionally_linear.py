@@ -144,7 +144,7 @@ class LinearPart:
 
     def _whole_observation(self, p: Any, pair: Any, step: Step) -> Any:
         law = self.model.observation(p, *pair, step)
-        return law if hasattr(law, "log_prob") else Normal(law, 0.0)
+        return law if hasattr(law, "log_prob") or isinstance(law, dict) else Normal(law, 0.0)
 
     @property
     def whole(self) -> StateSpaceModel:
@@ -248,7 +248,7 @@ class LinearPart:
             )
         whole: Any = self.whole._lower()._structure
         dims = first.dim, self._law_of_x(p, x, step).dim
-        return Layout(dims[0] + len(zeros), dims[1] + len(zeros), whole.inspect(p, steps).y_shape)
+        return Layout(dims[0] + len(zeros), dims[1] + len(zeros), *whole.inspect(p, steps)[2:])
 
 
 def _nonlinear(p: Any, particle: Mixand) -> Any:

@@ -228,5 +228,4 @@ class _Euler:
         else:
             tally = Tally(self.observed, p, x, step, size, mixing)
             law, dim = tally.standard_law(), dim + tally.extra_dim
-        shape = None if steps.y is None else fit_observations(law, steps.y)
-        return Layout(initial_dim + dim, dim, shape)
+        return Layout(initial_dim + dim, dim, *fit_observations(law, steps.y))

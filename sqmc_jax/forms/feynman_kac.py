@@ -17,7 +17,9 @@ import numpy as np
 
 from sqmc_jax._support.checks import check_count, check_option, is_concrete, warn
 from sqmc_jax._support.contents import Same, hashable
+from sqmc_jax.data.clock import Columns
 from sqmc_jax.data.conversion import to_numbers
+from sqmc_jax.data.schedule import Schedule
 from sqmc_jax.data.steps import Step
 
 if TYPE_CHECKING:
@@ -73,11 +75,18 @@ def _form_of(kind: Any, static: tuple[tuple[str, Any], ...]) -> "FeynmanKac":
 
 
 class Layout(NamedTuple):
-    """What a lowered model learns from the data: its point dimensions and observation shape."""
+    """What a lowered model learns from the data: its point dimensions and observation shape.
+
+    Attributes:
+        columns: If it has a law for each column of y, the order in which it takes them.
+        labels: By entry of the state, the names of its groups.
+    """
 
     initial_dim: int
     transition_dim: int
     y_shape: tuple[int, ...] | None
+    columns: tuple[Any, ...] | None = None
+    labels: Columns = ()
 
 
 class Start(NamedTuple):
@@ -104,6 +113,7 @@ class Structure(NamedTuple):
         accumulates: Whether an observation sees a total over its interval.
         is_lost: `(states)`: whether a fault has spoilt any, where no NaN shows that.
         start: Where the chain starts, if `inspect` finds that `initial` takes no more uniforms.
+        schedule: What it asks of its intervals beyond `n_substeps`.
     """
 
     inspect: Callable[[Any, Step], Layout] | None = None
@@ -114,6 +124,7 @@ class Structure(NamedTuple):
     accumulates: bool = False
     is_lost: Function | None = None
     start: Start | None = None
+    schedule: Schedule = Schedule()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

@@ -1,7 +1,7 @@
 """The density of an observation that may be missing, whole or in part."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import reduce
 from inspect import signature
 from typing import Any
@@ -12,23 +12,14 @@ from jax import Array
 
 from sqmc_jax._support.checks import forbid
 from sqmc_jax._support.numerics import differentiable_if, is_float
+from sqmc_jax.data.named import Names
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.base import Componentwise, draw_uniforms
+from sqmc_jax.dist.composite import Joint
 from sqmc_jax.dist.multivariate import MultivariateNormal
-from sqmc_jax.dist.support import as_argument, support_of
+from sqmc_jax.dist.support import as_argument, shape_of, support_of
 from sqmc_jax.forms.magnitudes import note_noise, note_support
-
-
-def shape_of(law: Any) -> tuple[int, ...] | None:
-    """Give the shape of a draw, for our laws, NumPyro's, Distrax's or a user's; None if unknown."""
-    if isinstance(law, Componentwise | MultivariateNormal):
-        return tuple(law.shape)
-    if hasattr(law, "batch_shape") and hasattr(law, "event_shape"):
-        return (*law.batch_shape, *law.event_shape)
-    if hasattr(law, "from_uniform"):
-        draw = jax.eval_shape(lambda: law.from_uniform(jnp.full(law.dim, 0.5)))
-        return getattr(draw, "shape", None)
-    return None
+from sqmc_jax.forms.series_laws import SeriesLaws
 
 
 def _by_component(law: Any, y: Array) -> Array:
@@ -69,11 +60,29 @@ def log_observation(observation: Callable[..., Any], p: Any, x: Any, step: Step)
         return nan_if_lost(x)
     gap = jnp.all(jnp.isnan(step.y))
     law = observation(*differentiable_if(~gap, (p, x, step)))
-    return jnp.where(gap, nan_if_lost(x), _marginal_log_prob(law, jnp.where(gap, 1, step.y)))
+    if (laws := SeriesLaws.of(law)) is None:
+        return jnp.where(gap, nan_if_lost(x), _marginal_log_prob(law, jnp.where(gap, 1, step.y)))
+    values, total = laws.split(step.y), jnp.where(gap, nan_if_lost(x), 0)
+    for name, y in values.items():
+        # Each law is made anew, so that one whose series is missing can spoil no derivative.
+        gap = jnp.all(jnp.isnan(y))
+        own: Any = SeriesLaws.of(observation(*differentiable_if(~gap, (p, x, step))))
+        law = next(law for key, law in own.given(values) if key == name)
+        total += jnp.where(gap, 0, _marginal_log_prob(law, jnp.where(gap, 1, y)))
+    return total
 
 
-def sample(law: Any, key: Array) -> Array | None:
+def sample(law: Any, key: Array) -> Any:
     """Draw from one of our laws, NumPyro's, Distrax's or a user's, if it can be done."""
+    if isinstance(law, Mapping) and (laws := SeriesLaws.of(law)):
+        drawn: dict[Any, Any] = {}
+        for k, (name, own) in enumerate(laws.given(drawn)):
+            if (value := sample(own, jax.random.fold_in(key, k))) is None:
+                return None
+            drawn[name] = value
+        return drawn
+    if isinstance(law, Joint):
+        return sample(law._parts, key)
     if hasattr(law, "from_uniform"):
         return jnp.asarray(law.from_uniform(draw_uniforms(key, (law.dim,))))
     if not hasattr(law, "sample"):
@@ -83,8 +92,28 @@ def sample(law: Any, key: Array) -> Array | None:
     return law.sample(seed=key) if "seed" in signature(law.sample).parameters else law.sample(key)
 
 
-def fit_observations(law: Any, series: Array) -> tuple[int, ...]:
-    """Check a law against all the observations, and give the shape that each should take."""
+def fit_observations(law: Any, series: Array | None) -> tuple[tuple[int, ...] | None, Names | None]:
+    """Check a law against all the observations. Give the shape of each, and any names it wants."""
+    if series is None:
+        return None, None
+    if (laws := SeriesLaws.of(law)) is None:
+        return _fit_one(law, series), None
+    if series.shape[1:] == (len(laws.columns),):  # or else they have yet to be arranged
+        parts = laws.split(series)
+        missing = jnp.zeros(len(series), bool)
+        for name, own in laws.given({x: jnp.full(laws.shapes[x], jnp.nan) for x in parts}):
+            _fit_one(own, parts[name])
+            absent = jnp.isnan(parts[name]).reshape(len(series), -1)
+            if laws.depends(name):
+                message = (
+                    f"the law of {name!r} depends on earlier columns, missing where it is seen"
+                )
+                forbid(message, lambda _, x: x, missing & ~jnp.all(absent, axis=1))
+            missing |= jnp.any(absent, axis=1)
+    return (len(laws.columns),), laws.columns
+
+
+def _fit_one(law: Any, series: Array) -> tuple[int, ...]:
     if not hasattr(law, "log_prob"):
         raise TypeError(f"observation must return a distribution, got {type(law).__name__}")
     given, shape = series.shape[1:], shape_of(law)

@@ -8,6 +8,7 @@ their target and the likelihood as their normalising constant.
 
 import contextlib
 import dataclasses
+import math
 from functools import partial
 from typing import Any
 
@@ -160,13 +161,15 @@ def _inspect(first: _Move, later: _Move, p: Any, steps: Step) -> Layout:
     dims = [initial.dim, later.law(p, x, following).dim]
     if steps.y is None:
         return Layout(dims[0], dims[1], None)
-    shape = fit_observations(first.observation(p, x, start), steps.y)
+    shape, columns = fit_observations(first.observation(p, x, start), steps.y)
+    if start.y.size != math.prod(shape or ()):  # its columns have yet to be arranged
+        return Layout(dims[0], dims[1], shape, columns)
     start, following = (step._replace(y=step.y.reshape(shape)) for step in (start, following))
     if first.proposal is not None:
         dims[0] = max(dims[0], first.guide(p, start).dim)
     if later.proposal is not None:
         dims[1] = max(dims[1], later.guide(p, x, following).dim)
-    return Layout(dims[0], dims[1], shape)
+    return Layout(dims[0], dims[1], shape, columns)
 
 
 def _form(model: StateSpaceModel, *proposals: Function | None) -> FeynmanKac:
@@ -191,7 +194,7 @@ def _dims_without_data(inspect: Any, structure: Any, shapes: Any) -> dict[str, i
 
     def measure(p: Any) -> None:
         steps = Step(jnp.arange(2, dtype=jnp.int32), None, None, jnp.ones(2), jnp.ones(2))
-        dims["initial_dim"], dims["transition_dim"], _ = inspect(p, steps)
+        dims["initial_dim"], dims["transition_dim"], *_ = inspect(p, steps)
 
     # A model that reads the data fails here. The filter sizes it, and reports any real fault.
     with contextlib.suppress(Exception):

@@ -100,7 +100,8 @@ class _Twisting(_OneStep):
         if policy is None or not is_concrete((policy._y, y)):
             return
         if policy._y is not None and y is not None and policy._y.size == y.size:
-            own, y = (np.asarray(x, np.float32).ravel() for x in (policy._y, y))
+            # The model may take the columns in another order than the data has them.
+            own, y = (np.sort(np.float32(x).reshape(len(x), -1)).ravel() for x in (policy._y, y))
             if not np.array_equal(own, y, equal_nan=True):
                 raise ValueError(_OTHER_DATA)
 

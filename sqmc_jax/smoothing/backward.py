@@ -34,7 +34,7 @@ def pick(tree: Any, index: Any) -> Any:
 
 def has_density(prepared: Prepared, *, first: bool = False) -> bool:
     """Tell whether the later moves have a density, or the first one."""
-    model, steps, x, _ = prepared
+    model, steps, x, *_ = prepared
     density = model.initial_log_density if first else model.transition_log_density
     if density is None:
         return False

@@ -47,7 +47,8 @@ def _layout_of_paths(prepared: Prepared) -> Any:
         elif model._structure.observe is not None:
             raise TypeError(
                 "conditional_smc cannot hold a path of this model, whose weights or results rest "
-                "on its substeps (ObservedDiffusion or keep_path): use pmmh with keep_states=True"
+                "on more than they show (ObservedDiffusion, keep_path or stages): use pmmh with "
+                "keep_states=True"
             )
 
     jax.eval_shape(look, model.params, prepared.state)

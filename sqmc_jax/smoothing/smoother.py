@@ -12,7 +12,7 @@ from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled, static
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax._support.weighted import weighted_moments, weighted_quantiles
-from sqmc_jax.data.frames import moment_columns, to_frame
+from sqmc_jax.data.frames import labelled, moment_columns, to_frame
 from sqmc_jax.data.series import as_data
 from sqmc_jax.filtering.cloud import move_particle_axis
 from sqmc_jax.filtering.filters import FilterFunction, check_filter, sqmc
@@ -62,10 +62,12 @@ class SmoothingResult:
     method: str = static()
     quantiles: Any = None
     levels: tuple[float, ...] | None = static(None)
+    _labels: Any = static(())
 
     def to_frame(self, data: Any = None) -> Any:
         """Give a DataFrame with a row for each step, as `FilterResult.to_frame` does."""
-        columns = moment_columns(self.mean, self.variance, self.quantiles, self.levels)
+        names = labelled(self.mean, self._labels)
+        columns = moment_columns(self.mean, self.variance, self.quantiles, self.levels, names=names)
         return to_frame(columns, data, self.log_likelihood)
 
 
@@ -127,8 +129,18 @@ def _smooth(
         return jnp.where(run.failed_at < 0, x, jnp.nan if is_float(x) else -1).astype(x.dtype)
 
     mean, variance, lag, paths, points = jax.tree.map(unless_failed, (*moments, paths, points))
+    labels = prepared.layout.labels if prepared.layout else ()
     return SmoothingResult(
-        mean, variance, lag, paths, run.log_likelihood, run.failed_at, method, points, levels
+        mean,
+        variance,
+        lag,
+        paths,
+        run.log_likelihood,
+        run.failed_at,
+        method,
+        points,
+        levels,
+        labels,
     )
 
 

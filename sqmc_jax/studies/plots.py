@@ -151,12 +151,14 @@ def residuals(
         result: What `sqmc_jax.residuals` gives.
         kind: "series" for the standardized residuals by step, "pit" for a histogram of the PIT
             values, or "acf" for the standardized residuals' autocorrelations.
-        component: For vector observations, an index.
+        component: For vector observations an index, and for named ones a name.
         times: The horizontal coordinates of a series; the steps by default.
         ax: Where to draw.
     """
     check_option("kind", kind, ("series", "pit", "acf"))
-    scores = result.standardized if component is None else result.standardized[:, component]
+    scores = result.standardized
+    if component is not None:
+        scores = scores[component] if isinstance(scores, Mapping) else scores[:, component]
     scores, ax = _series("the residuals of the chosen `component`", scores), _axes(ax)
     seen, limits = np.isfinite(scores), stats.norm.interval(0.95)
     if kind == "series":

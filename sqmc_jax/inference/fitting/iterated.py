@@ -104,7 +104,9 @@ def _perturbed(prepared: Prepared, given: _Pass) -> FeynmanKac:
         return lambda given, member, *rest: function(params(given, member.point), member.x, *rest)
 
     y_shape = None if prepared.steps.y is None else prepared.steps.y.shape[1:]
-    layout = Layout(1 + base.initial_dim + size, base.transition_dim + size, y_shape)
+    columns = prepared.layout.columns if prepared.layout else None
+    layout = Layout(1 + base.initial_dim + size, base.transition_dim + size, y_shape, columns)
+    timing = {x: getattr(base._structure, x) for x in ("n_substeps", "schedule")}
     return derive(
         base,
         same="gradient",
@@ -120,7 +122,7 @@ def _perturbed(prepared: Prepared, given: _Pass) -> FeynmanKac:
         transition_dim=None,
         initial_log_density=None,
         transition_log_density=None,
-        _structure=Structure(lambda given, steps: layout, n_substeps=base._structure.n_substeps),
+        _structure=Structure(lambda given, steps: layout, **timing),
     )
 
 

@@ -83,7 +83,7 @@ def _size_up(problem: Problem) -> tuple[int, bool]:
     found = []
 
     def measure(model: Any, data: Any) -> None:
-        form, _, state, _ = Bound(model, data).prepare()
+        form, _, state, *_ = Bound(model, data).prepare()
         found.append((form.transition_dim or 1, not all(map(is_float, jax.tree.leaves(state)))))
 
     jax.eval_shape(measure, lower(problem.model), problem.data)
@@ -114,7 +114,8 @@ class Surface:
         y = np.zeros(len(problem.data)) if problem.data.y is None else np.asarray(problem.data.y)
         self.n_steps = int(np.sum(~np.isnan(y).reshape(len(y), -1).all(axis=1)))
         self._uniforms, self._has_counts = _size_up(problem)
-        self.has_substeps = lower(problem.model)._structure.n_substeps > 1
+        structure = lower(problem.model)._structure
+        self.has_substeps = structure.n_substeps > 1 or structure.schedule.has_slots
         self._max_particles, self._grown_at = max_particles, np.nan
         self._tried_at = 0.0, np.inf  # the sd and the height where twisting last did not help
         self._policy_at = lru_cache(maxsize=16)(self._fit_policy)

@@ -72,7 +72,7 @@ class Filters:
         sizes = []
 
         def measure(model: Any) -> Any:
-            form, _, state, _ = prepare(lower(model), jax.tree.map(jnp.asarray, padded))
+            form, _, state, *_ = prepare(lower(model), jax.tree.map(jnp.asarray, padded))
             sizes.append(max(form.initial_dim or 0, form.transition_dim or 0))
             return jax.tree.map(lambda x: jnp.zeros((n, *x.shape), x.dtype), state)
 

@@ -19,7 +19,7 @@ from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.columns import with_columns
 from sqmc_jax.data.frames import components
 from sqmc_jax.data.series import as_data, first_rows
-from sqmc_jax.data.steps import Interval, as_interval, step_at
+from sqmc_jax.data.steps import Interval, as_interval, step_at, widened
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import FilterFunction, check_filter, filter_behind, sqmc
 from sqmc_jax.filtering.preflight import Bound
@@ -129,6 +129,7 @@ def _joined(state: SMC2State, steps: Any, n_samples: int | None, checksum: int) 
     if state.fingerprint != checksum:
         raise ValueError("state comes from a run with another prior or other fixed params")
     earlier = as_interval(state.steps) if isinstance(steps, Interval) else state.steps
+    earlier, steps = widened(earlier, steps), widened(steps, earlier)
     before, after = (jax.tree.map(lambda x: x.shape[1:], x) for x in (earlier, steps))
     if before != after:
         raise ValueError(f"the state's steps were shaped {before}, but the data's are {after}")
