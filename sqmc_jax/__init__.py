@@ -10,6 +10,7 @@ from sqmc_jax.filtering.filters import log_likelihood, smc, sqmc
 from sqmc_jax.forms.compartments import CompartmentModel
 from sqmc_jax.forms.conditionally_linear import ConditionallyLinearModel
 from sqmc_jax.forms.diffusion import DiffusionModel
+from sqmc_jax.forms.events import Event
 from sqmc_jax.forms.feynman_kac import FeynmanKac
 from sqmc_jax.forms.flows import Flow
 from sqmc_jax.forms.observed_diffusion import ObservedDiffusion
@@ -42,6 +43,7 @@ __all__ = [
     "Covariates",
     "Data",
     "DiffusionModel",
+    "Event",
     "FeynmanKac",
     "FilterResult",
     "Flow",

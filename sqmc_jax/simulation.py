@@ -13,15 +13,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import as_key, check_levels, is_concrete, warn
-from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.compiling import compiled, static
 from sqmc_jax._support.numerics import vary_like
 from sqmc_jax._support.weighted import weighted_moments, weighted_quantiles
 from sqmc_jax._tracing.overflow import without_overflow
 from sqmc_jax.data.clock import Origin
 from sqmc_jax.data.columns import matched
-from sqmc_jax.data.frames import joined, moment_columns, observation_names, to_frame
+from sqmc_jax.data.frames import joined, labelled, moment_columns, observation_names, to_frame
+from sqmc_jax.data.named import only_seen
 from sqmc_jax.data.series import Data, as_data, without_observations
-from sqmc_jax.data.steps import Step, step_at
+from sqmc_jax.data.steps import Step, step_at, with_hints
 from sqmc_jax.dist.base import draw_uniforms
 from sqmc_jax.filtering.filters import FilterFunction, check_filter, sqmc
 from sqmc_jax.filtering.preflight import Bound, MissingDataError, explaining
@@ -37,6 +38,7 @@ from sqmc_jax.forms.feynman_kac import (
     start_of,
     with_whole_state,
 )
+from sqmc_jax.forms.heads import shown_state
 from sqmc_jax.forms.observation import nan_if_lost
 from sqmc_jax.forms.substeps import SubstepModel
 from sqmc_jax.results import FilterState
@@ -82,7 +84,8 @@ def _simulate(key: Array, bound: Bound) -> tuple[Any, Any]:
     else:
         x = model.initial(model.params, draw_uniforms(keys[0, 0], (model.initial_dim,)), step)
     x = vary_like(x, (jax.random.key_data(key), model.params, steps))
-    return lax.scan(advance, x, (keys, steps))[1]
+    states, observations = lax.scan(advance, x, (keys, steps))[1]
+    return states, only_seen(observations, bound.data.seen)
 
 
 def simulate(key: Array, model: Model, data: Any) -> tuple[Any, Any]:
@@ -93,10 +96,12 @@ def simulate(key: Array, model: Model, data: Any) -> tuple[Any, Any]:
     Args:
         key: A JAX key. The draws are independent of a filter's with the same key.
         model: Any model. A hand-written `FeynmanKac` gives its chain, and no observations.
-        data: A number of steps, or a `Data` for its inputs and times. Its `y` is not used.
+        data: A number of steps, or a `Data` for its inputs and times. Its `y` is not used, but
+            for the gaps in a column that an accumulator is tied to.
 
     Returns:
-        `(states, observations)`, with time on the first axis.
+        `(states, observations)`, with time on the first axis. For a dict of laws the observations
+        are a dict.
 
     Example:
         >>> from sqmc_jax import models
@@ -106,13 +111,14 @@ def simulate(key: Array, model: Model, data: Any) -> tuple[Any, Any]:
     """
     if isinstance(model, SubstepModel):
         model = model.replace(construction="forward")
-    bound = bind(with_whole_state(model), without_observations(as_data(data)))
+    form = with_whole_state(model)
+    bound = bind(form, without_observations(as_data(data), form._structure.schedule.tied))
     states, observations = _simulate(side_key(as_key(key), Purpose.SIMULATION), bound)
     _check_drawn(bound.form, observations)
     is_lost = bound.form._structure.is_lost
     if (
         is_lost
-        and bound.form.report is None
+        and bound.form.report in (None, shown_state)
         and is_concrete(states)
         and is_lost(jax.tree.leaves(states))
     ):
@@ -142,6 +148,7 @@ class Forecast:
     states: Any
     observations: Any
     log_weights: Array
+    _labels: Any = static(())
 
     def quantiles(self, probs: ArrayLike) -> tuple[Any, Any]:
         """Give the quantiles of the states and of the observations, as (steps, len(probs), ...)."""
@@ -154,7 +161,9 @@ class Forecast:
         """
         levels, seen = check_levels(quantiles), (self.observation_mean, self.observation_variance)
         points = (None, None) if levels is None else self.quantiles(np.array(levels))
-        columns = moment_columns(self.mean, self.variance, points[0], levels)
+        columns = moment_columns(
+            self.mean, self.variance, points[0], levels, names=labelled(self.mean, self._labels)
+        )
         names = observation_names(None, seen[0], "observation")
         columns = joined(
             columns.items(), moment_columns(*seen, points[1], levels, names=names).items()
@@ -169,8 +178,11 @@ def _observe_all(key: Array, bound: Bound, history: Any) -> Forecast:
     draws: tuple[Any, Any] = emit(
         history.particles, jax.random.split(key, history.log_weights.shape), steps
     )
+    draws = draws[0], only_seen(draws[1], bound.data.seen)
     means, variances = weighted_moments(draws, history.log_weights)
-    return Forecast(means[0], variances[0], means[1], variances[1], *draws, history.log_weights)
+    moments = means[0], variances[0], means[1], variances[1]
+    origin = bound.clock and bound.clock.origin
+    return Forecast(*moments, *draws, history.log_weights, origin.labels if origin else ())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -217,8 +229,9 @@ def forecast(
 
     def predict(form: FeynmanKac, data: Data) -> Forecast:
         run = filter(key, form.replace(report=None), data, n_particles, history=True, state=state)
+        hinted = with_hints(data, state._clock, form._structure.schedule)
         observe_key = side_key(as_key(key), Purpose.FORECAST)
-        return _observe_all(observe_key, Bound(form, data, state._clock), run.history)
+        return _observe_all(observe_key, Bound(form, hinted, state._clock), run.history)
 
     try:
         ahead = predict(form, data)

@@ -23,6 +23,8 @@ MOVED = {
     "filtering": ["filtering.filters", "filtering.record", "filtering.running"],
     "filtering.filters": ["filtering.running"],
     "filtering.settings": ["filtering.scan"],
+    "forms.flows": ["forms.heads", "forms.compartments"],
+    "forms.observation": ["dist.support"],
     "inference.adaptation": ["inference.mcmc.adaptation"],
     "inference.chains": ["inference.mcmc.chains"],
     "inference.fitting": ["inference.fitting.estimate", "inference.fitting.result"],
@@ -46,6 +48,7 @@ MOVED = {
 RENAMED = {
     "_support.devices": {"spread": "shard"},
     "filtering.score": {"Kernel": "Mutation"},
+    "forms.compartments": {"_Flows": "Frozen"},
     "forms.state_space": {"_Kernel": "_Move"},
     "inference.mcmc.adaptation": {"Leap": "Independence"},
     "proposals.regulator": {"Fit": "Surrogate"},

@@ -9,26 +9,37 @@ References:
 """
 
 import dataclasses
-import functools
 import itertools
 import math
-import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from sqmc_jax._support.numerics import vary_like
-from sqmc_jax._support.packing import each_alike, map_alike, pack
+from sqmc_jax._support.checks import check_count
+from sqmc_jax._support.numerics import is_float, vary_like
+from sqmc_jax._support.packing import each_alike
 from sqmc_jax.data.steps import Step
-from sqmc_jax.dist.count_quantiles import binomial_quantile, poisson_quantile
+from sqmc_jax.dist.count_quantiles import poisson_quantile
 from sqmc_jax.dist.gamma_quantiles import gamma_log_ratio
+from sqmc_jax.dist.multinomial import exit_chances, take_from
 from sqmc_jax.dist.normal_quantile import score_and_tail
 from sqmc_jax.forms.feynman_kac import Function
+from sqmc_jax.forms.heads import Arrays, Moves, as_floats, by_stage, fitted, shown
+from sqmc_jax.forms.routes import ByShares, Route, read_indices, route_of
 
-Arrays = dict[str, Array]
+Channel = tuple[str, int]  # a flow, out of one stage of its source
+
+
+def check_ends(what: str, source: Any, target: Any, *, may_loop: bool = False) -> None:
+    """Refuse a source and a target that nothing could move between."""
+    for end in (source, target):
+        if end is not None and not isinstance(end, str):
+            raise TypeError(f"{what}'s source and target must be names or None, got {end!r}")
+    if source == target and not may_loop:
+        raise ValueError(f"{what}'s source and target must differ, but both are {source!r}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,49 +53,50 @@ class Flow:
             arrivals in a unit of time. `x` has the counts as floats.
         noise: `(p)`: the intensity σ of gamma noise. The flow's `dt` becomes a gamma draw of mean
             `dt` and variance σ² `dt`, one for each component of an array.
+        stages: The wait for this flow is Erlang: so many stages, each at so many times the rate.
+            The source's other exits act on every stage.
+        to: Where each component of the source goes in the target, which may be the source itself:
+            an array of indices, or `(p, x, step)` giving shares of shape `source + target`.
     """
 
     source: str | None
     target: str | None
     rate: Function
     noise: Function | None = None
+    stages: int = 1
+    to: Any = None
 
     def __post_init__(self) -> None:
-        for end in (self.source, self.target):
-            if end is not None and not isinstance(end, str):
-                raise TypeError(f"a Flow's source and target must be names or None, got {end!r}")
-        if self.source == self.target:
-            raise ValueError(
-                f"a Flow's source and target must differ, but both are {self.source!r}"
-            )
+        if self.to is not None and self.target is None:
+            raise ValueError("a Flow with `to` needs a target")
+        check_ends("a Flow", self.source, self.target, may_loop=self.to is not None)
+        object.__setattr__(self, "stages", check_count("a Flow's stages", self.stages))
+        if self.source is None and self.stages > 1:
+            raise ValueError("a Flow with stages needs a source, in which to wait")
+        if self.to is not None and not callable(self.to):
+            object.__setattr__(self, "to", read_indices(self.to))
         for name, function in (("rate", self.rate), ("noise", self.noise or self.rate)):
             if not callable(function):
                 raise TypeError(f"a Flow's {name} must be a function, got {function!r}")
 
 
-def as_floats(counts: Arrays) -> Arrays:
-    """Give counts as a model's functions see them, so that their products cannot overflow."""
-    return map_alike(lambda count: count.astype(float), counts)
-
-
-def shape_of_flow(flow: Flow, counts: Arrays) -> tuple[int, ...]:
-    """Give the shape of a flow: its source's, or for arrivals its target's."""
-    return counts[flow.source or flow.target or ""].shape
-
-
-def fitted(what: str, value: Any, shape: tuple[int, ...]) -> Array:
-    """Give a rate or an intensity as floats, if it broadcasts to its flow's shape."""
-    array = jnp.asarray(value, float)
-    if array.ndim > len(shape) or any(
-        own not in (1, wanted) for own, wanted in zip(array.shape[::-1], shape[::-1], strict=False)
-    ):
-        raise ValueError(f"{what} has shape {array.shape}, but its compartment {shape}")
-    return array
+def shapes_of_ends(what: str, move: Any, state: Arrays) -> list[Any]:
+    """Give the shapes of the source and the target of a flow or an event, or None for outside."""
+    for end in (move.source, move.target):
+        if end is not None and end not in state:
+            raise ValueError(
+                f"{what} has unknown compartment {end!r}; there are {list(shown(state))}"
+            )
+        if end is not None and is_float(state[end]):
+            raise ValueError(
+                f"{what} cannot move heads of {end!r}, which has a real value in updates"
+            )
+    return [None if end is None else state[end].shape for end in (move.source, move.target)]
 
 
 def _in_turn(
-    draw: Callable[..., tuple[Any, Array]], carry: Any, rows: dict[str, tuple[Any, ...]]
-) -> Arrays:
+    draw: Callable[..., tuple[Any, Array]], carry: Any, rows: dict[Any, tuple[Any, ...]]
+) -> dict[Any, Array]:
     """Apply `draw(carry, *row) -> (carry, result)` to each flow's row, uniforms first.
 
     Flows of one shape share a loop, so that the quantile is compiled once and not for each.
@@ -111,9 +123,7 @@ def _arrivals(carry: Array, u: Array, mean: Array) -> tuple[Array, Array]:
 
 def _exits(left: Array, u: Array, p: Array, q: Array, heads: Array) -> tuple[Array, Array]:
     """Draw from `heads` for a compartment's first exit, and from those `left` where that is -1."""
-    left = jnp.where(heads < 0, left, heads)
-    count = jnp.where(left == 0, 0, binomial_quantile(u, left, p, q))  # none, whatever the rate
-    return left - count, count
+    return take_from(jnp.where(heads < 0, left, heads), u, p, q)
 
 
 def _gamma_noise(carry: Array, u: Array, shape: Array) -> tuple[Array, Array]:
@@ -123,28 +133,57 @@ def _gamma_noise(carry: Array, u: Array, shape: Array) -> tuple[Array, Array]:
     return carry, jnp.where(noisy, ratio, jnp.where(shape >= 0, 1, jnp.nan))
 
 
-class Substep:
-    """The law of the counts after one substep. Counts are -1 once a rate was negative or NaN.
+class Flowing:
+    """The part of a substep that moves heads. Counts are -1 once a rate was negative or NaN.
 
-    The noises take the first uniforms, and then the flows in their order.
+    The noises take the first uniforms, then the flows in their order, and last any shares.
     """
 
     def __init__(
-        self, flows: Mapping[str, Flow], counted: list[str], p: Any, counts: Arrays, step: Step
+        self, flows: Mapping[str, Flow], counted: Any, p: Any, state: Arrays, step: Step
     ) -> None:
-        self._flows, self._counted, self._counts, self._dt = flows, counted, counts, step.dt
-        self._shapes = {name: shape_of_flow(flow, counts) for name, flow in flows.items()}
-        x = as_floats(counts)
-        self._rates = {
-            name: fitted(f"the rate of flow {name!r}", flow.rate(p, x, step), self._shapes[name])
-            for name, flow in flows.items()
+        self._flows, self._counted, self._dt, x = flows, counted, step.dt, as_floats(state)
+        self.routes: dict[str, Route] = {}
+        self._rates, self._noises = Arrays(), Arrays()
+        for name, flow in flows.items():
+            ends = shapes_of_ends(what := f"flow {name!r}", flow, state)
+            self.routes[name] = route_of(what, flow.to, ends[0], ends[1], lambda f: f(p, x, step))
+            shape = self.routes[name].shape
+            self._rates[name] = fitted(f"the rate of {what}", flow.rate(p, x, step), shape)
+            if flow.noise is not None:
+                self._noises[name] = fitted(f"the noise of {what}", flow.noise(p), shape)
+        self._heads = {
+            f.source: by_stage(state, f.source) if f.source else [None] for f in flows.values()
         }
-        self._noises = {
-            name: fitted(f"the noise of flow {name!r}", flow.noise(p), self._shapes[name])
-            for name, flow in flows.items()
-            if flow.noise is not None
+        self._channels = [
+            (name, k) for name, f in flows.items() for k in range(len(self._heads[f.source]))
+        ]
+        self._shapes = [
+            self.routes[x].shape for x in [*self._noises, *(x for x, _ in self._channels)]
+        ]
+        self.dim = sum(map(math.prod, self._shapes)) + sum(
+            route.dim * self._n_routed(name) for name, route in self.routes.items()
+        )
+
+    def _n_routed(self, name: str) -> int:
+        """Give the stages that a flow keeps apart: all, if it moves heads within a compartment."""
+        flow = self._flows[name]
+        return (
+            len(self._heads[flow.source]) if flow.source == flow.target and flow.stages == 1 else 1
+        )
+
+    def faults(self) -> dict[str, Array]:
+        """Tell what is wrong with the model's values, as far as they are not NaN."""
+        found = {
+            f"the rate of flow {x!r} must not be negative": r < 0 for x, r in self._rates.items()
         }
-        self.dim = sum(math.prod(self._shapes[name]) for name in [*self._noises, *flows])
+        found |= {
+            f"the noise of flow {x!r} must not be negative": s < 0 for x, s in self._noises.items()
+        }
+        for name, route in self.routes.items():
+            faults = route.faults() if isinstance(route, ByShares) else {}
+            found |= {f"the shares of flow {name!r} {fault}": x for fault, x in faults.items()}
+        return found
 
     def _hazards(self, u: Arrays) -> Arrays:
         def shape_of_noise(sigma: Array) -> Array:
@@ -156,52 +195,56 @@ class Substep:
 
         shapes = each_alike(shape_of_noise, {name: (x,) for name, x in self._noises.items()})
         noises = _in_turn(_gamma_noise, 0, {name: (u[name], shapes[name]) for name in shapes})
-        return each_alike(hazard, {name: (x, noises.get(name)) for name, x in self._rates.items()})
+        rates = {
+            x: r * k if (k := self._flows[x].stages) > 1 else r for x, r in self._rates.items()
+        }
+        return each_alike(hazard, {name: (rate, noises.get(name)) for name, rate in rates.items()})
 
-    def _chances(self, hazards: list[Array]) -> list[tuple[Array, Array]]:
-        """Give each exit's chance among those who took no earlier one, and its complement."""
-        hazards = [jnp.minimum(hazard, 1e30) for hazard in hazards]
-        total = sum(hazards[1:], hazards[0])
-        per_hazard = jnp.where(total == 0, 1, -jnp.expm1(-total) / jnp.where(total == 0, 1, total))
-        later, chances = jnp.exp(-total), []
-        for hazard in reversed(hazards):  # from the last, so that nothing is subtracted
-            own = per_hazard * hazard
-            inverse = 1 / jnp.maximum(own + later, 1e-30)
-            chances.append((own * inverse, jnp.where(own == 0, 1, later * inverse)))
-            later = own + later
-        return chances[::-1]
-
-    def _moves(self, u: Arrays, hazards: Arrays) -> Arrays:
+    def _counts(self, u: dict[Channel, Array], hazards: Arrays) -> dict[Channel, Array]:
         exits: dict[str | None, list[str]] = {}
         for name, flow in self._flows.items():
             exits.setdefault(flow.source, []).append(name)
-        arrivals = {name: (u[name], hazards[name]) for name in exits.pop(None, [])}
+        arrivals = {(name, 0): (u[name, 0], hazards[name]) for name in exits.pop(None, [])}
         rivals = {source: ([hazards[name] for name in names],) for source, names in exits.items()}
         rows = {}
-        for source, chances in each_alike(self._chances, rivals).items():
-            for name, (p, q) in zip(names := exits[source], chances, strict=True):
-                heads = self._counts[source or ""] if name == names[0] else -1
-                rows[name] = u[name], p, q, jnp.asarray(heads, int)
+        for source, chances in each_alike(exit_chances, rivals).items():
+            for stage, heads in enumerate(self._heads[source]):
+                for name, (p, q) in zip(names := exits[source], chances, strict=True):
+                    first = jnp.asarray(heads if name == names[0] else -1, int)
+                    rows[name, stage] = u[name, stage], p, q, first
         return _in_turn(_arrivals, 0, arrivals) | _in_turn(_exits, jnp.zeros((), int), rows)
 
-    def from_uniform(self, u: Array) -> Arrays:
-        """Map `u`, of shape (dim,), to the new counts."""
-        shapes = [self._shapes[name] for name in [*self._noises, *self._flows]]
-        parts, n_noises = _divided(u, shapes), len(self._noises)
+    def _leaving(self, name: str, counts: dict[Channel, Array], moves: Moves) -> list[Array]:
+        """Take a flow's heads out of their stages. Give those that go on to its target."""
+        flow = self._flows[name]
+        own = [moves.watch(counts[name, k]) for k in range(len(self._heads[flow.source]))]
+        for stage, count in enumerate(own) if flow.source else ():
+            moves.take(flow.source or "", count, stage)
+            if stage < flow.stages - 1:
+                moves.add(flow.source or "", count, stage + 1)
+        own = own[flow.stages - 1 :]
+        return own if self._n_routed(name) > 1 else [sum(own[1:], own[0])]
+
+    def __call__(self, u: Array, state: Arrays) -> Arrays:
+        parts, n_noises, moves = _divided(u, self._shapes), len(self._noises), Moves(state)
         hazards = self._hazards(dict(zip(self._noises, parts, strict=False)))
-        moves = self._moves(dict(zip(self._flows, parts[n_noises:], strict=True)), hazards)
-        changes: dict[str, Any] = {name: (count, [], []) for name, count in self._counts.items()}
+        counts = self._counts(dict(zip(self._channels, parts[n_noises:], strict=True)), hazards)
+        used = sum(map(math.prod, self._shapes))
         for name, flow in self._flows.items():
-            if flow.source is not None:
-                changes[flow.source][2].append(moves[name])
-            if flow.target is not None:
-                pooled = self._counts[flow.target].ndim < moves[name].ndim
-                changes[flow.target][1].append(moves[name].sum() if pooled else moves[name])
-            if name in self._counted:
-                changes[name][1].append(moves[name])
-        counts = each_alike(_changed, changes)
-        lost = is_lost([pack(list(moves.values())), pack(self._counts), pack(counts)])
-        return map_alike(lambda count: jnp.where(lost, -1, count), counts)
+            for stage, count in enumerate(self._leaving(name, counts, moves)):
+                if name in self._counted:
+                    moves.add(name, count)
+                if flow.target is not None:
+                    route = self.routes[name]
+                    if route.dim:
+                        count, used = (
+                            moves.watch(route(count, u[used : used + route.dim])),
+                            used + route.dim,
+                        )
+                        moves.add(flow.target, count, stage)
+                    else:
+                        moves.add(flow.target, route(count, np.zeros(0)), stage)  # type: ignore[arg-type]
+        return moves.made()
 
 
 def _divided(u: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
@@ -213,12 +256,3 @@ def _divided(u: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
         parts += jnp.unstack(u[begin:end].reshape(count, *shape))
         begin = end
     return parts
-
-
-def _changed(count: Array, gains: list[Array], losses: list[Array]) -> Array:
-    return functools.reduce(operator.sub, losses, sum(gains, count))
-
-
-def is_lost(counts: Any) -> Array:
-    """Tell whether any count is negative, as after an impossible rate or an overflow."""
-    return functools.reduce(operator.or_, (jnp.any(count < 0) for count in jax.tree.leaves(counts)))
