@@ -154,11 +154,6 @@ class Journal:
         self._place += 1
         return self._entries[self._place - 1][1:]
 
-    @property
-    def is_replaying(self) -> bool:
-        """Whether the work has yet to come to where it stood."""
-        return self._place < len(self._entries)
-
     def clear(self) -> None:
         """Forget the results, but not the notes."""
         self._entries, self._place = [], 0
