@@ -26,9 +26,9 @@ from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.dist.normal_quantile import normal_quantile
 from sqmc_jax.filtering.preflight import Bound, Prepared
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Layout, Structure, derive, lower, with_params
+from sqmc_jax.forms.params import set_params
 from sqmc_jax.inference.fitting.problem import Problem
 from sqmc_jax.inference.fitting.walks import Course, first_sizes
-from sqmc_jax.inference.target.parameters import set_params
 
 _FIRST, _WIDEST = 0.6, 1.0  # standard deviations of a whole pass's walk, on a log scale
 _GROWTH, _SHRINKAGE = 1.3, 0.75

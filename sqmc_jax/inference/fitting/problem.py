@@ -13,8 +13,9 @@ from jax.flatten_util import ravel_pytree
 from sqmc_jax._support.compiling import compiled, static
 from sqmc_jax.filtering.filters import FilterFunction
 from sqmc_jax.forms.feynman_kac import Model
+from sqmc_jax.forms.params import named_params
 from sqmc_jax.inference.target.likelihood import Likelihood
-from sqmc_jax.inference.target.parameters import Space, named_params
+from sqmc_jax.inference.target.parameters import Space
 from sqmc_jax.inference.target.supports import onto
 
 _FAR_OUT = 1e30

@@ -17,6 +17,7 @@ from sqmc_jax.data.frames import components, joined
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.forms.feynman_kac import Model
+from sqmc_jax.forms.params import named_params
 from sqmc_jax.inference.fitting.estimate import Call, tell
 from sqmc_jax.inference.fitting.intervals import interval_of
 from sqmc_jax.inference.fitting.limits import to_points, to_positions
@@ -33,7 +34,6 @@ from sqmc_jax.inference.fitting.result import FitResult
 from sqmc_jax.inference.fitting.search import Fit
 from sqmc_jax.inference.fitting.surface import Request
 from sqmc_jax.inference.target.identity import digest
-from sqmc_jax.inference.target.parameters import named_params
 
 _MOST_RUNS, _PRECISE = 128, 0.05  # for the height of a point, and an error that needs no more
 _SPACING, _WIDENING = 0.5, 1.5  # of our own grid in standard errors, and its growth in a step

@@ -10,7 +10,7 @@ from jax import Array
 from sqmc_jax._support.checks import import_extra, is_concrete
 from sqmc_jax._support.compiling import static
 from sqmc_jax.data.frames import components, joined
-from sqmc_jax.inference.target.parameters import named_params
+from sqmc_jax.forms.params import named_params
 
 
 @jax.tree_util.register_dataclass

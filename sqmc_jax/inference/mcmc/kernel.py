@@ -30,9 +30,10 @@ from sqmc_jax.data.series import Data
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.forms.feynman_kac import Model
+from sqmc_jax.forms.params import check_names, named_params
 from sqmc_jax.inference.mcmc.adaptation import Independence
 from sqmc_jax.inference.target.likelihood import Estimable, Likelihood, WithPath
-from sqmc_jax.inference.target.parameters import Space, check_names, named_params
+from sqmc_jax.inference.target.parameters import Space
 
 _START_TRIES = 20
 Target = TypeVar("Target", bound=Estimable)

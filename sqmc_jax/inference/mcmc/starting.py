@@ -11,9 +11,10 @@ from jax.flatten_util import ravel_pytree
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax.data.frames import components
 from sqmc_jax.forms.feynman_kac import Model
+from sqmc_jax.forms.params import named_params
 from sqmc_jax.inference.fitting.result import FitResult
 from sqmc_jax.inference.mcmc.adaptation import Adaptation
-from sqmc_jax.inference.target.parameters import Space, as_floats, named_params
+from sqmc_jax.inference.target.parameters import Space, as_floats
 from sqmc_jax.inference.target.starts import positions_of
 
 _SPREAD = 1.5  # standard errors, so that chains which agree have not just stayed together

@@ -18,7 +18,7 @@ from sqmc_jax.filtering.randomness import StepSeeds, as_threefry
 from sqmc_jax.filtering.record import Genealogy
 from sqmc_jax.filtering.screening import bind
 from sqmc_jax.forms.feynman_kac import Model, lower, with_params
-from sqmc_jax.inference.target.parameters import set_params
+from sqmc_jax.forms.params import set_params
 from sqmc_jax.proposals.automatic import fit_policy, twisted, with_policy
 from sqmc_jax.proposals.guard import Policy
 from sqmc_jax.results import FilterResult

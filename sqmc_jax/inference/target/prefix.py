@@ -13,8 +13,8 @@ from sqmc_jax.filtering.preflight import prepare
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.filtering.scan import Filter
 from sqmc_jax.forms.feynman_kac import Model, lower
+from sqmc_jax.forms.params import set_params
 from sqmc_jax.inference.target.likelihood import Params
-from sqmc_jax.inference.target.parameters import set_params
 from sqmc_jax.results import FilterResult, FilterState, Ledger
 
 

@@ -13,13 +13,8 @@ from sqmc_jax._support.checks import check_count, is_concrete
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax.dist.composite import Joint, is_law
 from sqmc_jax.forms.feynman_kac import Model
-from sqmc_jax.inference.target.parameters import (
-    Space,
-    as_floats,
-    check_names,
-    draw_parameter,
-    named_params,
-)
+from sqmc_jax.forms.params import check_names, named_params
+from sqmc_jax.inference.target.parameters import Space, as_floats, draw_parameter
 
 _N_DRAWN = 8  # starts, unless the user says
 _N_TRIES = 32  # draws for each start, of which those outside the bounds are passed over
