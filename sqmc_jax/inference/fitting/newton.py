@@ -29,10 +29,11 @@ _SKIMP = 8  # all pairs with this part of the runs wanted still beat the outer p
 _RUNS_BY_STEP = 3  # that tell the noise, as each step's term has a say
 _MOST_WINDOW = 16  # steps, over which a twisted run's terms are summed
 MAX_ROUNDS = 60
-_EVERY, _POLICY_ROUNDS = 3, 6  # rounds between two looks along the axes, and two policies
+_EVERY, _POLICY_ROUNDS = 3, 4  # rounds between two looks along the axes, and two policies
 # A policy is in doubt if a run's sd rises by a factor, or is above one after a gain of so many.
 _WORSE, _OUTGROWN = 1.5, 4
 _STALLS, _SCORING_STALLS = 2, 4  # rounds with no gain that end a climb, whatever it promises
+_TREND = 3  # rounds, whose mean is set against that of as many before
 _FIRST_SCALE = 0.1  # a guess of a standard error, on a log scale or over the size of a value
 # The longest difference: on a log scale for pairs and for scoring, and along a ridge of unbounded
 # coordinates in their standard errors with the others fixed.
@@ -268,6 +269,14 @@ class Climber:
         """Give the runs by which to compare two points."""
         return max(self.plan(effort, self.local.sd)[1], ENOUGH_RUNS)
 
+    def _is_creeping(self) -> bool:
+        """Tell whether it still rises, as along a ridge, by less than one round can confirm."""
+        values = np.array([value for _, value in self.course[-2 * _TREND :]])
+        if len(values) < 2 * _TREND:
+            return False
+        rise = values[_TREND:].mean() - values[:_TREND].mean()
+        return bool(rise > max(self.local.noise / _TREND**0.5, ROUGH.enough))
+
     def round(self, effort: Effort) -> Search[bool | None]:
         """Take one step up. Give None if there is more to do, or else whether it has arrived."""
         if (local := (yield from self.survey(effort))) is None:
@@ -281,9 +290,11 @@ class Climber:
             look = over or len(self.course) % _EVERY == 0
         else:  # whose promises are less sure, and whose looks are dear
             over = self._stalls >= (_STALLS if settled else _SCORING_STALLS)
+            over = over and not (effort == FINE and self._is_creeping())
             look = over and effort == FINE
             if over:  # the last steps were mostly noise
-                self.point = np.mean([point for point, _ in self.course[-self._stalls :]], axis=0)
+                last = self.course[-min(self._stalls, _SCORING_STALLS) :]
+                self.point = np.mean([point for point, _ in last], axis=0)
                 self.point = np.where(self.free, self.point, self.course[-1][0])
         if over or look:
             self._stalls = 0

@@ -36,8 +36,9 @@ _N_STEPS = 60  # of the walk
 # wherever its own noise costs least, and all starts end in that one basin.
 _N_GENTLE_STEPS, _GENTLE = 20, 0.3
 _MOST_SLACK = 10  # how much better than the walk's end another point must be, however noisy
-# A start is dropped if, at its pace over the last rounds, it would take longer to catch up.
-_PACE_ROUNDS, _CATCH_UP_ROUNDS = 2, 5
+# A start is dropped if, at its pace over the last rounds, it would take longer to catch up. Gains
+# shrink by about a quarter in each round, so three rounds' worth is about all that is left.
+_PACE_ROUNDS, _CATCH_UP_ROUNDS = 2, 3
 _TWIST_WITHIN = 30  # sds of a run: once it promises less, scoring is held up by the noise
 _MAX_ATTEMPTS, _N_ROUNDS = 4, 8  # of the finish, and in each before it tries a better filter
 
