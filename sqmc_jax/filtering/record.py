@@ -39,6 +39,14 @@ class Recorder:
         """Give the carry before the first step. The cloud shows the shapes of those to come."""
         return None
 
+    def resume(self, model: FeynmanKac, cloud: Cloud, carry: Any) -> Any:
+        """Give the carry with which to go on from a state that holds this cloud and carry."""
+        return self.init(model, cloud)
+
+    def view(self, cloud: Cloud, wrapped: Cloud) -> Cloud:
+        """Give what `update` is to see: the filtering law, or the proposal's own weights."""
+        return cloud
+
     def update(
         self, model: FeynmanKac, carry: Any, cloud: Cloud, ancestors: Array
     ) -> tuple[Any, Fields]:

@@ -122,7 +122,8 @@ class Filter:
         self, run: Run, kept: Any, weighed: tuple[Cloud, Array, Array], ancestors: Array
     ) -> tuple[Carry, Entry]:
         cloud, log_increment, n_invalid = weighed
-        kept, recorded = self.recorder.update(run.model, kept, run.wrapped.unwrap(cloud), ancestors)
+        seen = self.recorder.view(run.wrapped.unwrap(cloud), cloud)
+        kept, recorded = self.recorder.update(run.model, kept, seen, ancestors)
         return (_packed(cloud), kept), Entry(
             log_increment, n_invalid, cloud.ess, pack_each(recorded)
         )
@@ -152,7 +153,8 @@ class Filter:
         run = Run(prepared.model, wrapped, sources, first, later, points, known)
         steps, head = vary_like(wrapped.prepared.steps, seeds), None
         if state is not None:
-            carry = vary_like((_packed(start), state._carry), seeds)
+            kept = self.recorder.resume(run.model, wrapped.unwrap(start), state._carry)
+            carry = vary_like((_packed(start), kept), seeds)
         elif known is not None:
             carry = self.begin(run, seeds[0], step_at(steps, 0))
         else:
