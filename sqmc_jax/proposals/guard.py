@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from sqmc_jax._support.checks import is_concrete
 from sqmc_jax._support.numerics import anywhere, vary_like
+from sqmc_jax.filtering.score import is_lack_of_gradient
 from sqmc_jax.proposals.chain import Chain, on_scale
 from sqmc_jax.proposals.laplace import fit_at_mode, flat_surrogates
 from sqmc_jax.proposals.pilot import fit_by_pilots, pilot_size, run_pilot
@@ -40,6 +41,11 @@ _MAX_ENTRIES = 2**24
 
 class NoPolicyError(TypeError, ValueError):
     """A model is too large to twist, or of a kind that cannot be."""
+
+
+def is_lack_of_policy(error: Exception) -> bool:
+    """Tell whether an error says that a model cannot be twisted, and not that it is at fault."""
+    return isinstance(error, NoPolicyError) or is_lack_of_gradient(error)
 
 
 @jax.tree_util.register_dataclass

@@ -18,13 +18,12 @@ from sqmc_jax._support.devices import in_lanes, shard
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.randomness import as_threefry
-from sqmc_jax.filtering.score import is_lack_of_gradient
 from sqmc_jax.filtering.screening import is_noise_too_fine
 from sqmc_jax.forms.feynman_kac import lower
 from sqmc_jax.inference.fitting.noise import ENOUGH_RUNS, sd_of
 from sqmc_jax.inference.fitting.problem import Problem, values_at
 from sqmc_jax.proposals.automatic import following
-from sqmc_jax.proposals.guard import NoPolicyError
+from sqmc_jax.proposals.guard import is_lack_of_policy
 
 # Work is counted in uniforms, of which a CPU core gets through some 40 million a second.
 WORK_PER_CHUNK, MAX_CHUNK = 2**24, 64  # and runs, between two looks at the keyboard
@@ -221,7 +220,7 @@ class Surface:
             around = np.array([point, point + step, point - step])
             sds = [*map(sd_of, self.answer(Request(around, self.seeds(ENOUGH_RUNS), point)))]
         except (TypeError, ValueError, NotImplementedError) as error:
-            if before or not (isinstance(error, NoPolicyError) or is_lack_of_gradient(error)):
+            if before or not is_lack_of_policy(error):
                 raise
             self._tried_at, self.policies = (np.inf, np.inf), None
             return False
