@@ -7,6 +7,7 @@ from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step
 from sqmc_jax.diagnostics import residuals
 from sqmc_jax.filtering.filters import log_likelihood, smc, sqmc
+from sqmc_jax.forecasting import forecast
 from sqmc_jax.forms.compartments import CompartmentModel
 from sqmc_jax.forms.conditionally_linear import ConditionallyLinearModel
 from sqmc_jax.forms.diffusion import DiffusionModel
@@ -26,7 +27,7 @@ from sqmc_jax.inference.tempering import temper
 from sqmc_jax.kalman import kalman_filter, kalman_smoother
 from sqmc_jax.proposals.automatic import guided, twisted
 from sqmc_jax.results import FilterResult
-from sqmc_jax.simulation import forecast, simulate
+from sqmc_jax.simulation import simulate
 from sqmc_jax.smoothing.conditional import conditional_smc
 from sqmc_jax.smoothing.smoother import smooth
 from sqmc_jax.studies import plots

@@ -13,7 +13,7 @@ LAYERS = [
     "studies",
     "models datasets",
     "inference",
-    "smoothing simulation kalman diagnostics",
+    "smoothing simulation forecasting kalman diagnostics",
     "proposals",
     "filtering",
     "results",

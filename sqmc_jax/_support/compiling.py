@@ -18,6 +18,13 @@ def static(default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
+@dataclasses.dataclass(frozen=True)
+class Aside:
+    """A static value that does not count, so that results which differ in it can be stacked."""
+
+    value: Any = dataclasses.field(compare=False)
+
+
 def standard_promotion(function: Function) -> Function:
     """Run a function under JAX's usual broadcasting and promotion, whatever the user has set."""
 

@@ -41,7 +41,9 @@ MOVED = {
     "randomness": ["filtering.randomness"],
     "results": ["_support.weighted"],
     "score": ["filtering.score", "filtering.move"],
+    "simulation": ["forecasting"],
     "smoothing": ["smoothing.smoother", "smoothing.paths"],
+    "smoothing.smoother": ["smoothing.result"],
     "state_space": ["forms.state_space", "proposals.automatic"],
 }
 # By today's module, the released names of what it holds under new ones.

@@ -92,7 +92,8 @@ def observation_names(given: Sequence[Any] | None, tree: Any, prefix: str = "") 
     return [(prefix or "y" * bool(name)) + name for name in own]
 
 
-def _index_of(data: Data) -> Any:
+def index_of(data: Data) -> Any:
+    """Give the labels or else the times of the steps, or None if it was given neither."""
     if data._index is not None:
         return data._index
     return None if data._ends is None else np.asarray(data.times)
@@ -108,4 +109,4 @@ def to_frame(columns: Columns, data: Any, per_run: Any) -> Any:
     if len(data) != n_steps:
         raise ValueError(f"the result has {n_steps} steps, but the data has {len(data)}")
     frame = pandas.DataFrame(columns, index=range(len(data)))
-    return frame if (index := _index_of(data)) is None else frame.set_axis(index)
+    return frame if (index := index_of(data)) is None else frame.set_axis(index)

@@ -139,8 +139,8 @@ class _Spelt(Exception):
     """Ends a call of `sqmc` or `smc` once its `Filter` is known."""
 
 
-def filter_behind(function: FilterFunction, model: Model, data: Any, n_particles: int) -> Filter:
-    """Give the `Filter` that a function would run, with the model's proposal and no recorder."""
+def _spelt_by(function: FilterFunction, model: Model, data: Any, n: int) -> tuple[Any, ...]:
+    """Give the `Filter` and the model with which a function calls `sqmc` or `smc`, or nothing."""
 
     def stop(filter: Filter, key: Array, given: Model, *_: Any) -> Any:
         raise _Spelt(filter, given)
@@ -148,14 +148,30 @@ def filter_behind(function: FilterFunction, model: Model, data: Any, n_particles
     token = _use.set(stop)
     try:
         with jax.disable_jit():  # or a compiled wrapper would not call them at all
-            function(jax.random.key(0), model, data, n_particles)
+            function(jax.random.key(0), model, data, n)
     except _Spelt as spelt:
-        filter, given = spelt.args
-        if proposal_of(given) == (proposal := proposal_of(model)):
-            return dataclasses.replace(filter, recorder=Recorder(), proposal=proposal)
+        return spelt.args
     finally:
         _use.reset(token)
-    raise TypeError(f"here filter must call sqmc or smc on the model as it is, got {function!r}")
+    return ()
+
+
+def filter_behind(function: FilterFunction, model: Model, data: Any, n_particles: int) -> Filter:
+    """Give the `Filter` that a function would run, with the model's proposal and no recorder."""
+    spelt = _spelt_by(function, model, data, n_particles)
+    if not spelt or proposal_of(spelt[1]) != (proposal := proposal_of(model)):
+        raise TypeError(
+            f"here filter must call sqmc or smc on the model as it is, got {function!r}"
+        )
+    return dataclasses.replace(spelt[0], recorder=Recorder(), proposal=proposal)
+
+
+def points_behind(
+    function: FilterFunction, model: Model, data: Any, n: int
+) -> Callable[..., Points]:
+    """Give the kind of points that a function would filter with."""
+    spelt = _spelt_by(function, model, data, n)
+    return spelt[0].points if spelt else sobol_points
 
 
 def log_likelihood(

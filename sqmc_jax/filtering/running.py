@@ -33,6 +33,16 @@ def check_state(state: Any) -> None:
         )
 
 
+def has_failed(state: FilterState) -> bool:
+    """Tell whether a known state is that of a failed run, and warn if so."""
+    if (failed_at := int(state._ledger.failed_at)) >= 0:
+        warn(
+            f"state comes from a run whose weights all vanished at step {failed_at}, so the "
+            "log-likelihood stays -inf, and moments and forecasts from it are NaN"
+        )
+    return failed_at >= 0
+
+
 def _runs_twice(filter: Filter) -> bool:
     return filter.proposal.looks_ahead and filter.recorder.needs_causal
 
@@ -107,11 +117,8 @@ def _check_size(filter: Filter, key: Any, state: FilterState | None, bound: Boun
 def _look_over(
     filter: Filter, result: FilterResult, vitals: Vitals, data: Data, before: FilterState | None
 ) -> None:
-    if before is not None and (failed_at := int(before._ledger.failed_at)) >= 0:
-        return warn(
-            f"state comes from a run whose weights all vanished at step {failed_at}, so the "
-            "log-likelihood stays -inf, and moments and forecasts from it are NaN"
-        )
+    if before is not None and has_failed(before):
+        return
     check_run(Vitals._make(map(np.asarray, vitals)), data, filter.n_particles)
     if _runs_twice(filter) and int(result.failed_at) < 0:
         check_moments(np.asarray(result.ess), data, filter.n_particles)

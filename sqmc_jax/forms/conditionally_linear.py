@@ -204,6 +204,13 @@ class LinearPart:
         variance = fixed, shaped(jnp.sum(law.factor**2, 1))
         return (x, shaped(law.mean)), variance
 
+    def settled(self, particle: Mixand) -> Mixand:
+        """Take a particle's draw of z as known, so that the next draw follows from it."""
+        law = Gaussian(ravel_pytree(particle.z)[0], 0 * particle.law.factor)
+        return particle._replace(
+            law=jax.tree.map(lambda a, b: a.astype(b.dtype), law, particle.law)
+        )
+
     def given_path(self, p: Any, steps: Step, key: Array, xs: Any) -> tuple[Any, Any, Any, Any]:
         """Give z's means, variances and lag covariances given all the data and x, and a draw."""
 
