@@ -14,6 +14,7 @@ from sqmc_jax._support.devices import shard
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.inference.mcmc.adaptation import Adaptation, is_probe
 from sqmc_jax.inference.mcmc.kernel import PMMHKernel, PMMHState
+from sqmc_jax.inference.target.likelihood import ToEnd
 from sqmc_jax.inference.target.parameters import Space
 
 _REFITS = (1 / 8, 1 / 4, 1 / 2, 3 / 4)  # the shares of warm-up after which a policy is fitted anew
@@ -32,6 +33,7 @@ class Chains(NamedTuple):
         n_warmup: The length of warm-up.
         fingerprint: A checksum of what the kept estimates depend on.
         anchor: The position at which a twisted model's policy was fitted, unless it is the user's.
+        last: A hidden state at the end of the data, from each chain's accepted run.
     """
 
     current: PMMHState
@@ -40,13 +42,20 @@ class Chains(NamedTuple):
     n_warmup: Any
     fingerprint: Any
     anchor: Any = None
+    last: Any = None  # which formats 1 and 2 lack
 
 
-def _start(kernel: PMMHKernel, batch: tuple[Array, Array]) -> tuple[PMMHState, Adaptation]:
-    def one(seed: Array, position: Array) -> tuple[PMMHState, Adaptation]:
+def _to_end(kernel: PMMHKernel) -> PMMHKernel:
+    """Give a kernel whose states have `(path, last)` for their path."""
+    return dataclasses.replace(kernel, _likelihood=ToEnd(kernel._likelihood))
+
+
+def _start(kernel: PMMHKernel, batch: tuple[Array, Array]) -> tuple[PMMHState, Adaptation, Any]:
+    def one(seed: Array, position: Array) -> tuple[PMMHState, Adaptation, Any]:
         adaptation = Adaptation.start(position)
         key = jax.random.fold_in(as_threefry(seed), 0)
-        return kernel._start(key, position, adaptation.proposal()), adaptation
+        state = _to_end(kernel)._start(key, position, adaptation.proposal())
+        return state._replace(path=state.path[0]), adaptation, state.path[1]
 
     return jax.vmap(one)(*batch)
 
@@ -66,23 +75,27 @@ def _iterate(kernel: PMMHKernel, seed: Array, chain: Chains) -> tuple[Chains, An
         taken = ~warming & (chain.n_warmup >= _LEAST_WARMUP) & (iteration % 3 > 0)
         own_key = jax.random.fold_in(key, 2**20)
         independence = adaptation.independence(own_key, state.position, taken)
-    moved, info = kernel._step(key, state._replace(proposal=proposal), independence)
+    given = state._replace(proposal=proposal, path=(state.path, chain.last))
+    moved, info = _to_end(kernel)._step(key, given, independence)
     learnt = adaptation.update(iteration, moved.position, info.acceptance_probability)
     factor = learnt.proposal()
     choose = partial(jnp.where, warming & jnp.all(jnp.isfinite(factor)))
     adaptation, proposal = jax.tree.map(choose, (learnt, factor), (adaptation, state.proposal))
-    current = moved._replace(proposal=proposal)
-    chain = chain._replace(current=current, adaptation=adaptation, iteration=iteration + 1)
-    return chain, _draw(moved, info.accepted)
+    current, last = moved._replace(proposal=proposal, path=moved.path[0]), moved.path[1]
+    chain = chain._replace(
+        current=current, adaptation=adaptation, iteration=iteration + 1, last=last
+    )
+    return chain, _draw(chain, info.accepted)
 
 
-def _draw(state: PMMHState, accepted: Any) -> tuple[Any, ...]:
-    return state.params, state.log_likelihood, accepted, state.path
+def _draw(chain: Chains, accepted: Any) -> tuple[Any, ...]:
+    state = chain.current
+    return state.params, state.log_likelihood, accepted, state.path, chain.last
 
 
 def blank_draws(chains: Chains, length: int, xp: Any) -> Any:
     """Give room for so many draws of each chain."""
-    draw = _draw(chains.current, chains.iteration < 0)
+    draw = _draw(chains, chains.iteration < 0)
     return jax.tree.map(lambda x: xp.zeros((len(x), length, *x.shape[1:]), x.dtype), draw)
 
 
@@ -139,11 +152,11 @@ class Stepper:
             self._kernel, self._anchor = _anchored(self._given, anchor), anchor
         return self._kernel
 
-    def start(self, positions: Any, anchor: Any) -> tuple[PMMHState, Adaptation]:
-        """Make a first estimate at each position."""
-        current, adaptation = self._start(self._kernel_at(anchor), (self._seeds, positions))
+    def start(self, positions: Any, anchor: Any) -> tuple[PMMHState, Adaptation, Any]:
+        """Make a first estimate at each position. Give also the last states of those runs."""
+        current, adaptation, last = self._start(self._kernel_at(anchor), (self._seeds, positions))
         self._given._check_start(current)
-        return current, adaptation
+        return current, adaptation, last
 
     def _noise(self, positions: np.ndarray, anchor: Any, done: int) -> float:
         """Give an estimate's sd over positions, as (chains, some, size), by two runs at each."""
@@ -175,9 +188,9 @@ class Stepper:
             noise = self._noise(positions, None, done)
             if noise < _NOISY or noise < 2 * self._noise(positions, anchor, done):
                 return chains
-        current = self.start(chains.current.position, anchor)[0]
+        current, _, last = self.start(chains.current.position, anchor)
         current = current._replace(proposal=chains.current.proposal)
-        return chains._replace(current=current, anchor=anchor)
+        return chains._replace(current=current, anchor=anchor, last=last)
 
     def advance(self, chains: Chains, most: int) -> tuple[Chains, Any, int]:
         """Take at most so many steps; give the chains, their draws and the count."""

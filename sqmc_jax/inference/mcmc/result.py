@@ -9,6 +9,7 @@ import numpy as np
 
 from sqmc_jax._support import checks
 from sqmc_jax.data.frames import components, joined
+from sqmc_jax.forecasting import Endings
 from sqmc_jax.inference.mcmc.chains import Chains
 from sqmc_jax.inference.mcmc.convergence import bulk_ess, by_name, longest_stay, r_hat
 
@@ -42,6 +43,22 @@ class PMMHResult:
     state: Chains
     interrupted: bool
     noise: float | None = None
+    # Pickles of formats 1 and 2 have neither of these.
+    _last: Any = None  # with each draw, a hidden state at the end of the data
+    _clock: Any = None
+
+    def _endings(self, n_paths: int | None) -> Endings:
+        if self._last is None:
+            raise ValueError(
+                "posterior was saved by an earlier release, which kept no last states. Take more "
+                "draws by the same call of pmmh with state=posterior.state, and forecast from those"
+            )
+        if not (count := self.accepted.size):
+            raise ValueError("posterior has no draws, as pmmh was interrupted in its warm-up")
+        places = np.arange(n_paths or count) * count // (n_paths or count)
+        index = np.unravel_index(places, self.accepted.shape)
+        params, last = jax.tree.map(lambda x: x[index], (self.samples, self._last))
+        return Endings(params, last, self._clock)
 
     @property
     def acceptance_rate(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Batched PMMH chains, with warm-up, a progress bar and continuation."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from os import PathLike
@@ -133,14 +134,17 @@ def pmmh(
     if state is None:
         unfitted = likelihood.looks_ahead and likelihood.model.policy is None
         anchor = centre(positions) if unfitted else None
-        current, adaptation = stepper.start(positions, anchor)
+        current, adaptation, last = stepper.start(positions, anchor)
         if covariance is not None:
             adaptation = adaptation._replace(covariance=0 * adaptation.covariance + covariance)
             current = current._replace(proposal=jax.vmap(Adaptation.proposal)(adaptation))
         per_chain = partial(np.full, n_chains)
         counts = per_chain(0, np.int32), per_chain(n_warmup, np.int32)
-        state = Chains(current, adaptation, *counts, per_chain(checksum, np.uint32), anchor)
-    return _run(stepper, jax.tree.map(np.asarray, state), n_samples, progress, file)
+        state = Chains(current, adaptation, *counts, per_chain(checksum, np.uint32), anchor, last)
+    elif state.last is None:  # until each chain first moves, that of another run stands in
+        state = state._replace(last=stepper.start(state.current.position, state.anchor)[2])
+    result = _run(stepper, jax.tree.map(np.asarray, state), n_samples, progress, file)
+    return dataclasses.replace(result, _clock=likelihood.clock)
 
 
 def _run(
@@ -180,9 +184,11 @@ def _run(
 
     with Driver(progress, end - int(state.iteration[0]), "step", checkpoint=file) as driver:
         state = driver.run(chunks(state), state, parts_of)
-    samples, log_likelihood, accepted, paths = made_by(state)
+    samples, log_likelihood, accepted, paths, last = made_by(state)
     noise = None if driver.interrupted else stepper.noise_among(samples, state)
-    result = PMMHResult(samples, log_likelihood, accepted, paths, state, driver.interrupted, noise)
+    result = PMMHResult(
+        samples, log_likelihood, accepted, paths, state, driver.interrupted, noise, last
+    )
     if driver.interrupted:
         warn(f"pmmh was interrupted after {accepted.shape[1]} of {n_samples} draws", UserWarning)
     elif faults := faults_of(result, state.current.seeds.shape[1]):

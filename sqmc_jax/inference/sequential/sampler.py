@@ -26,6 +26,7 @@ from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
 from sqmc_jax.filtering.screening import bind
+from sqmc_jax.forecasting import Endings
 from sqmc_jax.forms.feynman_kac import Model, lower, with_params
 from sqmc_jax.inference.mcmc.result import to_arviz
 from sqmc_jax.inference.sequential.filters import Filters
@@ -80,6 +81,18 @@ class SMC2Result:
     n_particles: int
     state: SMC2State
     interrupted: bool = False
+
+    def _endings(self, n_paths: int | None) -> Endings:
+        n, kept = n_paths or len(self.weights), self.state.population.members.path
+        ends, random = np.cumsum(self.weights), np.random.default_rng(0)  # the sample is random
+        members = np.searchsorted(ends, (np.arange(n) + random.random()) / n * ends[-1])
+        ends = np.cumsum(np.exp(kept.log_weights, dtype=float), axis=1)
+        levels = random.random(n) * ends[members, -1]
+        own = [np.searchsorted(ends[k], level) for k, level in zip(members, levels, strict=True)]
+        params = jax.tree.map(lambda x: x[members], self.samples)
+        return Endings(
+            params, jax.tree.map(lambda x: x[members, own], kept.particles), self.state.clock
+        )
 
     def to_arviz(self) -> Any:
         """Give the sample as one chain for ArviZ, resampled to equal weights and shuffled."""

@@ -2,15 +2,19 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import numpy as np
 from jax import Array
 
 from sqmc_jax._support.checks import MAX_PARTICLES, check_count
-from sqmc_jax._support.compiling import static
+from sqmc_jax._support.compiling import compiled, static
+from sqmc_jax._support.weighted import invert
+from sqmc_jax.data.clock import Clock
+from sqmc_jax.data.columns import with_columns
 from sqmc_jax.data.series import Data
+from sqmc_jax.dist.base import draw_uniforms
 from sqmc_jax.filtering.filters import FilterFunction, check_filter, for_likelihood
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of
@@ -22,6 +26,7 @@ from sqmc_jax.forms.params import set_params
 from sqmc_jax.proposals.automatic import fit_policy, twisted, with_policy
 from sqmc_jax.proposals.guard import Policy
 from sqmc_jax.results import FilterResult
+from sqmc_jax.smoothing.backward import pick
 from sqmc_jax.smoothing.linear import completed
 from sqmc_jax.smoothing.paths import trace_one_path
 
@@ -42,6 +47,11 @@ def filter_key(seeds: Array, n_steps: int) -> Array | StepSeeds:
     t = np.arange(n_steps)
     keys = jax.vmap(jax.random.fold_in)(as_threefry(seeds[t * len(seeds) // n_steps]), t)
     return StepSeeds(jax.random.key_data(keys))
+
+
+@compiled()
+def _clock_after(bound: Bound) -> Any:
+    return bound.prepare().clock
 
 
 @jax.tree_util.register_dataclass
@@ -75,8 +85,24 @@ class Likelihood:
         filter = for_likelihood(self.filter)
         return filter(key, self.at(params), self.data, self.n_particles, **options)
 
+    def _keeping(self, seeds: Array, params: Params, key: Array) -> tuple[FilterResult, Any]:
+        return self.run(filter_key(seeds, len(self.data)), params), None
+
     def estimate(self, seeds: Array, params: Params, key: Array) -> tuple[Array, Any]:
-        return self.run(filter_key(seeds, len(self.data)), params).log_likelihood, None
+        run, path = self._keeping(seeds, params, key)
+        return run.log_likelihood, path
+
+    def estimate_to_end(self, seeds: Array, params: Params, key: Array) -> tuple[Array, Any]:
+        """Give the same, but keep also one of the last particles, drawn by its weight."""
+        run, path = self._keeping(seeds, params, key)
+        last = invert(run.state.log_weights, draw_uniforms(key, ()))  # where any path ends
+        return run.log_likelihood, (path, pick(run.state.particles, last))
+
+    @property
+    def clock(self) -> Clock:
+        """Where its data end."""
+        bound = Bound(lower(self.model), self.data)
+        return with_columns(jax.device_get(_clock_after(bound)), self.data)
 
     @property
     def looks_ahead(self) -> bool:
@@ -97,7 +123,16 @@ class Likelihood:
 class WithPath(Likelihood):
     """A likelihood that keeps, with each estimate, a path of the states from the same run."""
 
-    def estimate(self, seeds: Array, params: Params, key: Array) -> tuple[Array, Any]:
+    def _keeping(self, seeds: Array, params: Params, key: Array) -> tuple[FilterResult, Any]:
         run: Any = self.run(filter_key(seeds, len(self.data)), params, history=Genealogy())
         path, key = trace_one_path(key, run.history), jax.random.fold_in(key, 1)
-        return run.log_likelihood, completed(key, self.at(params), self.data, path)
+        return run, completed(key, self.at(params), self.data, path)
+
+
+class ToEnd(NamedTuple):
+    """A likelihood that keeps, with each estimate, any path and a last state to forecast from."""
+
+    likelihood: Likelihood
+
+    def estimate(self, seeds: Array, params: Params, key: Array) -> tuple[Array, Any]:
+        return self.likelihood.estimate_to_end(seeds, params, key)
