@@ -1,26 +1,32 @@
-"""Smoothing: the law of each state given all the data, from a filter's history."""
+"""Smoothing: the law of each state given all the data, by the method that suits the model."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from sqmc_jax._support import checks
-from sqmc_jax._support.compiling import compiled, static
-from sqmc_jax._support.numerics import is_float
+from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.weighted import weighted_moments, weighted_quantiles
-from sqmc_jax.data.frames import labelled, moment_columns, to_frame
 from sqmc_jax.data.series import as_data
+from sqmc_jax.data.steps import with_hints
 from sqmc_jax.filtering.cloud import move_particle_axis
 from sqmc_jax.filtering.filters import FilterFunction, check_filter, sqmc
-from sqmc_jax.filtering.preflight import Bound, Prepared
+from sqmc_jax.filtering.preflight import Bound
+from sqmc_jax.filtering.proposal import proposal_of, without_proposal
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.filtering.record import Genealogy
-from sqmc_jax.forms.feynman_kac import Model, lower
+from sqmc_jax.filtering.running import check_state
+from sqmc_jax.forms.feynman_kac import Model, lower, with_whole_state
+from sqmc_jax.proposals.automatic import guided, twisted
+from sqmc_jax.proposals.guard import is_lack_of_policy
+from sqmc_jax.results import FilterState
 from sqmc_jax.smoothing.backward import has_density, has_no_choice, shown
+from sqmc_jax.smoothing.lagged import smooth_by_lag
+from sqmc_jax.smoothing.lags import Choice
 from sqmc_jax.smoothing.linear import smooth_along
 from sqmc_jax.smoothing.marginal import marginal_weights
 from sqmc_jax.smoothing.paths import (
@@ -31,60 +37,35 @@ from sqmc_jax.smoothing.paths import (
     metropolis_sample,
     path_moments,
 )
+from sqmc_jax.smoothing.result import (
+    SmoothingResult,
+    check_distinct,
+    effective_number,
+    n_thin,
+    unless_failed,
+)
 
-_METHODS = "marginal", "grouped", "mcmc", "genealogy"
+_METHODS = "marginal", "grouped", "mcmc", "genealogy", "lag"
 _MAX_MARGINAL = 2048  # particles, above which "grouped" is the quicker
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class SmoothingResult:
-    """Smoothed moments by step, shaped like the state. They are NaN if the filter failed.
-
-    Attributes:
-        mean: The mean given all the data.
-        variance: The variance of each component.
-        lag_covariance: Each component's Cov(X_t, X_{t+1}), for T - 1 steps.
-        paths: Sampled paths of shape (n_paths, T, ...), or None.
-        log_likelihood: The filter's.
-        failed_at: The filter's.
-        method: The method that was used.
-        quantiles: Those of each component, as (T, levels, ...), or None.
-        levels: Their levels.
-    """
-
-    mean: Any
-    variance: Any
-    lag_covariance: Any
-    paths: Any
-    log_likelihood: Array
-    failed_at: Array
-    method: str = static()
-    quantiles: Any = None
-    levels: tuple[float, ...] | None = static(None)
-    _labels: Any = static(())
-
-    def to_frame(self, data: Any = None) -> Any:
-        """Give a DataFrame with a row for each step, as `FilterResult.to_frame` does."""
-        names = labelled(self.mean, self._labels)
-        columns = moment_columns(self.mean, self.variance, self.quantiles, self.levels, names=names)
-        return to_frame(columns, data, self.log_likelihood)
-
-
-def _choose_method(prepared: Prepared, method: str | None, n: int) -> str:
-    if has_density(prepared):
-        return method or ("marginal" if n <= _MAX_MARGINAL else "grouped")
-    if method not in (None, "genealogy"):
-        raise ValueError(f"method={method!r} needs a transition density; use method='genealogy'")
-    return "genealogy"
+_MOST_RUNS = 128  # that paths are traced through, where there is no density
 
 
 @compiled()
-def _must_trace_ancestors(bound: Bound, history: Any) -> Array:
-    model, steps, *_ = prepared = bound.prepare()
-    if not has_density(prepared):
-        return jnp.array(True)
+def _has_density(bound: Bound) -> tuple[()] | None:
+    """Give None for no. The answer has no leaves, so it is known under `jit` too."""
+    return () if has_density(bound.prepare()) else None
+
+
+@compiled()
+def _has_no_choice(bound: Bound, history: Any) -> Array:
+    model, steps, *_ = bound.prepare()
     return has_no_choice(model, history, steps)
+
+
+def _n_distinct(index: Array, log_weights: Array, n: int) -> Array:
+    """Give the effective number of particles at each step of some weighted paths."""
+    weights = jnp.exp(log_weights - jnp.max(log_weights))
+    return lax.map(lambda own: effective_number(jnp.zeros(n).at[own].add(weights)), index)
 
 
 @compiled(3, 4, 5)
@@ -92,25 +73,27 @@ def _smooth(
     key: Array,
     bound: Bound,
     run: Any,
-    method: str | None,
+    method: str,
     n_paths: int | None,
     levels: tuple[float, ...] | None,
 ) -> SmoothingResult:
     model, steps, *_ = prepared = bound.prepare()
     history, (n_steps, n) = run.history, run.history.log_weights.shape
-    method, particles = _choose_method(prepared, method, n), shown(model, history.particles, 2)
+    particles = shown(model, history.particles, 2)
     if method in ("marginal", "grouped"):
         dealer = jax.random.fold_in(key, 2) if method == "grouped" else None
         log_weights, lag = marginal_weights(model, history, steps, dealer)
         sample, moments = particles, (*weighted_moments(particles, log_weights), lag)
+        distinct = effective_number(jax.nn.softmax(log_weights, axis=1))
         index = backward_sample(key, model, history, steps, n_paths) if n_paths else None
     elif method == "mcmc":
         index = metropolis_sample(key, model, history, steps, max(n, n_paths or 0))
         sample, log_weights = along(particles, index), jnp.zeros(index.shape[1])
-        moments = path_moments(sample, log_weights)
+        moments, distinct = path_moments(sample, log_weights), _n_distinct(index, log_weights, n)
     else:
         everyone = lineages(history, jnp.arange(n, dtype=jnp.int32))
         sample, log_weights = along(particles, everyone), history.log_weights[-1]
+        distinct = _n_distinct(everyone, log_weights, n)
         if (linear := model._structure.linear) is None:
             moments = path_moments(sample, log_weights)
         else:
@@ -124,24 +107,110 @@ def _smooth(
         points = weighted_quantiles(sample, log_weights, jnp.array(levels))
     if n_paths and index is not None:
         paths = move_particle_axis(along(particles, index[:, :n_paths]), 1, 0)
-
-    def unless_failed(x: Array) -> Array:
-        return jnp.where(run.failed_at < 0, x, jnp.nan if is_float(x) else -1).astype(x.dtype)
-
-    mean, variance, lag, paths, points = jax.tree.map(unless_failed, (*moments, paths, points))
+    mean, variance, lag, paths = unless_failed(run.failed_at, (*moments, paths))
+    points, distinct = unless_failed(run.failed_at, (points, distinct))
     labels = prepared.layout.labels if prepared.layout else ()
-    return SmoothingResult(
-        mean,
-        variance,
-        lag,
-        paths,
-        run.log_likelihood,
-        run.failed_at,
-        method,
-        points,
-        levels,
-        labels,
+    result = SmoothingResult(mean, variance, lag, paths, run.log_likelihood, run.failed_at, method)
+    return dataclasses.replace(
+        result, quantiles=points, levels=levels, _labels=labels, n_distinct=distinct
     )
+
+
+@compiled(2, 3, 4)
+def _separate_paths(key: Array, bound: Bound, filter: FilterFunction, n: int, n_paths: int) -> Any:
+    """Trace paths through runs of their own, as those of one run all begin alike."""
+    n_runs = min(n_paths, _MOST_RUNS)
+
+    def some(key: Array) -> Any:
+        run: Any = filter(key, bound.form, bound.data, n, history=Genealogy())
+        last = last_draws(side_key(key, Purpose.SMOOTHING), run.history, -(-n_paths // n_runs))
+        paths = along(run.history.particles, lineages(run.history, last))
+        return unless_failed(run.failed_at, move_particle_axis(paths, 1, 0))
+
+    paths = lax.map(some, jax.random.split(key, n_runs))
+    return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:n_paths], paths)
+
+
+class _Smoother(NamedTuple):
+    """The checked arguments of `smooth`, and the ways to answer them."""
+
+    key: Array
+    bound: Bound
+    n: int
+    filter: FilterFunction
+    n_paths: int | None
+    levels: tuple[float, ...] | None
+
+    def _run(self, **options: Any) -> Any:
+        return self.filter(self.key, self.bound.form, self.bound.data, self.n, **options)
+
+    def _with(self, model: Model) -> "_Smoother":
+        return self._replace(bound=self.bound._replace(form=lower(model)))
+
+    def by_history(self, method: str | None) -> SmoothingResult:
+        """Go back through a whole run. With no method, choose one for a model with a density."""
+        run = self._with(self.bound.form.replace(report=None))._run(history=Genealogy())
+        known = method is None and checks.is_concrete(run) and run.failed_at < 0
+        if known and _has_no_choice(self.bound, run.history):
+            return self.without_density()
+        method = method or ("marginal" if self.n <= _MAX_MARGINAL else "grouped")
+        own = side_key(self.key, Purpose.SMOOTHING)
+        return _smooth(own, self.bound, run, method, self.n_paths, self.levels)
+
+    def _with_paths(self, result: SmoothingResult) -> SmoothingResult:
+        if self.n_paths is None:
+            return result
+        own = side_key(self.key, Purpose.SMOOTHING)
+        paths = _separate_paths(own, self.bound, self.filter, self.n, self.n_paths)
+        return dataclasses.replace(result, paths=paths)
+
+    def _is_cut_short(self, result: SmoothingResult, choice: Choice) -> bool:
+        known = checks.is_concrete(choice) and not proposal_of(self.bound.form).looks_ahead
+        return bool(known and result.failed_at < 0 and not choice.is_level)
+
+    def _finished(self, result: SmoothingResult, choice: Choice) -> SmoothingResult:
+        if self._is_cut_short(result, choice):
+            checks.warn(
+                f"later data still had a say at the longest lag that could be had, {result.lag}, "
+                "so the smoothed law is too wide: use twisted(model) or more particles"
+            )
+        return self._with_paths(result)
+
+    def by_lag(self, lag: int | None, state: FilterState | None) -> SmoothingResult:
+        """Smooth with the user's lag, or with the best."""
+        own, form = self._with(with_whole_state(self.bound.form)), self.bound.form
+        if lag is not None and proposal_of(form).looks_ahead:  # it would see beyond the lag
+            own = self._with(guided(without_proposal(form)))
+        result, choice = smooth_by_lag(own._run, own.bound, lag, self.levels, state)
+        return own._finished(result, choice) if lag is None else own._with_paths(result)
+
+    def without_density(self) -> SmoothingResult:
+        """Smooth with a lag and, if no lag will do, twist the model too."""
+        form, data = self.bound[:2]
+        result, choice = smooth_by_lag(self._run, self.bound, None, self.levels, None)
+        will_do = not checks.is_concrete(choice) or (choice.is_good and not n_thin(result, self.n))
+        if will_do or result.failed_at >= 0 or proposal_of(form).looks_ahead:
+            return self._finished(result, choice)
+        try:
+            other = self._with(twisted(form.replace(log_lookahead=None), data))
+        except (TypeError, ValueError, NotImplementedError) as error:
+            if not is_lack_of_policy(error):
+                raise
+            return self._finished(result, choice)
+        if other.bound.form.policy.method == "bootstrap":  # type: ignore[attr-defined]
+            return self._finished(result, choice)
+        return other.without_density()
+
+
+def _check_lagged(method: str | None, lag: Any, state: Any, n_paths: int | None) -> None:
+    if method not in (None, "lag"):
+        raise ValueError(f"lag and state belong to method='lag', but the method is {method!r}")
+    if lag is not None:
+        checks.check_count("lag", lag, minimum=0)
+    if state is not None:
+        check_state(state)
+        if n_paths is not None:
+            raise ValueError("n_paths needs the whole series, so it cannot go with state")
 
 
 def smooth(
@@ -151,6 +220,8 @@ def smooth(
     n_particles: int,
     *,
     method: str | None = None,
+    lag: int | None = None,
+    state: FilterState | None = None,
     n_paths: int | None = None,
     quantiles: Sequence[float] | None = None,
     filter: FilterFunction = sqmc,
@@ -160,12 +231,15 @@ def smooth(
     Args:
         method: "marginal" is the most accurate and takes time of order N² T, in blocks of
             bounded memory. "grouped" is nearly as accurate and takes N T, as does "mcmc". All
-            three need the transition's density. "genealogy" needs none, but early steps rest on
-            few distinct ancestors. The default is "marginal" up to 2,048 particles and "grouped"
-            above, or "genealogy" if there is no density or a component with no noise ties each
-            particle to its parent.
+            three need the transition's density. "lag" needs none, and gives each step's law given
+            some further steps. Nor does "genealogy", but its early steps rest on few ancestors.
+            The default is "marginal" up to 2,048 particles and "grouped" above. With no density it
+            is "lag", and the model is twisted too if no lag will do.
+        lag: The further steps, for that method. By default it finds how many.
+        state: The `state` of a result of that method, to go on from there with new data.
         n_paths: How many whole paths to sample. With "marginal" and "grouped" they come from
-            exact backward sampling, driven by Sobol points, at a cost of N T each.
+            exact backward sampling, driven by Sobol points. Those of "lag" are traced through
+            separate runs, up to 128. Either way each costs N T.
         quantiles: Levels such as `(0.05, 0.95)`, whose quantiles are reported at each step.
         filter: `sqmc`, `smc`, or a `functools.partial` of one.
 
@@ -187,8 +261,23 @@ def smooth(
         n_paths = checks.check_count("n_paths", n_paths, maximum=checks.MAX_PARTICLES)
         checks.check_storage("paths", 12 * n_paths * len(bound.data))
     levels = checks.check_levels(quantiles)
-    whole = bound.form.replace(report=None)
-    run = filter(key, whole, bound.data, n_particles, history=Genealogy())
-    if method is None and checks.is_concrete(run) and run.failed_at < 0:
-        method = "genealogy" if _must_trace_ancestors(bound, run.history) else None
-    return _smooth(side_key(key, Purpose.SMOOTHING), bound, run, method, n_paths, levels)
+    n = checks.check_count("n_particles", n_particles)
+    smoother = _Smoother(key, bound, n, filter, n_paths, levels)
+    if lag is not None or state is not None or method == "lag":
+        _check_lagged(method, lag, state, n_paths)
+        result = smoother.by_lag(lag and int(lag), state)
+    elif method == "genealogy" or (method is None and bound.form._structure.linear):
+        result = smoother.by_history("genealogy")
+    elif (
+        _has_density(
+            bound._replace(data=with_hints(bound.data, None, bound.form._structure.schedule))
+        )
+        is not None
+    ):
+        result = smoother.by_history(method)
+    elif method is None:
+        result = smoother.without_density()
+    else:
+        raise ValueError(f"method={method!r} needs a transition density; use method='lag'")
+    check_distinct(result, bound.data, n)
+    return result

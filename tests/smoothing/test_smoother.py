@@ -70,7 +70,7 @@ def test_each_group_has_one_particle_from_each_stretch_of_the_order(n):
         assert (rank[row[row < n]] // len(members) == np.flatnonzero(row < n)).all()
 
 
-def test_a_diffusion_is_smoothed_by_its_genealogy():
+def test_a_diffusion_is_smoothed_with_a_lag():
     model = sq.DiffusionModel(
         initial=lambda p, step: 0.0,
         drift=lambda p, x, time, step: 0.0,
@@ -78,7 +78,7 @@ def test_a_diffusion_is_smoothed_by_its_genealogy():
         observation=lambda p, x, step: dist.Normal(x),
     )
     result = runs(lambda key: sq.smooth(key, model, Y, 1024), 24)
-    assert result.method == "genealogy" and result.paths is None
+    assert result.method == "lag" and result.paths is None
     assert_mean(result.mean, sq.kalman_smoother(sq.models.local_level(1.0, 1.0, 0.0, 1.0), Y).mean)
     with pytest.raises(ValueError, match="needs a transition density"):
         runs(lambda key: sq.smooth(key, model, Y, 1024, method="mcmc"), 2)
@@ -131,9 +131,9 @@ def test_moves_with_no_proper_density_are_smoothed_rightly(form, method):
         assert_mean(result.lag_covariance, exact.lag_covariance, errors=5.5)
 
 
-def test_the_method_is_the_genealogy_where_a_parent_has_no_rival():
+def test_the_method_is_the_lag_where_a_parent_has_no_rival():
     methods = [sq.smooth(KEY, model, Y, 64, filter=sq.smc).method for model in SINGULAR.values()]
-    assert methods == ["marginal", "genealogy", "marginal"]  # one shock leaves cousins on a line
+    assert methods == ["marginal", "lag", "marginal"]  # one shock leaves cousins on a line
 
 
 @slow
