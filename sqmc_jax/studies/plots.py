@@ -10,10 +10,12 @@ from sqmc_jax._support.checks import check_count, check_option, import_extra
 from sqmc_jax.data.frames import components
 from sqmc_jax.qmc import hilbert_decode
 from sqmc_jax.studies.compare import Comparison
+from sqmc_jax.studies.path_plots import forecast, simulations
 
 __all__ = [
     "ess",
     "fit_trace",
+    "forecast",
     "gain_over_time",
     "gain_violins",
     "hilbert_curve",
@@ -21,6 +23,7 @@ __all__ = [
     "profile",
     "residuals",
     "searches",
+    "simulations",
     "variance_against_n",
 ]
 
