@@ -41,7 +41,8 @@ class Recorder:
 
     def resume(self, model: FeynmanKac, cloud: Cloud, carry: Any) -> Any:
         """Give the carry with which to go on from a state that holds this cloud and carry."""
-        return self.init(model, cloud)
+        blank = self.init(model, cloud)
+        return blank if blank is None or carry is None else carry
 
     def view(self, cloud: Cloud, wrapped: Cloud) -> Cloud:
         """Give what `update` is to see: the filtering law, or the proposal's own weights."""
