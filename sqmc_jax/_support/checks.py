@@ -23,6 +23,7 @@ MAX_STORED_BYTES = 2**35
 _collector: contextvars.ContextVar[tuple[Any, dict[str, Array]] | None] = contextvars.ContextVar(
     "range checks", default=None
 )
+_held: contextvars.ContextVar[list[Any] | None] = contextvars.ContextVar("warnings", default=None)
 
 
 def is_concrete(tree: Any) -> bool:
@@ -150,10 +151,22 @@ def note(name: str, verdict: Callable[[], Any], *, by_row: bool = False) -> None
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
     """Warn, pointing at the user's own line."""
+    if (held := _held.get()) is not None:
+        return held.append((message, category))
     frame, depth = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("sqmc_jax", "jax"):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, category, stacklevel=depth)
+
+
+@contextlib.contextmanager
+def hold_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Gather the messages of `warn`, with their categories, in place of giving them."""
+    token = _held.set(held := list[Any]())
+    try:
+        yield held
+    finally:
+        _held.reset(token)
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.overloads import overloadable
 from sqmc_jax._support.weighted import weighted_moments, weighted_quantiles
 from sqmc_jax.data.series import as_data
 from sqmc_jax.data.steps import with_hints
@@ -186,20 +187,28 @@ class _Smoother(NamedTuple):
 
     def without_density(self) -> SmoothingResult:
         """Smooth with a lag and, if no lag will do, twist the model too."""
-        form, data = self.bound[:2]
-        result, choice = smooth_by_lag(self._run, self.bound, None, self.levels, None)
+        with checks.hold_warnings() as held:  # they are of no concern if this run is set aside
+            result, choice = smooth_by_lag(self._run, self.bound, None, self.levels, None)
         will_do = not checks.is_concrete(choice) or (choice.is_good and not n_thin(result, self.n))
-        if will_do or result.failed_at >= 0 or proposal_of(form).looks_ahead:
-            return self._finished(result, choice)
+        if not will_do and result.failed_at < 0 and (form := self._twisted()) is not None:
+            return self._with(form).without_density()
+        for warning in held:
+            checks.warn(*warning)
+        return self._finished(result, choice)
+
+    def _twisted(self) -> Model | None:
+        """Give the model twisted, unless it is so already or that does not help."""
+        form, data, _ = self.bound
+        if proposal_of(form).looks_ahead:
+            return None
         try:
-            other = self._with(twisted(form.replace(log_lookahead=None), data))
+            with checks.hold_warnings():
+                other: Any = twisted(form.replace(log_lookahead=None), data)
         except (TypeError, ValueError, NotImplementedError) as error:
-            if not is_lack_of_policy(error):
-                raise
-            return self._finished(result, choice)
-        if other.bound.form.policy.method == "bootstrap":  # type: ignore[attr-defined]
-            return self._finished(result, choice)
-        return other.without_density()
+            if is_lack_of_policy(error):
+                return None
+            raise
+        return None if other.policy.method == "bootstrap" else other
 
 
 def _check_lagged(method: str | None, lag: Any, state: Any, n_paths: int | None) -> None:
@@ -213,6 +222,7 @@ def _check_lagged(method: str | None, lag: Any, state: Any, n_paths: int | None)
             raise ValueError("n_paths needs the whole series, so it cannot go with state")
 
 
+@overloadable
 def smooth(
     key: Array,
     model: Model,

@@ -53,6 +53,7 @@ def test_each_step_is_given_just_the_lag_further_ones(form):
 
 
 @pytest.mark.optimised
+@pytest.mark.filterwarnings("error")
 def test_a_long_series_is_right_from_its_first_step_and_has_paths():
     model, y, exact = walk(1000)
     result = sq.smooth(KEY, model, y, 512, n_paths=64)
@@ -76,12 +77,13 @@ def test_a_long_memory_widens_the_window():
 
 
 @slow
+@pytest.mark.filterwarnings("error")
 def test_the_model_is_twisted_where_no_lag_will_do():
     model, y, exact = walk(100, noise=0.01)
     with pytest.warns(RuntimeWarning) as caught:
         sq.smooth(KEY, model, y, 128, method="lag")
     assert any("few different" in str(x.message) for x in caught)
-    result = sq.smooth(KEY, model, y, 128)  # with no warning
+    result = sq.smooth(KEY, model, y, 128)
     assert_near(result, exact, 0.08, 0.2)
 
 
