@@ -1,21 +1,17 @@
 """Spreading a batch over devices, in one process or several."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from sqmc_jax._support.compiling import compiled
 
 _AXIS = "batch"
-_CPU_PARTICLES = 256
 
 
 def check_devices(devices: Sequence[Any] | None) -> tuple[Any, ...]:
@@ -29,33 +25,6 @@ def check_devices(devices: Sequence[Any] | None) -> tuple[Any, ...]:
 def sharing(devices: tuple[Any, ...], count: int) -> tuple[Any, ...]:
     """Give as many of the devices as can share a batch evenly."""
     return devices[: max(k for k in range(1, len(devices) + 1) if count % k == 0)]
-
-
-def in_lanes(function: Callable[..., Any], rows: Any, n_particles: int, count: Any = None) -> Any:
-    """Give `vmap(function)(*rows)` for runs of a filter, or its first `count` rows and blanks.
-
-    A CPU does best with few particles at a time, as they stay in its cache and on one thread.
-    """
-    size = len(jax.tree.leaves(rows)[0])
-    lanes = math.gcd(size, 1 << max(_CPU_PARTICLES // n_particles, 1).bit_length() - 1)
-    if jax.default_backend() != "cpu" or (lanes == size > 1 and count is None):
-        return jax.vmap(function)(*rows)
-
-    @jax.jit  # so that it is traced once
-    def some(first: Any) -> Any:
-        own = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, lanes), rows)
-        if lanes > 1:
-            return jax.vmap(function)(*own)
-        return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], own)))
-
-    def turn(k: Any, found: Any) -> Any:
-        put = partial(lax.dynamic_update_slice_in_dim, start_index=k * lanes, axis=0)
-        return jax.tree.map(put, found, some(k * lanes))
-
-    like = some.eval_shape(jnp.int32(0))
-    blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), like)
-    end = jnp.int32(-(-(size if count is None else count) // lanes))
-    return lax.fori_loop(jnp.int32(0), end, turn, blank)
 
 
 def _is_key(leaf: Any) -> bool:

@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import numbers
 from collections.abc import Collection, Mapping
+from functools import singledispatch
 from typing import Any, NamedTuple
 
 import jax
@@ -130,6 +131,7 @@ class Data:
     _codes: Any = None  # of the columns of y; see `named.py`
     _hints: Hints | None = None
     seen: dict[Any, Any] | None = None
+    _length: Any = None  # if it is padded, the rows that are its own
 
     @standard_promotion
     def __init__(
@@ -213,19 +215,33 @@ class Data:
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         leaves = self.y, self.inputs, self.times, self.dt, self._ends, self._days
-        return (*leaves, self._named, self.seen), (self._scale, self._coarse, self._known)
+        return (*leaves, self._named, self.seen, self._length), (
+            self._scale,
+            self._coarse,
+            self._known,
+        )
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> "Data":
         data = object.__new__(cls)
         data.y, data.inputs, data.times, data.dt, data._ends, data._days = leaves[:6]
-        (data._codes, data.seen), (data._scale, data._coarse, data._hints) = leaves[6:], static
+        data._codes, data.seen, data._length = leaves[6:]
+        data._scale, data._coarse, data._hints = static
         return data
 
 
+@singledispatch
 def as_data(data: Any) -> Data:
     """Read whatever a user gives where data is asked for."""
+    series = data.values() if isinstance(data, Mapping) else data if isinstance(data, list) else ()
+    if any(isinstance(x, Data) for x in series):
+        raise TypeError("several series make a panel: give Panel({name: data, ...})")
     return data if isinstance(data, Data) else Data(data)
+
+
+def own_length(data: Data) -> Any:
+    """Give the number of steps, without any padding. It may be traced."""
+    return len(data) if data._length is None else data._length
 
 
 def seen_in(data: Data, column: Any) -> Any:

@@ -33,6 +33,7 @@ class Prepared(NamedTuple):
         state: The shapes and types of one particle.
         clock: Where the steps end, if a run of them may be continued.
         layout: What a lowered model learnt from the steps.
+        length: If the steps are padded, how many are to be run.
     """
 
     model: FeynmanKac
@@ -40,28 +41,25 @@ class Prepared(NamedTuple):
     state: Any
     clock: Clock | None = None
     layout: Layout | None = None
+    length: Any = None
 
 
 class Bound(NamedTuple):
-    """A lowered model with its data, and the clock of any run that they continue. See `bind`.
-
-    If the data is padded, `length` counts its own rows.
-    """
+    """A lowered model with its data, and the clock of any run that they continue. See `bind`."""
 
     form: FeynmanKac
     data: Data
     clock: Clock | None = None
-    length: Any = None
 
     def padded(self) -> "Bound":
         """Give known data a length that others share, so that they share its programs."""
-        return self._replace(data=padded(self.data), length=np.int32(len(self.data)))
+        return self._replace(data=padded(self.data))
 
     def steps(self) -> tuple[Step, Clock]:
         """Give the steps as the model will see them, and the clock after them."""
         structure, data = self.form._structure, self.data
         steps, clock = steps_of(
-            data, self.clock, structure.n_substeps, self.length, structure.schedule
+            data, self.clock, structure.n_substeps, data._length, structure.schedule
         )
         if steps.y is not None and (wanted := self._columns_wanted(steps)) is not None:
             check_columns(data._known.columns, wanted, steps.y.shape[1:])
@@ -82,7 +80,7 @@ class Bound(NamedTuple):
         if prepared.layout and prepared.layout.labels and clock.origin:
             origin = dataclasses.replace(clock.origin, labels=prepared.layout.labels)
             clock = clock._replace(origin=origin)
-        return prepared._replace(clock=clock)
+        return prepared._replace(clock=clock, length=self.data._length)
 
 
 def _describe(state: Any) -> Any:

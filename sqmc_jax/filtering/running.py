@@ -10,6 +10,7 @@ import numpy as np
 
 from sqmc_jax._support.checks import MAX_POINT_DIM, MAX_POINT_ENTRIES, is_concrete, is_eager, warn
 from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.overloads import overloadable
 from sqmc_jax._support.packing import pack, pack_each, unpack, unstack_on_host
 from sqmc_jax.data.columns import with_columns
 from sqmc_jax.data.padding import cut
@@ -65,30 +66,31 @@ def _joined(ahead: FilterResult, causal: FilterResult) -> FilterResult:
     )
 
 
-def _run(
+def run_bound(
     filter: Filter, key: Any, bound: Bound, state: FilterState | None
 ) -> tuple[FilterResult, Vitals]:
-    prepared, span = bound.prepare(), None if bound.length is None else (0, bound.length)
+    """Filter, with no checks of known values. Call it inside a compiled function."""
+    prepared = bound.prepare()
     if _runs_twice(filter):
         first = dataclasses.replace(filter, recorder=Recorder()).scan(key, prepared)
         causal = dataclasses.replace(filter, proposal=filter.proposal.causal)
         result = _joined(first, causal.scan(key, prepared))
     else:
-        result = first = filter.scan(key, prepared, state, span)
+        result = first = filter.scan(key, prepared, state)
     return result, Vitals(first.ess, first.log_increments, first.n_invalid)
 
 
-_scan = compiled(0)(_run)
-_BY_STEP = "log_increments", "mean", "variance", "ess", "summary", "n_invalid", "quantiles"
+_scan = compiled(0)(run_bound)
+BY_STEP = "log_increments", "mean", "variance", "ess", "summary", "n_invalid", "quantiles"
 
 
 @compiled(0)
 def _scan_to_stacks(filter: Filter, key: Any, bound: Bound, state: FilterState | None) -> Any:
     """Give the fields by step, and the rest. The host cuts up stacks with nothing to compile."""
-    result = _run(filter, key, bound, state)[0]
-    fields = pack_each({name: getattr(result, name) for name in _BY_STEP}, axis=1)
+    result = run_bound(filter, key, bound, state)[0]
+    fields = pack_each({name: getattr(result, name) for name in BY_STEP}, axis=1)
     last = dataclasses.replace(result.state, particles=pack(result.state.particles))
-    return fields, dataclasses.replace(result, state=last, **dict.fromkeys(_BY_STEP))  # type: ignore[arg-type]
+    return fields, dataclasses.replace(result, state=last, **dict.fromkeys(BY_STEP))  # type: ignore[arg-type]
 
 
 def _scan_padded(
@@ -103,7 +105,7 @@ def _scan_padded(
 
 
 def _can_pad(filter: Filter, key: Any) -> bool:
-    """A loop of unknown length has no gradient, and a policy or seeds by step fit one length."""
+    """A policy or seeds by step fit one length, and a user's own `jit` has no use for padding."""
     fixed = filter.proposal.looks_ahead or isinstance(key, StepSeeds)
     return filter.recorder.is_light and not fixed and is_eager()
 
@@ -114,9 +116,10 @@ def _check_size(filter: Filter, key: Any, state: FilterState | None, bound: Boun
         jax.eval_shape(partial(_scan, filter), key, bound, state)
 
 
-def _look_over(
+def look_over(
     filter: Filter, result: FilterResult, vitals: Vitals, data: Data, before: FilterState | None
 ) -> None:
+    """Warn of what is wrong with a known result."""
     if before is not None and has_failed(before):
         return
     check_run(Vitals._make(map(np.asarray, vitals)), data, filter.n_particles)
@@ -124,6 +127,7 @@ def _look_over(
         check_moments(np.asarray(result.ess), data, filter.n_particles)
 
 
+@overloadable
 def run(
     filter: Filter, key: Any, model: Model, data: Any, state: FilterState | None = None
 ) -> FilterResult:
@@ -140,7 +144,7 @@ def run(
     bound = bind(model, data, clock, partial(_check_size, filter, key, state))
     result, vitals = (_scan_padded if _can_pad(filter, key) else _scan)(filter, key, bound, state)
     if is_concrete((vitals, state)):
-        _look_over(filter, result, vitals, bound.data, state)
+        look_over(filter, result, vitals, bound.data, state)
     if state is not None:
         return result
     clock = with_columns(result.state._clock, bound.data)  # labels do not pass `jit`

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sqmc_jax._support.checks import check_point_set, check_storage
-from sqmc_jax._support.numerics import prepend, unfused, vary_like
+from sqmc_jax._support.numerics import anywhere, prepend, unfused, vary_like
 from sqmc_jax._support.packing import pack, pack_each, unpack
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.filtering.ancestors import Choice, Resampler, choose_ancestors
@@ -159,10 +159,23 @@ class Filter:
             carry = self.begin(run, seeds[0], step_at(steps, 0))
         else:
             carry, head = self.init(run, seeds[0], step_at(steps, 0))
-        carry, rows = unpack(_repeat(partial(self.step, run), carry, (seeds, steps), head, span))
+        step: Any = partial(self.step, run)
+        if prepared.length is not None:
+            step = partial(_unless_padding, jax.jit(step), steps.t[0] + prepared.length)
+        carry, rows = unpack(_repeat(step, carry, (seeds, steps), head, span))
         check_storage("history", sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(rows)))
         last = to_state(wrapped.unwrap(carry[0]), carry[1], steps.t, rows, prepared.clock, state)
         return to_result(self.recorder, steps.t, rows, last)
+
+
+def _unless_padding(step: Any, end: Array, carry: Carry, at: Any) -> tuple[Carry, Entry]:
+    """Take a step if it comes before the `end`. A batch goes on until all its runs have ended."""
+    like, own = step.eval_shape(carry, at)[1], at[1].t < end
+
+    def skip() -> tuple[Carry, Entry]:
+        return carry, vary_like(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like), carry)
+
+    return lax.cond(anywhere(own), lambda: lax.cond(own, lambda: step(carry, at), skip), skip)
 
 
 def _repeat(

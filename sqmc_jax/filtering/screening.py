@@ -41,8 +41,8 @@ def _verdicts(bound: Bound) -> dict[str, Array]:
     """Build each of the model's distributions once, and give the verdicts of their checks."""
     model: Any = bound.form
     steps = bound.steps()[0]
-    if bound.length is not None:  # the padding must raise no fault of its own
-        rows = jnp.minimum(jnp.arange(len(steps.t)), bound.length - 1)
+    if bound.data._length is not None:  # the padding must raise no fault of its own
+        rows = jnp.minimum(jnp.arange(len(steps.t)), bound.data._length - 1)
         steps = step_at(steps._replace(y=None), rows)._replace(y=steps.y)
     with collect_faults() as faults, explaining(steps):
         if model._structure.inspect is not None:

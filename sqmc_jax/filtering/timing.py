@@ -55,7 +55,7 @@ def reads(
     parts: str = "initial transition observation potential",
 ) -> bool:
     """Tell whether some parts of a model depend on some fields of a step."""
-    return _depends(Bound(model, data), fields.split(), parts.split()) is not None
+    return _depends(Bound(model, data).padded(), fields.split(), parts.split()) is not None
 
 
 def check_continues(model: FeynmanKac, data: Data, clock: Clock) -> None:

@@ -15,12 +15,20 @@ import numpy as np
 from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import unfused
+from sqmc_jax._support.overloads import overloadable
 from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.cloud import Cloud, each
 from sqmc_jax.filtering.preflight import Bound, Prepared
 from sqmc_jax.filtering.proposal import Proposal, Wrapped, proposal_of
 from sqmc_jax.filtering.screening import bind
-from sqmc_jax.forms.feynman_kac import AnyModel, FeynmanKac, Model, check_model
+from sqmc_jax.forms.feynman_kac import (
+    AnyModel,
+    FeynmanKac,
+    Model,
+    check_model,
+    start_of,
+    with_start,
+)
 from sqmc_jax.forms.state_space import StateSpaceModel, by_own_proposal
 from sqmc_jax.proposals.chain import Chain, flat, on_scale
 from sqmc_jax.proposals.guard import NoPolicyError, Policy, find_policy
@@ -97,6 +105,8 @@ class _Twisting(_OneStep):
         if bound.form.log_lookahead is not None and is_concrete(bound.data):
             message = "a twisted run's policy takes the place of log_lookahead, which is not used"
             warn(f"{message}: leave it out, or use guided(model)", UserWarning)
+        if policy is not None and not isinstance(policy, Policy):
+            raise ValueError("the model's policies are those of a panel: call twisted(model, data)")
         if policy is None or not is_concrete((policy._y, y)):
             return
         if policy._y is not None and y is not None and policy._y.size == y.size:
@@ -165,8 +175,19 @@ def with_policy(model: AnyModel, policy: Policy | None) -> AnyModel:
 
 
 def _chain_to_twist(prepared: Prepared) -> Chain:
-    """A policy looks ahead by itself, so a look-ahead beside it would count the future twice."""
-    return Chain(prepared._replace(model=prepared.model.replace(log_lookahead=None)))
+    """A policy looks ahead by itself, so a look-ahead beside it would count the future twice.
+
+    Nor may it look at any padding.
+    """
+    model: Any = prepared.model.replace(log_lookahead=None)
+    if prepared.length is not None:
+        weigh = prepared.model.log_potential
+
+        def log_potential(p: Any, x_prev: Any, x: Any, step: Step) -> Any:
+            return jnp.where(step.t < prepared.length, cast(Any, weigh)(p, x_prev, x, step), 0)
+
+        model = with_start(model.replace(log_potential=log_potential), start_of(model))
+    return Chain(prepared._replace(model=model))
 
 
 def _on_own_data(policy: Policy, chain: Chain) -> Policy:
@@ -189,6 +210,7 @@ def fit_policy(bound: Bound) -> Policy:
     return find_policy(_chain_to_twist(bound.prepare()))
 
 
+@overloadable
 def twisted(model: Model, data: Any = None) -> Twisted:
     """Give a form whose proposal looks ahead over all the data, and is found for you.
 

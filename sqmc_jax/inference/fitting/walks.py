@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from sqmc_jax._support.checkpoint import Journal
 from sqmc_jax._support.compiling import compiled, static
-from sqmc_jax._support.devices import in_lanes, shard, sharing
+from sqmc_jax._support.devices import shard, sharing
+from sqmc_jax.filtering.lanes import in_lanes
 from sqmc_jax.inference.fitting.problem import Problem
 
 _MAX_CHUNK = 50  # steps between two looks at the keyboard
