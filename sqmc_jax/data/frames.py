@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from sqmc_jax._support.checks import import_extra, warn
+from sqmc_jax.data.by_unit import is_by_unit
 from sqmc_jax.data.series import Data, as_data
 
 Columns = dict[str, np.ndarray]
@@ -27,12 +28,18 @@ def joined(*parts: Iterable[tuple[Any, Any]], taken: Collection[str] = ()) -> di
 
 
 def components(tree: Any, n_axes: int = 0) -> Columns:
-    """Give each number of a pytree under a name like "rates.birth[2]". The first axes are kept."""
+    """Give each number of a pytree under a name like "rates.birth[2]" or "tau[Leeds]".
+
+    The first axes are kept.
+    """
     found = []
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        name, leaf = jax.tree_util.keystr(path, simple=True, separator="."), np.asarray(leaf)
-        for index in np.ndindex(leaf.shape[n_axes:]):
-            found.append((name + (str(list(index)) if index else ""), leaf[(..., *index)]))
+    for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=is_by_unit):
+        name, values = jax.tree_util.keystr(path, simple=True, separator="."), np.asarray(leaf)
+        for index in np.ndindex(values.shape[n_axes:]):
+            unit, rest = "", list(index)
+            if is_by_unit(leaf) and leaf.names is not None:
+                unit = f"[{leaf.names[rest.pop(0)]}]"
+            found.append((name + unit + (str(rest) if rest else ""), values[(..., *index)]))
     return joined(found)
 
 

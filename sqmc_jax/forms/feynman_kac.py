@@ -17,6 +17,7 @@ import numpy as np
 
 from sqmc_jax._support.checks import check_count, check_option, is_concrete, warn
 from sqmc_jax._support.contents import Same, hashable
+from sqmc_jax.data.by_unit import is_by_unit
 from sqmc_jax.data.clock import Columns
 from sqmc_jax.data.conversion import to_numbers
 from sqmc_jax.data.schedule import Schedule
@@ -228,6 +229,11 @@ def start_of(form: FeynmanKac) -> Function | None:
 
 
 def _plain_param(path: Any, leaf: Any) -> Any:
+    if is_by_unit(leaf):
+        raise ValueError(
+            f"params{jax.tree_util.keystr(path)} is a ByUnit, but the data is one series: give a "
+            "Panel, or one unit's value"
+        )
     if isinstance(leaf, jax.Array) and not getattr(leaf, "weak_type", False):
         return leaf
     if not is_concrete(leaf):
@@ -239,7 +245,7 @@ def _plain_param(path: Any, leaf: Any) -> Any:
 
 def plain_params(params: Any) -> Any:
     """Give every leaf a definite type, with Python numbers as floats."""
-    return jax.tree_util.tree_map_with_path(_plain_param, params)
+    return jax.tree_util.tree_map_with_path(_plain_param, params, is_leaf=is_by_unit)
 
 
 def check_model(model: Any) -> None:
