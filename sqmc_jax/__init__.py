@@ -2,7 +2,9 @@
 
 from sqmc_jax import datasets, dist, models, qmc
 from sqmc_jax._support import released as _released
+from sqmc_jax.data.by_unit import ByUnit
 from sqmc_jax.data.covariates import Covariates
+from sqmc_jax.data.panel import Panel
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step
 from sqmc_jax.diagnostics import residuals
@@ -17,6 +19,7 @@ from sqmc_jax.forms.flows import Flow
 from sqmc_jax.forms.observed_diffusion import ObservedDiffusion
 from sqmc_jax.forms.process import ProcessModel
 from sqmc_jax.forms.state_space import StateSpaceModel, auxiliary, bootstrap
+from sqmc_jax.inference import panels as _panels  # noqa: F401
 from sqmc_jax.inference.fitting.estimate import fit
 from sqmc_jax.inference.fitting.profiles import profile
 from sqmc_jax.inference.mcmc.kernel import pmmh_kernel
@@ -39,6 +42,7 @@ _released.keep_released_paths(__name__)
 __version__ = "0.1.0"
 
 __all__ = [
+    "ByUnit",
     "CompartmentModel",
     "ConditionallyLinearModel",
     "Covariates",
@@ -49,6 +53,7 @@ __all__ = [
     "FilterResult",
     "Flow",
     "ObservedDiffusion",
+    "Panel",
     "ProcessModel",
     "StateSpaceModel",
     "Step",

@@ -19,6 +19,7 @@ from jax import Array, lax
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled, static
 from sqmc_jax._support.numerics import is_float
+from sqmc_jax._support.overloads import overloadable
 from sqmc_jax._support.weighted import average
 from sqmc_jax._tracing.overflow import without_overflow
 from sqmc_jax.data.clock import Origin
@@ -225,6 +226,7 @@ def _residuals(key: Array, bound: Bound, run: Any) -> tuple[Residuals, Array]:
     return lax.map(at_step, (jax.random.split(key, len(bound.data)), clouds, prepared.steps))
 
 
+@overloadable
 def residuals(
     key: Array, model: Model, data: Any, n_particles: int, *, filter: FilterFunction = sqmc
 ) -> Residuals:

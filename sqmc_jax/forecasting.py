@@ -20,6 +20,7 @@ from sqmc_jax._support import checks
 from sqmc_jax._support.checks import check_levels, is_concrete, warn
 from sqmc_jax._support.compiling import Aside, compiled, standard_promotion, static
 from sqmc_jax._support.numerics import vary_like
+from sqmc_jax._support.overloads import overloadable
 from sqmc_jax._support.weighted import weighted_moments, weighted_quantiles
 from sqmc_jax._tracing.batching import for_each_particle
 from sqmc_jax.data.clock import Clock, Origin
@@ -270,6 +271,7 @@ def _look_over(log_weights: np.ndarray) -> None:
         )
 
 
+@overloadable
 @standard_promotion
 def forecast(
     key: Array,

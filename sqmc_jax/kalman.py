@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import compensated_sum, matmul, prepend, vary_like
+from sqmc_jax._support.overloads import overloadable
 from sqmc_jax._tracing.derivatives import with_safe_derivatives
 from sqmc_jax.data.frames import moment_columns, to_frame
 from sqmc_jax.data.series import Data, describe_row
@@ -111,6 +112,7 @@ def _kalman(model: StateSpaceModel, data: Any, smooth: bool) -> KalmanResult:
     return result
 
 
+@overloadable
 def kalman_filter(model: StateSpaceModel, data: Any) -> KalmanResult:
     """Filter exactly.
 
@@ -128,6 +130,7 @@ def kalman_filter(model: StateSpaceModel, data: Any) -> KalmanResult:
     return _kalman(model, data, smooth=False)
 
 
+@overloadable
 def kalman_smoother(model: StateSpaceModel, data: Any) -> KalmanResult:
     """Smooth exactly. See `kalman_filter`."""
     return _kalman(model, data, smooth=True)

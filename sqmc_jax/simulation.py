@@ -9,6 +9,7 @@ from jax import Array, lax
 from sqmc_jax._support.checks import as_key, is_concrete, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import vary_like
+from sqmc_jax._support.overloads import overloadable
 from sqmc_jax._support.weighted import invert
 from sqmc_jax.data.named import only_seen
 from sqmc_jax.data.series import as_data, without_observations
@@ -94,6 +95,7 @@ def _simulate(key: Array, bound: Bound, state: FilterState | None) -> tuple[Any,
     return states, only_seen(observations, bound.data.seen)
 
 
+@overloadable
 def simulate(
     key: Array, model: Model, data: Any, *, state: FilterState | None = None
 ) -> tuple[Any, Any]:

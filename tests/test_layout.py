@@ -13,6 +13,7 @@ LAYERS = [
     "studies",
     "models datasets",
     "inference",
+    "panels",
     "smoothing simulation forecasting kalman diagnostics",
     "proposals",
     "filtering",

@@ -19,6 +19,7 @@ from jax import Array
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.numerics import is_float, prepend
+from sqmc_jax._support.overloads import overloadable
 from sqmc_jax._support.weighted import invert
 from sqmc_jax.data.conversion import to_series
 from sqmc_jax.dist.base import draw_uniforms
@@ -150,6 +151,7 @@ def _step(
     return jax.tree.unflatten(layout, leaves), wrong
 
 
+@overloadable
 @standard_promotion
 def conditional_smc(key: Array, model: Model, data: Any, n_particles: int, path: Any) -> Any:
     """Give a new path of the states. If `path` follows the smoothing law, so does the new one.

@@ -1,0 +1,124 @@
+"""Filtering all the units of a panel as one batch, and twisting each."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from sqmc_jax._support.checks import as_key, is_concrete, is_eager
+from sqmc_jax._support.compiling import compiled, static
+from sqmc_jax._support.devices import check_devices
+from sqmc_jax._support.overloads import overload
+from sqmc_jax.data.columns import with_columns
+from sqmc_jax.data.panel import Naming, Panel
+from sqmc_jax.filtering.health import Vitals
+from sqmc_jax.filtering.preflight import Bound
+from sqmc_jax.filtering.proposal import proposal_of
+from sqmc_jax.filtering.running import BY_STEP, look_over, run, run_bound
+from sqmc_jax.filtering.scan import Filter
+from sqmc_jax.forms.feynman_kac import Model, lower
+from sqmc_jax.panels.each import for_each_unit, states_of
+from sqmc_jax.panels.results import PanelResult, Units, total_of
+from sqmc_jax.panels.stacks import PAID, SKIPPED, Stack, Stacks, bind_panel, key_of
+from sqmc_jax.proposals.automatic import Twisted, fit_policy, twisted, with_policy
+from sqmc_jax.proposals.guard import Policy
+from sqmc_jax.results import FilterResult
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    key: Array
+    filter: Filter = static()
+
+
+def _filter_unit(call: _Call, model: Model, row: Stack) -> tuple[FilterResult, Vitals]:
+    return run_bound(call.filter, key_of(call.key, row.codes), Bound(lower(model), row.data), None)
+
+
+def _unpadded(result: FilterResult, length: int) -> FilterResult:
+    rows = (*[slice(None)] * np.ndim(result.log_likelihood), slice(length))
+    fields = {name: getattr(result, name) for name in (*BY_STEP, "history")}
+    return dataclasses.replace(result, **jax.tree.map(lambda x: x[rows], fields))
+
+
+@compiled()
+def _filter_traced(call: _Call, model: Model, stacks: Stacks) -> list[Any]:
+    return stacks.by_stack(_filter_unit, call, model, (), call.filter.n_particles)
+
+
+def _filter_all(
+    filter: Filter, key: Any, model: Model, stacks: Stacks
+) -> tuple[PanelResult, Units]:
+    call = _Call(as_key(key), dataclasses.replace(filter, proposal=proposal_of(model)))
+    if is_eager():
+        parts = stacks.by_stack(
+            _filter_unit, call, model, (), filter.n_particles, check_devices(None)
+        )
+    else:
+        parts = _filter_traced(call, model, stacks)
+    results, vitals = map(list, zip(*parts, strict=True))
+    total = total_of(stacks.joined([x.log_likelihood for x in results]))
+    return PanelResult(stacks.by_name(results, _cut=_unpadded), total), stacks.by_name(vitals)
+
+
+@overload(run, Stacks)
+def _run_stacks(filter: Filter, key: Any, model: Model, stacks: Stacks, state: None) -> PanelResult:
+    return _filter_all(filter, key, model, stacks)[0]
+
+
+@overload(run, Panel)
+def _run_panel(filter: Filter, key: Any, model: Model, panel: Panel, state: Any) -> PanelResult:
+    if state is not None:
+        states = states_of(state, panel)
+        return for_each_unit(
+            lambda name, key, model, data: run(filter, key, model, data, states[name]),
+            key,
+            model,
+            panel,
+        )
+    model, stacks = bind_panel(model, panel, SKIPPED if filter.recorder.is_light else PAID)
+    result, vitals = _filter_all(filter, key, model, stacks)
+    if not is_concrete(result):
+        return result
+    filter, found = dataclasses.replace(filter, proposal=proposal_of(model)), []
+    with Naming() as naming:
+        for name, own in result.by_unit.items():
+            with naming.unit(name):
+                signs = Vitals._make(x[: len(panel[name])] for x in vitals[name])
+                look_over(filter, own, signs, panel[name], None)
+            clock = with_columns(own.state._clock, panel[name])  # labels do not pass `jit`
+            found.append(
+                dataclasses.replace(own, state=dataclasses.replace(own.state, _clock=clock))
+            )
+    return PanelResult(Units(tuple(found), panel.names), result.log_likelihood)
+
+
+def _policy_of_unit(_: None, model: Model, row: Stack) -> Policy:
+    return fit_policy(Bound(lower(model), row.data))
+
+
+_PILOTS = 256  # particles, so that on a CPU each unit tries just the candidates that it needs
+
+
+@compiled()
+def _policies_traced(model: Model, stacks: Stacks) -> list[Policy]:
+    return stacks.by_stack(_policy_of_unit, None, model, (), _PILOTS)
+
+
+def fit_policies(model: Model, stacks: Stacks) -> Units:
+    """Fit a policy for each unit, to a model that is `in_order`."""
+    on_devices = partial(
+        stacks.by_stack, _policy_of_unit, None, form := twisted(model), (), _PILOTS
+    )
+    parts = on_devices(check_devices(None)) if is_eager() else _policies_traced(form, stacks)
+    return stacks.by_name(parts)
+
+
+@overload(twisted, Panel)
+def _twist_panel(model: Model, data: Panel) -> Twisted:
+    policies: Any = fit_policies(*bind_panel(twisted(model), data))
+    return with_policy(twisted(model), policies)

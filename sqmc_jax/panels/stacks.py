@@ -1,0 +1,271 @@
+"""A panel as a few stacks of like series, so that one program runs many units.
+
+A unit's padding and its random numbers follow from its own length and name. So its estimate is the
+same whichever others are there.
+"""
+
+import dataclasses
+import hashlib
+import math
+import weakref
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sqmc_jax._support.checks import is_concrete
+from sqmc_jax._support.compiling import static
+from sqmc_jax._support.devices import shard
+from sqmc_jax.data.by_unit import Names, is_by_unit, stack
+from sqmc_jax.data.padding import padded, room_for, with_padded_tables
+from sqmc_jax.data.panel import Naming, Panel
+from sqmc_jax.data.schedule import Schedule
+from sqmc_jax.data.series import Data
+from sqmc_jax.data.steps import with_hints
+from sqmc_jax.filtering.lanes import cpu_lanes, in_lanes
+from sqmc_jax.filtering.preflight import Bound
+from sqmc_jax.filtering.proposal import proposal_of
+from sqmc_jax.filtering.screening import bind
+from sqmc_jax.forms.feynman_kac import Model, check_model, plain_params, with_params
+from sqmc_jax.panels.results import Place, Units
+from sqmc_jax.proposals.automatic import with_policy
+
+# The shortest room for a series, and its growth. A CPU skips the padding, so there few programs are
+# best. Where padding is paid for, it at most doubles the work.
+SKIPPED, PAID = (44, 4), (3, 2)
+_ROUND_ROWS = 256  # above so many, a batch grows by this number and not by doubling
+
+
+def codes_of(name: Any) -> np.ndarray:
+    """Give the two words that a name adds to a key."""
+    return np.frombuffer(hashlib.sha256(str(name).encode()).digest()[:8], "<u4").astype(np.uint32)
+
+
+def key_of(key: Array, codes: Any) -> Array:
+    """Give a unit's own key."""
+    return jax.random.fold_in(jax.random.fold_in(key, codes[0]), codes[1])
+
+
+def in_order(model: Model, names: Names) -> Model:
+    """Give a model whose params have definite types, and a value for each unit in this order."""
+    check_model(model)
+
+    def ordered(path: Any, leaf: Any) -> Any:
+        if not is_by_unit(leaf):
+            return plain_params(leaf)
+        return leaf._for(f"params{jax.tree_util.keystr(path)}", names)
+
+    return with_params(model, jax.tree.map_with_path(ordered, model.params, is_leaf=is_by_unit))
+
+
+def policies_of(model: Model) -> Any:
+    """Give the policy of each unit, if the model has been twisted for a panel."""
+    policies = vars(model).get("policy")
+    if policies is not None and not isinstance(policies, Units):
+        raise ValueError("the model's policy is for one series: call twisted(model, panel)")
+    return policies
+
+
+def member(model: Model, place: Any, policy: Any = None) -> Model:
+    """Give one unit's model, from one that is `in_order`. Its place may be traced."""
+
+    def own(leaf: Any) -> Any:
+        if not is_by_unit(leaf):
+            return leaf
+        return (leaf.values if is_concrete(place) else jnp.asarray(leaf.values))[place]
+
+    model = with_params(model, jax.tree.map(own, model.params, is_leaf=is_by_unit))
+    return with_policy(model, policy) if "policy" in vars(model) else model
+
+
+class Stack(NamedTuple):
+    """Like units, on the first axis: their places in the panel, their codes and their data."""
+
+    places: Any
+    codes: Any
+    data: Data
+
+
+Work = Callable[..., Any]  # (shared, the unit's model, its row of a `Stack`, *its own arguments)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Job:
+    model: Model
+    shared: Any
+    work: Work = static()
+    n_particles: int = static()
+
+    def one(self, row: Stack, policy: Any, *own: Any) -> Any:
+        return self.work(self.shared, member(self.model, row.places, policy), row, *own)
+
+
+def _on_device(shared: tuple[_Job, Array], rows: Any) -> Any:
+    return in_lanes(shared[0].one, rows, shared[0].n_particles, shared[1])
+
+
+_program = lru_cache(maxsize=16)(partial(shard, _on_device))
+
+
+def _dealt(job: _Job, rows: Any, devices: tuple[Any, ...]) -> Any:
+    """Deal the rows out to the devices, in a batch of one of a few sizes."""
+    count, n_devices = len(rows[0].places), len(devices)
+    share = -(-count // n_devices)
+    size = room_for(share, 2 * cpu_lanes(job.n_particles))
+    size = min(size, _ROUND_ROWS * math.ceil(share / _ROUND_ROWS))
+    dealt = np.arange(size * n_devices).reshape(size, n_devices).T.ravel()
+    batch = jax.tree.map(lambda x: np.asarray(x)[np.minimum(dealt, count - 1)], rows)
+    found = _program(devices)((job, np.int32(share)), batch)
+    return jax.tree.map(lambda x: x[np.argsort(dealt)[:count]], found)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stacks:
+    """A panel that is ready to run. Its length is that of all its series together.
+
+    Attributes:
+        specimen: The data of the longest unit, as it was given.
+        longest: That unit's place.
+    """
+
+    stacks: tuple[Stack, ...]
+    specimen: Data
+    names: Names = static()
+    places: tuple[Place, ...] = static()
+    longest: int = static()
+
+    def __len__(self) -> int:
+        return sum(place.length for place in self.places)
+
+    def _members(self, stack: int) -> list[int]:
+        own = [k for k, place in enumerate(self.places) if place.stack == stack]
+        return sorted(own, key=lambda k: self.places[k].row)
+
+    def _policies(self, policies: Units | None, number: int) -> Any:
+        if policies is None:
+            return None
+        if (policies.names, policies._places) == (self.names, self.places):
+            return policies._parts[number][1]
+        own = [policies[self.names[k]] for k in self._members(number)]
+        return jax.tree.map(lambda *x: stack(x), *own)
+
+    def by_stack(
+        self,
+        work: Work,
+        shared: Any,
+        model: Model,
+        own: tuple[Any, ...],
+        n_particles: int,
+        devices: tuple[Any, ...] | None = None,
+    ) -> list[Any]:
+        """Do some work for each unit, whose `own` arguments are in the panel's order.
+
+        With devices the values must be known, and with none this must be traced.
+        """
+        policies, found = policies_of(model), []
+        job = _Job(
+            model if policies is None else with_policy(model, None), shared, work, n_particles
+        )
+        for number, rows in enumerate(self.stacks):
+            places = np.array(self._members(number))
+            given = (
+                rows,
+                self._policies(policies, number),
+                *jax.tree.map(lambda x, k=places: x[k], own),
+            )
+            if devices is None:  # a gradient runs each unit again, in place of holding them all
+                found.append(in_lanes(jax.checkpoint(job.one), given, n_particles))
+            else:
+                found.append(_dealt(job, given, devices))
+        return found
+
+    def joined(self, parts: list[Any]) -> Any:
+        """Give results by stack, which must be of one shape, in the panel's order."""
+        order = np.argsort(np.concatenate([self._members(k) for k in range(len(parts))]))
+        xp = np if is_concrete(parts) else jnp
+        return jax.tree.map(lambda *x: xp.concatenate(x)[order], *parts)
+
+    def by_name(self, parts: list[Any], **cut: Any) -> Units:
+        """Give results by stack as a mapping by name."""
+        marked = tuple((x.places, part) for x, part in zip(self.stacks, parts, strict=True))
+        return Units(marked, self.names, self.places, **cut)
+
+
+def _alike(data: Data, schedule: Schedule, length: int) -> Data:
+    """Give a unit's data the shapes and the static parts that others near it in size get."""
+    if schedule.has_slots and (first := data._known.first) is not None:
+        unit = schedule.max_dt or 1.0
+        longest = max(first, data._known.longest, 1e-30)
+        parts = schedule.n_parts(longest, 1) if schedule.max_dt else longest
+        longest = unit * 2.0 ** math.ceil(math.log2(parts))
+        data = data._with_hints(first=longest, longest=longest)
+    data = with_hints(with_padded_tables(padded(data, length)), None, schedule)
+    data._coarse = ()
+    return data
+
+
+def _stacked(panel: Panel, schedule: Schedule, ladder: tuple[int, int], most: float) -> Stacks:
+    lengths, kinds = [len(panel[name]) for name in panel], dict[Any, list[Any]]()
+    for k in np.argsort(lengths, kind="stable")[::-1].tolist():  # so that lanes end together
+        data = _alike(
+            panel[name := panel.names[k]], schedule, int(min(room_for(lengths[k], *ladder), most))
+        )
+        leaves, structure = jax.tree.flatten(data)
+        kind = structure, dataclasses.astuple(data._known), *((x.shape, x.dtype) for x in leaves)
+        kinds.setdefault(kind, []).append(Stack(np.int32(k), codes_of(name), data))
+    groups = list(kinds.values())
+    places = {
+        int(x.places): Place(number, row, lengths[x.places])
+        for number, rows in enumerate(groups)
+        for row, x in enumerate(rows)
+    }
+    stacks = tuple(jax.tree.map(lambda *x: stack(x), *rows) for rows in groups)
+    longest = int(np.argmax(lengths))
+    ordered = tuple(places[k] for k in range(len(panel)))
+    return Stacks(stacks, panel[panel.names[longest]], panel.names, ordered, longest)
+
+
+_made: weakref.WeakKeyDictionary[Panel, dict[Any, Stacks]] = weakref.WeakKeyDictionary()
+
+
+def _stacks_of(panel: Panel, model: Model, ladder: tuple[int, int], most: float) -> Stacks:
+    if proposal_of(model).looks_ahead:  # its policies fit one length, which its pilots pay for
+        ladder, most = PAID, math.inf
+    how = (
+        model._lower()._structure.schedule,
+        ladder if jax.default_backend() == "cpu" else PAID,
+        most,
+    )
+    known = _made.setdefault(panel, {})
+    if how not in known:
+        known[how] = _stacked(panel, *how)
+    return known[how]
+
+
+def bind_panel(
+    model: Model, panel: Panel, ladder: tuple[int, int] = SKIPPED, most: float = math.inf
+) -> tuple[Model, Stacks]:
+    """Do as `bind` does for each unit. Give the model `in_order`, and the stacks.
+
+    A unit is padded to a length on the `ladder`, but not beyond the `most`.
+    """
+    model, policies = in_order(model, panel.names), policies_of(model)
+    # Traced params cannot be checked, so there one unit's stand for all.
+    stand_in = None if is_concrete(model) else member(model, 0)
+    with Naming() as naming:
+        for k, name in enumerate(panel):
+            with naming.unit(name):
+                form = bind(stand_in or member(model, k), panel[name]).form
+                if policies is None:
+                    continue
+                if name not in policies:
+                    raise ValueError("the model has no policy for it: call twisted(model, panel)")
+                data = padded(panel[name], room_for(len(panel[name]), *PAID))
+                proposal_of(form).check(Bound(with_policy(form, policies[name]), data))
+    return model, _stacks_of(panel, model, ladder, most)
