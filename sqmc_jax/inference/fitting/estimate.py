@@ -25,11 +25,12 @@ from sqmc_jax.inference.fitting import walks
 from sqmc_jax.inference.fitting.noise import ENOUGH_RUNS, estimate_of
 from sqmc_jax.inference.fitting.problem import Problem, pose, values_at
 from sqmc_jax.inference.fitting.result import FitResult
-from sqmc_jax.inference.fitting.search import N_FINAL_RUNS, Fit
+from sqmc_jax.inference.fitting.search import N_FINAL_RUNS, Fit, fit_for
 from sqmc_jax.inference.target.identity import open_checkpoint
 from sqmc_jax.inference.target.starts import positions_of
 
 _N_STEPS = 200
+_MOST_SKIPPED = 0.1  # of a walk's steps, without a warning
 _QUIET_SECONDS = 3  # before a progress bar shows
 _MOST_GROWTH = 64  # of N, unless the user says
 Found = TypeVar("Found")
@@ -128,7 +129,7 @@ class Call(NamedTuple):
         with Driver(progress, None, " runs", _QUIET_SECONDS, checkpoint) as driver:
             while True:
                 (starts,) = journal.notes.setdefault("starts", [np.asarray(positions)])
-                search = Fit(key, problem, starts, most, devices, driver, journal)
+                search = fit_for(problem)(key, problem, starts, most, devices, driver, journal)
                 try:
                     with driver.stoppable():
                         work(search)
@@ -150,7 +151,7 @@ def tell(search: Fit, result: FitResult, n_steps: int | None) -> None:
                 "no step had a finite likelihood and gradient: try another start, bounds or a "
                 "lower rate"
             )
-        if skipped > n_steps // 10:
+        if skipped > _MOST_SKIPPED * n_steps:
             warn(f"{skipped} of {n_steps} steps were not finite: set bounds or a lower rate")
     if search.verdict and search.verdict.fault:
         advice = "Try other starts, a higher max_particles, or bounds for what has a range"
@@ -211,10 +212,8 @@ def fit(
         A `FitResult`. Under `jit` or `vmap` only gradient steps can be taken, 200 by default, and
         nothing is assessed.
     """
-    problem, assess = (
-        pose(model, data, n_particles, bounds, prior, filter),
-        checks.check_flag("assess", assess),
-    )
+    checks.check_flag("assess", assess)
+    problem = pose(model, data, n_particles, bounds, prior, filter)
     call = Call.of(key, problem, starts, n_starts, max_particles, method, optimizer, n_steps)
     key, _, positions, (method, optimizer, n_steps), _ = call
     if not checks.is_concrete((key, problem, positions, values_at(problem, positions))):

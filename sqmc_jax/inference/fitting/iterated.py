@@ -21,21 +21,23 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax._support.weighted import invert
-from sqmc_jax._tracing.dependence import depends_on
-from sqmc_jax.data.steps import Step, step_at
+from sqmc_jax.data.series import own_length
+from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.normal_quantile import normal_quantile
 from sqmc_jax.filtering.preflight import Bound, Prepared
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Layout, Structure, derive, lower, with_params
-from sqmc_jax.forms.params import set_params
 from sqmc_jax.inference.fitting.problem import Problem
 from sqmc_jax.inference.fitting.walks import Course, first_sizes
+from sqmc_jax.inference.target.influence import read_by
 
 _FIRST, _WIDEST = 0.6, 1.0  # standard deviations of a whole pass's walk, on a log scale
 _GROWTH, _SHRINKAGE = 1.3, 0.75
 _COOLING = 0.2  # what is left of the walk at the last pass
 
 
-class _Swarm(NamedTuple):
+class Swarm(NamedTuple):
+    """The parameters of all particles, and the sizes of their walk."""
+
     points: Array
     centre: Array
     sizes: Array
@@ -56,30 +58,10 @@ class _Pass(NamedTuple):
     later: Array
 
 
-def _only_set_the_start(problem: Problem, prepared: Prepared, point: Array) -> np.ndarray:
-    """Tell which coordinates no step after the first depends on."""
-    model: Any = prepared.model
-    step, values = step_at(prepared.steps, 0), problem.values(point)
-    x = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), prepared.state)
-    leaves, structure = jax.tree.flatten(values)
-
-    def is_read(place: int) -> bool:
-        def later(leaf: Array) -> Any:
-            changed = jax.tree.unflatten(structure, [*leaves[:place], leaf, *leaves[place + 1 :]])
-            p = set_params(model, changed).params
-            moved = model.transition(p, x, jnp.zeros(model.transition_dim), step)
-            return moved, model.log_potential(p, x, x, step)
-
-        return depends_on(later, leaves[place])
-
-    read = jax.tree.unflatten(structure, map(is_read, range(len(leaves))))
-    return ~problem.space.by_coordinate(read)
-
-
 def _perturbed(prepared: Prepared, given: _Pass) -> FeynmanKac:
     """Give the model of a state and its parameters. The state takes the first uniforms."""
     base: Any = with_params(prepared.model, None)
-    size, n_steps = len(given.first), len(prepared.steps.t)
+    size = len(given.first)
 
     def params(given: _Pass, point: Array) -> Any:
         return given.problem.model_at(point).params
@@ -98,7 +80,7 @@ def _perturbed(prepared: Prepared, given: _Pass) -> FeynmanKac:
         (*members, step), point = args, args[-2].point
         weigh = base.log_potential if len(members) == 2 else base.initial_log_potential
         own = weigh(params(given, point), *(member.x for member in members), step)
-        return own + given.problem.log_prior(point) / n_steps
+        return own + given.problem.log_prior(point) / own_length(given.problem.data)
 
     def of_state(function: Any) -> Any:
         return lambda given, member, *rest: function(params(given, member.point), member.x, *rest)
@@ -133,22 +115,23 @@ class Iterated:
     bounded: tuple[bool, ...]
     boldness: float = 1.0
 
-    def init(self, problem: Problem, point: Array) -> _Swarm:
+    def init(self, problem: Problem, point: Array) -> Swarm:
         points = jnp.broadcast_to(point, (problem.n_particles, len(point)))
         sizes = self.boldness * _FIRST * first_sizes(self.bounded, point)
-        return _Swarm(points, point, sizes, jnp.zeros((2, len(point))))
+        return Swarm(points, point, sizes, jnp.zeros((2, len(point))))
 
-    def step(self, problem: Problem, swarm: Any, key: Array, done: Array) -> tuple[_Swarm, Course]:
+    def step(self, problem: Problem, swarm: Any, key: Array, done: Array) -> tuple[Swarm, Course]:
         form, data, n = lower(problem.model), problem.data, problem.n_particles
         prepared = Bound(form, data).prepare()
-        at_start = _only_set_the_start(problem, prepared, swarm.centre)
+        at_start = ~read_by(problem.space, prepared, start=False)
         sizes = swarm.sizes * _COOLING ** (done**2)
-        later = jnp.where(at_start, 0, sizes / np.sqrt(len(data)))
+        later = jnp.where(at_start, 0, sizes / own_length(data) ** 0.5)
         given = _Pass(problem, swarm.points, jnp.where(at_start, sizes, later), later)
         run = problem.filter(key, _perturbed(prepared, given), data, n)
         points = run.state.particles.point[invert(run.state.log_weights, (jnp.arange(n) + 0.5) / n)]
         # The swarm follows each stretch of the data in turn, so its mean is taken over them all.
-        centre = jnp.where(run.failed_at < 0, jnp.mean(run.mean, axis=0), jnp.mean(points, axis=0))
+        overall = jnp.sum(run.mean, axis=0) / own_length(data)  # the rows of any padding are zero
+        centre = jnp.where(run.failed_at < 0, overall, jnp.mean(points, axis=0))
         moves = jnp.stack([centre - swarm.centre, swarm.moves[0]])
         # Growth takes three moves the same way, or a parameter with no effect would run off.
         turned = jnp.sign(moves) * jnp.sign(swarm.moves) < 0
@@ -157,6 +140,6 @@ class Iterated:
             np.array(self.bounded), jnp.minimum(sizes, self.boldness * _WIDEST), sizes
         )
         good = problem.is_inside(centre)
-        moved = _Swarm(points, centre, sizes, moves)
+        moved = Swarm(points, centre, sizes, moves)
         moved = jax.tree.map(lambda a, b: jnp.where(good, a, b), moved, swarm)
         return moved, Course(moved.centre, run.log_likelihood, good & (run.failed_at < 0))

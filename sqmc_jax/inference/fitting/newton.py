@@ -42,6 +42,7 @@ _PAIRS_REACH, _SCORING_REACH, _RIDGE_REACH = 1.5, 0.7, 3000
 _TRIES = (2, 1), (0.5, 1), (4, 1), (2, 0.02), (2, 0.1), (2, 0.3), (2, 0.6), (2, 2)
 _SCORING_TRIES = (1, 1), (0.4, 1), (1, 0.4), (1, 0.1), (2, 1.5)
 _TELLING, _PLAIN = 3, 20  # errors of a gain that a line search can confirm, and can by one run
+_KEPT_PROMISE = 0.1  # of the gain that a step promised, or of this much, for it to count
 _WILDLY_OFF, _SCALE_ROUNDS = 1000, 4  # a gain that shows a wrong scale, and the rounds to mend it
 _TURNED_BACK = 0.5  # a move towards a bound, on the log scale, that confirms it
 _LOOK_POINTS = 16  # that a look along the axes is taken to need for each
@@ -97,6 +98,11 @@ class Climber:
         """Whether scoring would not pay, as the coordinates are few or the series is short."""
         size = self.free.sum()
         return bool(size <= _FEW or self.terrain.n_steps < _STEPS_EACH * size)
+
+    @property
+    def finish(self) -> list[Effort]:
+        """The efforts with which to end a climb."""
+        return [FAIR, FINE] if self.is_small else [FINE]
 
     @property
     def policy_point(self) -> np.ndarray | None:
@@ -179,11 +185,8 @@ class Climber:
             heard[0] if doubted or anchor is self.point else min(heard[0], self._least_sd)
         )
         self._age = 1 if anchor is self.point else self._age + 1
-        self.anchor, self._was_twisted, (sd, values, seeds) = (
-            anchor,
-            bool(self.terrain.policies),
-            heard,
-        )
+        self.anchor, self._was_twisted = anchor, bool(self.terrain.policies)
+        sd, values, seeds = heard
         if sd == np.inf:
             return None
         self.by_pairs, count = self.plan(effort, sd)
@@ -245,10 +248,10 @@ class Climber:
         noise = noise_of(local.height, local.sd, len(seeds))
         best = 1 if heights[1] > heights.max() - 2 * noise else int(np.argmax(heights))
         self.point, self.value = points[best], float(heights[best])
-        luck = (
-            noise * np.sqrt(len(steps)) if not self.by_pairs else local.noise
-        )  # of the best of them
-        return bool(heights[best] - heights[0] > max(luck, min(gain, 0.1) / 10))
+        luck = local.noise if self.by_pairs else noise * np.sqrt(len(steps))  # of the best one
+        return bool(
+            heights[best] - heights[0] > max(luck, min(gain * _KEPT_PROMISE, _KEPT_PROMISE**2))
+        )
 
     def check_edges(self, effort: Effort) -> Search[bool]:
         """Look far along each axis. Tell whether that moved the point, or changed what is free."""

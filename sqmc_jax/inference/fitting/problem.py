@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from scipy import special
 
 from sqmc_jax._support.compiling import compiled, static
+from sqmc_jax._support.overloads import overloadable
 from sqmc_jax.filtering.filters import FilterFunction
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.forms.params import named_params
@@ -18,7 +20,7 @@ from sqmc_jax.inference.target.likelihood import Likelihood
 from sqmc_jax.inference.target.parameters import Space
 from sqmc_jax.inference.target.supports import onto
 
-_FAR_OUT = 1e30
+_FAR_OUT, _INSIDE = 1e30, 0.01
 
 
 @jax.tree_util.register_dataclass
@@ -68,6 +70,7 @@ class Problem(Likelihood):
         return inside & jnp.all((position > self.limits[0]) & (position < self.limits[1]))
 
 
+@overloadable
 def pose(
     model: Model, data: Any, n_particles: int, bounds: Any, prior: Any, filter: FilterFunction
 ) -> Problem:
@@ -107,3 +110,28 @@ def ranges_of(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     here, there, *far = (slopes_at(problem, place) for place in places)
     bounded = ~np.all(np.isclose(here, there), axis=0)
     return bounded, bounded | ~np.all(np.isclose(here, far), axis=(0, 1))
+
+
+def to_positions(limits: np.ndarray | None, points: np.ndarray) -> np.ndarray:
+    """Do as `Problem.position` does, in double precision."""
+    if limits is None:
+        return points
+    (low, high), (above, below) = limits, np.isfinite(limits)
+    with np.errstate(all="ignore"):
+        ways = (
+            low + (high - low) * special.expit(points),
+            low + np.exp(points),
+            high - np.exp(points),
+        )
+    return np.select([above & below, above, below], ways, points)
+
+
+def to_points(limits: np.ndarray | None, positions: np.ndarray) -> np.ndarray:
+    """Undo `Problem.position`. A position on a limit goes a little inside."""
+    if limits is None:
+        return positions
+    gaps = positions - limits[0], limits[1] - positions
+    above, below = (np.log(np.where(gap > 0, gap, _INSIDE)) for gap in gaps)
+    above, below = (np.where(np.isfinite(x), x, 0) for x in (above, below))
+    has_low, has_high = np.isfinite(limits)
+    return np.select([has_low, has_high], [above - below, below], positions)

@@ -20,14 +20,15 @@ from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.forms.params import named_params
 from sqmc_jax.inference.fitting.estimate import Call, tell
 from sqmc_jax.inference.fitting.intervals import interval_of
-from sqmc_jax.inference.fitting.limits import to_points, to_positions
 from sqmc_jax.inference.fitting.newton import FAIR, Climber
-from sqmc_jax.inference.fitting.noise import ENOUGH_RUNS, estimate_of, height_of, sd_of
+from sqmc_jax.inference.fitting.noise import ENOUGH_RUNS, height_of
 from sqmc_jax.inference.fitting.problem import (
     Problem,
     pose,
     ranges_of,
     slopes_at,
+    to_points,
+    to_positions,
     values_at,
 )
 from sqmc_jax.inference.fitting.result import FitResult
@@ -36,6 +37,7 @@ from sqmc_jax.inference.fitting.surface import Request
 from sqmc_jax.inference.target.identity import digest
 
 _MOST_RUNS, _PRECISE = 128, 0.05  # for the height of a point, and an error that needs no more
+_SHARE, _GUESS_RUNS = 4, 4  # a height takes this part of a round's runs, and a guess so many
 _SPACING, _WIDENING = 0.5, 1.5  # of our own grid in standard errors, and its growth in a step
 _MAX_POINTS, _MAX_ROUNDS = 14, 20  # on each side, and at each point
 _LONGEST = 3.0  # step of that grid, on a log scale
@@ -137,31 +139,19 @@ class _Profiler:
         self.tops: list[_Top] = []
 
     def _top(self, climber: Climber, arrived: bool) -> _Top:
-        surface, point = self._search.surface, climber.point[None]
-        runs = surface.answer(Request(point, surface.seeds(ENOUGH_RUNS), climber.policy_point))[0]
-        wanted = min(
-            (sd_of(runs) / _PRECISE) ** 2, _MOST_RUNS, max(surface.most_runs // 4, 2 * len(runs))
-        )
-        if wanted > len(runs):
-            runs = np.append(
-                runs,
-                surface.answer(
-                    Request(point, surface.seeds(int(wanted) - len(runs) + 1), climber.policy_point)
-                ),
-            )
-        position = to_positions(surface.problem.limits, climber.point)
-        self.tops.append(_Top(position, *estimate_of(runs), arrived))
+        surface, point, anchor = self._search.surface, climber.point, climber.policy_point
+        found = surface.estimate(point, surface.seeds(ENOUGH_RUNS), anchor)
+        most = min(_MOST_RUNS, max(surface.most_runs // _SHARE, 2 * ENOUGH_RUNS))
+        if (wanted := min(ENOUGH_RUNS * (found[1] / _PRECISE) ** 2, most)) > ENOUGH_RUNS:
+            found = surface.estimate(point, surface.seeds(int(wanted) + 1), anchor)
+        self.tops.append(_Top(to_positions(surface.problem.limits, point), *found, arrived))
         return self.tops[-1]
 
     def _walk_out(self, top: _Top, k: int, side: int, places: Sequence[float] | None) -> None:
         """Go out on one side: through `places`, or until the profile is below the cutoff."""
         surface, best = self._search.surface, self._search.best
-        climber, edge, points, roots = (
-            best.moved_to(best.point),
-            best.edges.get(k),
-            [best.point],
-            [0.0],
-        )
+        climber, edge = best.moved_to(best.point), best.edges.get(k)
+        points, roots = [best.point], [0.0]
         climber.hold(k)
         if places is None and edge is not None and edge.side in (0, side):
             return
@@ -175,14 +165,9 @@ class _Profiler:
             # Start from the better of the last point and the line that the tops have followed.
             ahead = last + (place - last[k]) / (way[k] or np.inf) * way
             guesses = np.where(np.arange(len(last)) == k, place, [last, ahead])
+            anchor = guesses[1] if climber.is_small else climber.anchor
             heights = height_of(
-                surface.answer(
-                    Request(
-                        guesses,
-                        surface.seeds(4),
-                        guesses[1] if climber.is_small else climber.anchor,
-                    )
-                )
+                surface.answer(Request(guesses, surface.seeds(_GUESS_RUNS), anchor))
             )
             climber = climber.moved_to(guesses[np.argmax(heights)])
             arrived = bool(climber.held.all()) or surface.follow(climber.climb(FAIR, _MAX_ROUNDS))
@@ -221,11 +206,8 @@ class _Profiler:
 
     def result(self, search: Fit, interrupted: bool) -> Profile:
         """Give what has been found so far."""
-        problem, name, fitted = (
-            search.surface.problem,
-            self._name,
-            search.result(interrupted and not search.verdict),
-        )
+        problem, name = search.surface.problem, self._name
+        fitted = search.result(interrupted and not search.verdict)
         position = to_positions(problem.limits, search.best.point)
         tops = self.tops or [_Top(position, search.best.value, np.nan, False)]
         positions, heights, errors, arrived = map(np.array, zip(*tops, strict=True))

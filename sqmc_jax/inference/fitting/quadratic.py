@@ -12,9 +12,8 @@ References:
     Berndt, Hall, Hall and Hausman (1974), Estimation and inference in nonlinear structural models.
 """
 
-import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import signal
@@ -30,6 +29,7 @@ _DOUBT = 0.5  # the relative error of an expected curvature, such as the outer p
 _LEAST_SHARE = 0.25  # of that curvature, which is kept whatever a second difference says
 _MOST_TERM = 10  # one step's difference is cut to this, over the root of the drop: it is an outlier
 _MOST_EXCESS = 0.4  # the share of a curvature that its quartic term may be, for a series to hold
+_APART = 1.1  # a ratio that is clearly not one
 _WIDTH = 3  # of a coordinate, over a step along it that proved quadratic
 _PENALTIES = np.append(0, np.geomspace(1e-3, FURTHEST, 46))  # of Levenberg and Marquardt
 _OFF_A_SADDLE = -3, -1, 1, 3  # lengths of the steps along a way up
@@ -56,7 +56,7 @@ class Quadratic(NamedTuple):
     @property
     def floor(self) -> float:
         """The least curvature that can be told from none."""
-        return _FAINT * self.drop + min(self.noise, self.drop / (2 * CLEAR))
+        return floor_of(self.drop, self.noise)
 
     @property
     def is_flat(self) -> np.ndarray:
@@ -110,6 +110,79 @@ class Quadratic(NamedTuple):
         return self._replace(basis=self.basis[:, kept], slope=self.slope[kept], curvature=curvature)
 
 
+def stretched(
+    measure: Callable[..., Search[np.ndarray]], longest: np.ndarray, drop: Any, slack: float
+) -> Search[tuple[np.ndarray, np.ndarray]]:
+    """Stretch each step until it loses `drop`, within a factor of `slack`, or is at its longest.
+
+    `measure(factors, which)` gives some steps' rows of `Gauge.either_way`.
+    """
+    size = np.minimum(1, longest)
+    short, long, todo = np.zeros_like(size), np.full_like(size, np.inf), size > 0
+    found = yield from measure(size, size >= 0)
+    for _ in range(_MAX_RESIZES):
+        ratio = np.abs(found[:, 0]) / (2 * drop)
+        felt = np.maximum(ratio, np.sum(found[:, 2:] ** 2, axis=1) / (2 * drop))
+        todo &= (ratio > slack) | ((felt < 1 / slack) & (size < longest))
+        if not todo.any():
+            break
+        short, long = np.where(ratio < 1, size, short), np.where(ratio > 1, size, long)
+        root = np.sqrt(np.where(ratio < np.inf, ratio, _MOST_STRETCH))
+        wanted = size / np.clip(root, 1 / _MOST_STRETCH, _MOST_SHRINKAGE)
+        # Where it is no quadratic, that may undo the last try. Then halve the bracket.
+        between = np.sqrt(short * np.where(long < np.inf, long, 0))
+        wanted = np.where((wanted > _APART * short) & (_APART * wanted < long), wanted, between)
+        size = np.where(todo, np.minimum(wanted, longest), size)
+        found[todo] = yield from measure(size, todo)
+    found[:, 0] = np.where(np.isfinite(found[:, 0]), found[:, 0], 2 * drop)
+    return size, found
+
+
+def crossed(both: np.ndarray, own: np.ndarray, drop: Any) -> np.ndarray:
+    """Give Hessians from the second differences along each step, and along each pair's sum."""
+    first, second = np.triu_indices(own.shape[-1], 1)
+    # A pair that shows more than the two steps can give has met a wall, far from the centre.
+    sizes = np.maximum(np.abs(own), drop)
+    most = _APART * np.sqrt(sizes[..., first] * sizes[..., second])
+    terms = np.where(np.isfinite(both), both - own[..., first] - own[..., second], 0) / 2
+    curvature = own[..., None] * np.eye(own.shape[-1])
+    curvature[..., first, second] = curvature[..., second, first] = np.clip(terms, -most, most)
+    return curvature
+
+
+def extrapolated(near: Any, far: Any, noise: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Give a curvature and a slope without their next terms, from those by twice the step."""
+    excess = (far[0] / 4 - near[0]) / 3
+    holds = np.abs(excess) <= _MOST_EXCESS * np.abs(near[0]) + 2 * noise
+    skew = (far[1] / 2 - near[1]) / 3
+    return near[0] - np.where(holds, excess, 0), near[1] - np.where(holds, skew, 0)
+
+
+def outer_product(terms: np.ndarray, window: int, drop: Any) -> np.ndarray:
+    """Give it for each step's slopes, as (..., directions, steps).
+
+    They are first summed over a window, as a twisted run spreads each observation's slope over the
+    steps near it (Newey and West, 1987).
+    """
+    most, ones = _MOST_TERM * drop**0.5, np.ones((*[1] * (terms.ndim - 1), window))
+    terms = signal.convolve(np.clip(terms, -most, most), ones, method="direct")
+    return terms @ terms.swapaxes(-1, -2) / window
+
+
+def corrected(before: np.ndarray, own: np.ndarray, noise: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Correct an outer product's diagonal by second differences. Give also how its rows shrink."""
+    before = before + noise**2 * _FAINT
+    doubt = (_DOUBT * np.maximum(before, own)) ** 2
+    after = before + (own - before) * doubt / (doubt + 3 * noise**2)
+    after = np.maximum(after, _LEAST_SHARE * before)
+    return after, np.sqrt(np.minimum(after / before, 1))
+
+
+def floor_of(drop: Any, noise: Any) -> Any:
+    """Give the least curvature that can be told from none."""
+    return _FAINT * drop + np.minimum(noise, drop / (2 * CLEAR))
+
+
 class Gauge(NamedTuple):
     """How differences are taken about a centre, whose `height` is that by the same seeds.
 
@@ -143,31 +216,14 @@ class Gauge(NamedTuple):
     def resized(
         self, basis: np.ndarray, slack: float, *, by_step: bool = False
     ) -> Search[tuple[np.ndarray, np.ndarray]]:
-        """Stretch each step until it loses `drop`, within a factor of `slack`, or is out of reach.
+        """Give the factors by which the steps are `stretched`, and the differences there."""
 
-        Give the factors, and the differences there.
-        """
+        def measure(size: np.ndarray, which: np.ndarray) -> Search[np.ndarray]:
+            return self.either_way((basis * size).T[which], by_step=by_step)
+
         with np.errstate(divide="ignore"):
             longest = np.min(self.reach[:, None] / np.abs(basis), axis=0, initial=np.inf)
-        size = np.minimum(1, longest)
-        short, long, todo = np.zeros_like(size), np.full_like(size, np.inf), size > 0
-        found = yield from self.either_way((basis * size).T, by_step=by_step)
-        for _ in range(_MAX_RESIZES):
-            ratio = np.abs(found[:, 0]) / (2 * self.drop)
-            felt = np.maximum(ratio, np.sum(found[:, 2:] ** 2, axis=1) / (2 * self.drop))
-            todo &= (ratio > slack) | ((felt < 1 / slack) & (size < longest))
-            if not todo.any():
-                break
-            short, long = np.where(ratio < 1, size, short), np.where(ratio > 1, size, long)
-            root = np.sqrt(np.where(ratio < np.inf, ratio, _MOST_STRETCH))
-            wanted = size / np.clip(root, 1 / _MOST_STRETCH, _MOST_SHRINKAGE)
-            # Where it is no quadratic, that may undo the last try. Then halve the bracket.
-            between = np.sqrt(short * np.where(long < np.inf, long, 0))
-            wanted = np.where((wanted > 1.1 * short) & (1.1 * wanted < long), wanted, between)
-            size = np.where(todo, np.minimum(wanted, longest), size)
-            found[todo] = yield from self.either_way((basis * size).T[todo], by_step=by_step)
-        found[:, 0] = np.where(np.isfinite(found[:, 0]), found[:, 0], 2 * self.drop)
-        return size, found
+        return (yield from stretched(measure, longest, self.drop, slack))
 
     def _quadratic(self, basis: np.ndarray, slope: np.ndarray, curvature: np.ndarray) -> Quadratic:
         return Quadratic(self.centre, basis, self.height, slope, curvature, *self[2:5])
@@ -176,40 +232,21 @@ class Gauge(NamedTuple):
         """Measure the whole Hessian. If `fine`, double steps cancel the next two terms."""
         size, found = yield from self.resized(basis, slack=2)
         basis, (own, slope) = basis * size, found.T
-        first, second = (
-            np.array([*itertools.combinations(range(len(own)), 2)], int).reshape(-1, 2).T
-        )
+        first, second = np.triu_indices(len(own), 1)
         both = (yield from self.either_way((basis[:, first] + basis[:, second]).T))[:, 0]
-        # A pair that shows more than the two steps can give has met a wall, far from the centre.
-        sizes = np.maximum(np.abs(own), self.drop)
-        most = 1.1 * np.sqrt(sizes[first] * sizes[second])
-        curvature = np.zeros((len(own), len(own)))
-        curvature[first, second] = curvature[second, first] = np.clip(
-            np.where(np.isfinite(both), both - own[first] - own[second], 0) / 2, -most, most
-        )
+        curvature = crossed(both, own, self.drop)
         if fine:
-            far_curvature, far_slope = (yield from self.either_way(2 * basis.T)).T
-            excess = (far_curvature / 4 - own) / 3
-            holds = np.abs(excess) <= _MOST_EXCESS * np.abs(own) + 2 * self.noise
-            slope = slope - np.where(holds, (far_slope / 2 - slope) / 3, 0)
-            own = own - np.where(holds, excess, 0)
-        return self._quadratic(basis, slope, curvature + np.diag(own))
+            own, slope = extrapolated(
+                found.T, (yield from self.either_way(2 * basis.T)).T, self.noise
+            )
+            np.fill_diagonal(curvature, own)
+        return self._quadratic(basis, slope, curvature)
 
     def by_scoring(self, basis: np.ndarray, window: int) -> Search[Quadratic]:
-        """Measure along the steps alone, and correct the outer product by what they show.
-
-        The terms are first summed over a window, as a twisted run spreads each observation's
-        slope over the steps near it (Newey and West, 1987).
-        """
+        """Measure along the steps alone, and correct the outer product by what they show."""
         size, found = yield from self.resized(basis, slack=16, by_step=True)
-        own, slope, most = found[:, 0], found[:, 1], _MOST_TERM * self.drop**0.5
-        terms = signal.convolve2d(np.clip(found[:, 2:], -most, most), np.ones((1, window)))
-        outer = terms @ terms.T / window
-        before = np.diag(outer) + self.noise**2 * _FAINT
-        doubt = (_DOUBT * np.maximum(before, own)) ** 2
-        after = before + (own - before) * doubt / (doubt + 3 * self.noise**2)
-        after = np.maximum(after, _LEAST_SHARE * before)
-        shrink = np.sqrt(np.minimum(after / before, 1))
+        outer = outer_product(found[:, 2:], window, self.drop)
+        own, shrink = corrected(np.diag(outer), found[:, 0], self.noise)
         curvature = outer * np.outer(shrink, shrink)
-        np.fill_diagonal(curvature, after)
-        return self._quadratic(basis * size, slope, curvature)
+        np.fill_diagonal(curvature, own)
+        return self._quadratic(basis * size, found[:, 1], curvature)

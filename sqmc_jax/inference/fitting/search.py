@@ -1,7 +1,7 @@
 """The stages of a fit whose values are known. It has a best point at every moment."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, singledispatch
 from typing import Any
 
 import jax
@@ -16,18 +16,20 @@ from sqmc_jax.filtering.proposal import without_proposal
 from sqmc_jax.filtering.score import is_lack_of_gradient
 from sqmc_jax.inference.fitting import walks
 from sqmc_jax.inference.fitting.iterated import Iterated
-from sqmc_jax.inference.fitting.limits import find_limits, loosened, to_points, to_positions
-from sqmc_jax.inference.fitting.newton import FAIR, FINE, MAX_ROUNDS, ROUGH, Climber
-from sqmc_jax.inference.fitting.noise import ENOUGH_RUNS, estimate_of, height_of, sd_of
+from sqmc_jax.inference.fitting.limits import find_limits, loosened
+from sqmc_jax.inference.fitting.newton import MAX_ROUNDS, ROUGH, Climber
+from sqmc_jax.inference.fitting.noise import ENOUGH_RUNS, height_of, sd_of
 from sqmc_jax.inference.fitting.problem import (
     Problem,
     ranges_of,
     slopes_at,
+    to_points,
+    to_positions,
     values_at,
 )
 from sqmc_jax.inference.fitting.result import FitResult
-from sqmc_jax.inference.fitting.surface import WORK_PER_CHUNK, Request, Surface
-from sqmc_jax.inference.fitting.verdict import Verdict, judge, judge_unclimbed
+from sqmc_jax.inference.fitting.surface import WORK_PER_CHUNK, Request, Search, Surface
+from sqmc_jax.inference.fitting.verdict import Slopes, Verdict, judge, judge_unclimbed
 from sqmc_jax.inference.fitting.walks import Course, Optimizer, Signs
 
 N_FINAL_RUNS = 32
@@ -52,6 +54,11 @@ class Fit:
         stage: What it is doing, for the progress line.
     """
 
+    # A panel has its own of these.
+    _surface: type[Surface] = Surface
+    _climber: type[Climber] = Climber
+    _iterated: type[Iterated] = Iterated
+
     def __init__(
         self,
         key: Array,
@@ -64,7 +71,9 @@ class Fit:
     ) -> None:
         self._key, last = jax.random.split(key)
         self._seeds = np.asarray(jax.random.key_data(jax.random.split(last, N_FINAL_RUNS)))[:, :2]
-        self.surface = Surface(problem, self._seeds[0], max_particles, devices, journal, self._tick)
+        self.surface = self._surface(
+            problem, self._seeds[0], max_particles, devices, journal, self._tick
+        )
         self._driver, self._starts, self.stage = driver, np.asarray(starts, float), "start"
         self.verdict: Verdict | None = None
         self._chunks: list[Course] = []
@@ -87,7 +96,7 @@ class Fit:
     def move_to(self, position: np.ndarray, value: float) -> None:
         """Finish again, from a higher point than the best that was found."""
         best, self.verdict, self._likelihood = self.best, None, (np.nan, np.nan)
-        self.climbers[self._best_start] = Climber(
+        self.climbers[self._best_start] = self._climber(
             to_points(self.surface.problem.limits, position), best.bounded, self.surface
         )
         self.best.course, self.best.value = best.course, value
@@ -119,7 +128,7 @@ class Fit:
 
     def _place(self, points: np.ndarray) -> None:
         bounded, self._ends = ranges_of(self.surface.problem)
-        self.climbers = [Climber(point, bounded, self.surface) for point in points]
+        self.climbers = [self._climber(point, bounded, self.surface) for point in points]
 
     def _set_limits(self, limits: np.ndarray | None) -> None:
         """Put all that is known on another scale."""
@@ -204,10 +213,10 @@ class Fit:
         if not self._by_gradient(method, lambda: self._walk(problem, walker, n_steps)):
             self._method = "iterated"
             self._find_limits()
-            self._unguided(Iterated, n_steps)
+            self._unguided(self._iterated, n_steps)
             if self._loosen():
                 self._chunks = []
-                self._unguided(Iterated, n_steps)
+                self._unguided(self._iterated, n_steps)
         request = Request(np.array([x.point for x in self.climbers]), self._seeds[:ENOUGH_RUNS])
         for climber, runs in zip(self.climbers, self.surface.answer(request), strict=True):
             climber.value = np.nan_to_num(runs.mean(), nan=-np.inf, neginf=-np.inf)
@@ -223,7 +232,7 @@ class Fit:
         if course is None or (method == "auto" and not course.good.any()):
             self._method, self._chunks = "iterated", opening
             gentle = not self.best.is_small
-            walker = partial(Iterated, boldness=_GENTLE if gentle else 1.0)
+            walker = partial(self._iterated, boldness=_GENTLE if gentle else 1.0)
             course = self._unguided(walker, _N_GENTLE_STEPS if gentle else _N_STEPS)
         peaks = np.argmax(np.nan_to_num(course.objective, nan=-np.inf), axis=1)
         for k, old in enumerate(self.climbers):
@@ -231,11 +240,11 @@ class Fit:
             heights = height_of(runs := self._runs_at(points))
             slack = min(sd_of(runs[0]), _MOST_SLACK)
             chosen = int(np.argmax(heights + slack * (np.arange(len(points)) == 0)))
-            self.climbers[k] = Climber(points[chosen], old.bounded, self.surface)
+            self.climbers[k] = self._climber(points[chosen], old.bounded, self.surface)
             self.climbers[k].value = heights[chosen]
 
     def _is_behind(self, climber: Climber) -> bool:
-        if len(climber.course) <= _PACE_ROUNDS:
+        if len(climber.course) <= _PACE_ROUNDS or climber.value == -np.inf:
             return False
         pace = (climber.value - climber.course[-1 - _PACE_ROUNDS][1]) / _PACE_ROUNDS
         noise = np.hypot(climber.local.noise, self.best.local.noise if self.best.local else 0)
@@ -252,11 +261,8 @@ class Fit:
                 if k not in self._stops and self._is_behind(self.climbers[k]):
                     self._stops[k] = "could not catch up"
             best = self.best
-            if (
-                running
-                and not best.by_pairs
-                and best.local.gain()[0] < _TWIST_WITHIN * best.local.sd
-            ):
+            is_near = best.local and best.local.gain()[0] < _TWIST_WITHIN * best.local.sd
+            if running and is_near and not best.by_pairs:
                 surface.twist(best.point, best.stride(), best.value, best.local.sd, eager=False)
         for climber in self.climbers if len(self.climbers) > 1 else ():
             runs = self._runs_at([climber.point], climber.policy_point)
@@ -267,10 +273,8 @@ class Fit:
         """Make the filter more precise, if it is too noisy at the best point. Tell if it was."""
         best, surface = self.best, self.surface
         sd = best.local.sd if best.local else np.inf
-        twisted = sd < np.inf and surface.twist(
-            best.point, best.stride(), best.value, sd, eager=eager
-        )
-        return twisted or surface.grow(sd)
+        at = best.point, best.stride(), best.value, sd
+        return (sd < np.inf and surface.twist(*at, eager=eager)) or surface.grow(sd)
 
     def _finish(self) -> None:
         """Climb finely from the best start, with a filter that is precise enough for it."""
@@ -278,8 +282,7 @@ class Fit:
         while self._loosen() or self.sharpen():
             follow(self.best.climb(ROUGH))
         for attempt in range(_MAX_ATTEMPTS if self.best.local else 0):
-            efforts = [FAIR, FINE] if self.best.is_small else [FINE]
-            arrived = all(follow(self.best.climb(effort, _N_ROUNDS)) for effort in efforts)
+            arrived = all(follow(self.best.climb(effort, _N_ROUNDS)) for effort in self.best.finish)
             unsettled = self.best.is_small and (attempt > 0 or not arrived)
             if self._loosen() or self.sharpen(eager=unsettled):
                 follow(self.best.climb(ROUGH))
@@ -288,15 +291,13 @@ class Fit:
 
     def _conclude(self, assess: bool) -> None:
         self.stage, surface, best = "verdict", self.surface, self.best
-        self._likelihood = estimate_of(
-            surface.log_likelihoods(best.point, self._seeds, best.policy_point)
-        )
+        value, error = surface.estimate(best.point, self._seeds, best.policy_point)
+        self._likelihood = value - surface.problem.log_priors(best.point[None])[0], error
         if assess:
-            way = judge_unclimbed if best.local is None else judge
-            self.verdict = surface.follow(
-                way(best, partial(slopes_at, surface.problem), self._ends)
-            )
-            self._stops[self._best_start] = "not converged" if self.verdict.fault else "converged"
+            self.verdict = surface.follow(self._judge(partial(slopes_at, surface.problem)))
+
+    def _judge(self, slopes: Slopes) -> Search[Verdict]:
+        return (judge if self.best.local else judge_unclimbed)(self.best, slopes, self._ends)
 
     def result(self, interrupted: bool) -> FitResult:
         """Give what has been found so far."""
@@ -309,10 +310,8 @@ class Fit:
         verdict, inside = self.verdict or Verdict.unknown(len(names), None), best.point.copy()
         for k, edge in best.edges.items():
             inside[k] = inside[k] if edge.inside is None else edge.inside
-        ends, heights = map(
-            np.array, zip(*((x.point, x.value) for x in self.climbers), strict=True)
-        )
-        heights = heights - problem.log_priors(ends)
+        ends = np.array([climber.point for climber in self.climbers])
+        heights = [climber.value for climber in self.climbers] - problem.log_priors(ends)
         if not np.isnan(self._likelihood[0]):
             heights[self._best_start] = self._likelihood[0]
         unstopped = "interrupted" if interrupted else "ran out of rounds"
@@ -336,3 +335,9 @@ class Fit:
             _stops=tuple(self._stops.get(k, unstopped) for k in range(len(ends))),
             _inside=dict(values_at(problem, inside)),
         )
+
+
+@singledispatch
+def fit_for(problem: Problem) -> type[Fit]:
+    """Give the kind of fit that a problem takes."""
+    return Fit

@@ -14,14 +14,16 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax._support.checkpoint import Journal
-from sqmc_jax._support.devices import in_lanes, shard
+from sqmc_jax._support.devices import shard
 from sqmc_jax._support.numerics import is_float
+from sqmc_jax.filtering.lanes import in_lanes
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.filtering.screening import is_noise_too_fine
 from sqmc_jax.forms.feynman_kac import lower
-from sqmc_jax.inference.fitting.noise import ENOUGH_RUNS, sd_of
-from sqmc_jax.inference.fitting.problem import Problem, values_at
+from sqmc_jax.inference.fitting.noise import ENOUGH_RUNS, estimate_of, sd_of
+from sqmc_jax.inference.fitting.problem import Problem, to_positions, values_at
+from sqmc_jax.inference.target.likelihood import Likelihood
 from sqmc_jax.proposals.automatic import following
 from sqmc_jax.proposals.guard import is_lack_of_policy
 
@@ -42,43 +44,45 @@ _GROWTH, _WORTH_GROWING = 4, 1.3  # of N, and the fall in sd that earns another
 class Request(NamedTuple):
     """Points to run with each of the seeds. A policy fitted at `anchor` may serve them all.
 
-    If `by_step`, a last axis has the objective and then the term of each step.
+    If `by_step`, a last axis has the objective and then the term of each step. If `by_unit`, the
+    last axes have each unit's objective or terms likewise.
     """
 
     points: np.ndarray
     seeds: np.ndarray
     anchor: np.ndarray | None = None
     by_step: bool = False
+    by_unit: bool = False
 
 
 Found = TypeVar("Found")
 Search = Generator[Request, np.ndarray, Found]
 
 
+def estimate_at(problem: Problem, point: Array, key: Array) -> tuple[Array, Array, Array]:
+    """Give one run's objective, whether the model is undefined, and the terms by step."""
+    run = problem.run(key, problem.values(point))
+    value = run.log_likelihood + problem.log_prior(point)
+    undefined = (run.failed_at >= 0) & jnp.any(run.n_invalid == problem.n_particles)
+    usable = problem.is_inside(point)
+    if problem.looks_ahead:  # it could hit each observation to the last digit, and be overrated
+        usable &= jnp.logical_not(is_noise_too_fine(lower(problem.model_at(point)), problem.data))
+    value = jnp.nan_to_num(value, nan=-jnp.inf, neginf=-jnp.inf)
+    return jnp.where(usable, value, jnp.nan), undefined, run.log_increments
+
+
 def _estimates(shared: tuple[Problem, Array], rows: tuple[Array, Array]) -> Any:
-    problem, count = shared
+    def one(point: Array, seed: Array) -> Any:
+        return estimate_at(shared[0], point, as_threefry(seed))
 
-    def one(point: Array, seed: Array) -> tuple[Array, ...]:
-        run, log_prior = (
-            problem.run(as_threefry(seed), problem.values(point)),
-            problem.log_prior(point),
-        )
-        value = jnp.nan_to_num(run.log_likelihood + log_prior, nan=-jnp.inf, neginf=-jnp.inf)
-        undefined = (run.failed_at >= 0) & jnp.any(run.n_invalid == problem.n_particles)
-        usable = problem.is_inside(point)
-        if problem.looks_ahead:  # it could hit each observation to the last digit, and be overrated
-            form = lower(problem.model_at(point))
-            usable &= jnp.logical_not(is_noise_too_fine(form, problem.data))
-        return jnp.where(usable, value, jnp.nan), log_prior, undefined, run.log_increments
-
-    return in_lanes(one, rows, problem.n_particles, count)
+    return in_lanes(one, rows, shared[0].n_particles, shared[1])
 
 
 _program = lru_cache(maxsize=16)(partial(shard, _estimates))
 
 
-def _size_up(problem: Problem) -> tuple[int, bool]:
-    """Give the uniforms that a particle takes in a run, and whether the state has counts."""
+def _size_up(problem: Likelihood) -> tuple[int, bool]:
+    """Give the uniforms that a particle takes in a step, and whether the state has counts."""
     found = []
 
     def measure(model: Any, data: Any) -> None:
@@ -86,7 +90,7 @@ def _size_up(problem: Problem) -> tuple[int, bool]:
         found.append((form.transition_dim or 1, not all(map(is_float, jax.tree.leaves(state)))))
 
     jax.eval_shape(measure, lower(problem.model), problem.data)
-    return found[0][0] * len(problem.data), found[0][1]
+    return found[0]
 
 
 class Surface:
@@ -110,10 +114,10 @@ class Surface:
         self.problem, self._random = problem, np.random.default_rng(np.asarray(seed).tolist())
         self.policies = "shared" if problem.looks_ahead else None
         self.devices, self.journal, self.tick = devices, journal, tick
-        y = np.zeros(len(problem.data)) if problem.data.y is None else np.asarray(problem.data.y)
+        data, structure = problem.specimen.data, lower(problem.specimen.model)._structure
+        y = np.zeros(len(data)) if data.y is None else np.asarray(data.y)
         self.n_steps = int(np.sum(~np.isnan(y).reshape(len(y), -1).all(axis=1)))
-        self._uniforms, self._has_counts = _size_up(problem)
-        structure = lower(problem.model)._structure
+        self._uniforms, self._has_counts = _size_up(problem.specimen)
         self.has_substeps = structure.n_substeps > 1 or structure.schedule.has_slots
         self._max_particles, self._grown_at = max_particles, np.nan
         self._tried_at = 0.0, np.inf  # the sd and the height where twisting last did not help
@@ -122,12 +126,16 @@ class Surface:
     @property
     def work(self) -> int:
         """The uniforms of one run."""
-        return self._uniforms * self.problem.n_particles
+        return self._uniforms * len(self.problem.data) * self.problem.n_particles
 
     @property
     def most_runs(self) -> int:
         """How many runs a round may take before it stops averaging several at each point."""
-        return min(_WORK_PER_ROUND // self.work, _RUNS_PER_ROUND)
+        return self._runs_for(self.work)
+
+    @staticmethod
+    def _runs_for(work: int) -> int:
+        return min(_WORK_PER_ROUND // work, _RUNS_PER_ROUND)
 
     def seeds(self, count: int) -> np.ndarray:
         """Draw new seeds for so many runs."""
@@ -137,17 +145,19 @@ class Surface:
         """Give the user's model with the parameters at a point."""
         return self.problem.at(values_at(self.problem, point))
 
-    def _fit_policy(self, point: tuple[float, ...]) -> Any:
-        return jax.device_get(self.problem.policy_at(values_at(self.problem, np.array(point))))
+    def _fit_policy(self, position: tuple[float, ...]) -> Any:
+        problem = self.problem.replace(limits=None)
+        return jax.device_get(self.problem.policy_at(values_at(problem, np.array(position))))
 
     def _twisted(self, problem: Problem, anchor: np.ndarray) -> Problem:
-        policy = self._policy_at(tuple(anchor))
+        policy = self._policy_at(tuple(to_positions(problem.limits, anchor)))
         if problem.space.size <= _MOST_TO_REFIT:
             return problem.with_policy(policy)
         return problem.replace(model=following(problem.model, policy))
 
-    def _run(self, problem: Problem, points: np.ndarray, seeds: np.ndarray) -> Any:
-        """Give the columns of `_estimates` for each point and seed, a chunk at a time."""
+    def _run(self, problem: Problem, request: Request) -> list[np.ndarray]:
+        """Give the answer and whether the model is undefined, by run, a chunk at a time."""
+        points, seeds = request[:2]
         rows = np.repeat(points, len(seeds), axis=0), np.tile(seeds, (len(points), 1))
         n_devices, size = len(self.devices), min(max(WORK_PER_CHUNK // self.work, 1), MAX_CHUNK)
         dealt, found = np.arange(size * n_devices).reshape(size, n_devices).T.ravel(), []
@@ -157,40 +167,43 @@ class Surface:
             columns = _program(self.devices)((problem, np.int32(-(-count // n_devices))), some)
             found.append([x[np.argsort(dealt)[:count]] for x in columns])
             self.tick(count)
-        return [*map(np.concatenate, zip(*found, strict=True))]
+        values, undefined, terms = map(np.concatenate, zip(*found, strict=True))
+        return [np.column_stack([values, terms]) if request.by_step else values, undefined]
 
-    def _columns(self, request: Request) -> list[np.ndarray]:
-        """Give the objective, the log-prior, if the model is undefined, and any terms by step."""
-        (points, seeds, anchor, by_step), problem = request, self.problem.with_limits()
+    def _runs(self, request: Request, problem: Problem) -> list[np.ndarray]:
+        (points, seeds, anchor, *_), problem = request, problem.with_limits()
 
         def compute() -> Any:
             if not self.policies:
-                return self._run(problem, points, seeds)[: 3 + by_step]
+                return self._run(problem, request)
             groups: Any = [(anchor, points)]
             if anchor is None or self.policies == "own":
                 groups = [(point, point[None]) for point in points]
             parts = [
-                self._run(self._twisted(problem, at), some, seeds)[: 3 + by_step]
-                for at, some in groups
+                self._run(self._twisted(problem, at), request._replace(points=x))
+                for at, x in groups
             ]
             return [*map(np.concatenate, zip(*parts, strict=True))]
 
-        columns = self.journal.recall((request, problem.n_particles, bool(self.policies)), compute)
-        return [x.astype(float).reshape(len(points), len(seeds), -1) for x in columns]
+        found = self.journal.recall((request, problem.n_particles, bool(self.policies)), compute)
+        return [x.astype(float).reshape(len(points), len(seeds), *x.shape[1:]) for x in found]
 
     def answer(self, request: Request) -> np.ndarray:
         """Give what a search asks for."""
-        values, _, _, *terms = self._columns(request)
-        return np.concatenate([values, *terms], axis=-1) if terms else values[..., 0]
+        return self._runs(request, self.problem)[0]
 
-    def is_undefined(self, points: np.ndarray) -> np.ndarray:
-        """Tell at which points every particle of some step has an invalid weight."""
-        return self._columns(Request(points, self.seeds(1), points[0]))[2].ravel() > 0
+    def is_undefined(self, positions: np.ndarray) -> np.ndarray:
+        """Tell at which positions, whatever the limits, every particle of some step is invalid."""
+        request = Request(positions, self.seeds(1), positions[0])
+        return self._runs(request, self.problem.replace(limits=None))[1].ravel() > 0
 
-    def log_likelihoods(self, point: np.ndarray, seeds: np.ndarray, anchor: Any) -> np.ndarray:
-        """Give estimates at a point, without the prior."""
-        values, log_priors, _ = self._columns(Request(point[None], seeds, anchor))
-        return np.ravel(values - log_priors)
+    def estimate(self, point: np.ndarray, seeds: np.ndarray, anchor: Any) -> tuple[float, float]:
+        """Give the objective to report at a point, and its standard error."""
+        return estimate_of(self.answer(Request(point[None], seeds, anchor))[0])
+
+    def sds_at(self, points: np.ndarray, anchor: Any) -> list[float]:
+        """Measure the standard deviation of a run at each point."""
+        return [*map(sd_of, self.answer(Request(points, self.seeds(ENOUGH_RUNS), anchor)))]
 
     def follow(self, search: Search[Found]) -> Found:
         """Take a search to its end, and give what it found."""
@@ -217,8 +230,7 @@ class Surface:
             return False
         self._tried_at, self.policies = (sd, height), "shared"
         try:
-            around = np.array([point, point + step, point - step])
-            sds = [*map(sd_of, self.answer(Request(around, self.seeds(ENOUGH_RUNS), point)))]
+            sds = self.sds_at(np.array([point, point + step, point - step]), point)
         except (TypeError, ValueError, NotImplementedError) as error:
             if before or not is_lack_of_policy(error):
                 raise

@@ -11,18 +11,18 @@ from sqmc_jax.inference.fitting.quadratic import CLEAR, Quadratic
 from sqmc_jax.inference.fitting.surface import Request, Search
 
 _NEGLIGIBLE = 0.03  # a gain that does not count even if there is no Monte Carlo error
-_NEAR, _FAR = 2, 100  # gains up to which errors are given, and a quadratic is believed at all
-_TOO_NOISY, _HOPELESS = 2.0, 10.0  # sds of a run: its bias moves the maximum, or hides it
+NEAR, _FAR = 2, 100  # gains up to which errors are given, and a quadratic is believed at all
+TOO_NOISY, _HOPELESS = 2.0, 10.0  # sds of a run: its bias moves the maximum, or hides it
 _MAX_SURVEYS, _ALIGNED = 8, 0.3  # they end when the steps' correlations have no lower eigenvalue
 _STILL = 0.01  # the square of a step, in standard errors, that changes no error
 _LONG = 2  # a step of so many standard errors, with the others fixed, may lie along a ridge
 _RIDGE_LOSS, _RIDGE_NOISE = 0.2, 7  # of its curvature, and errors, that a ridge's crest may lose
-_PART = 0.1  # of a ridge's direction, that makes a coordinate one of those not identified
+PART = 0.1  # of a ridge's direction, that makes a coordinate one of those not identified
 # For the differences that check scoring's errors: their drop over their noise, their reach over
 # scoring's, and the runs at their centre for each at an end.
 _CHECK_SIGNAL, _CHECK_REACH, _CHECK_RUNS = 16, 3, 4
 _PRESSED = 0.01  # the slope of a wide range's map at which the parameter is on its bound
-_FAILS = "the filter fails there, so start nearer the data or use more particles"
+FAILS = "the filter fails there, so start nearer the data or use more particles"
 
 Slopes = Callable[[np.ndarray], np.ndarray]  # of the parameters in the coordinates, at a point
 
@@ -76,7 +76,7 @@ def _by_pairs(climber: Climber) -> Search[tuple[Quadratic, np.ndarray, np.ndarra
             break
         ridges[k] = True
     firm, shares = local.along(~ridges), shares[:, ridges]
-    return firm, firm.root(), np.any(shares > _PART * shares.max(axis=0), axis=1)
+    return firm, firm.root(), np.any(shares > PART * shares.max(axis=0), axis=1)
 
 
 def _by_scoring(climber: Climber) -> Search[tuple[Quadratic, np.ndarray, np.ndarray]]:
@@ -107,7 +107,7 @@ def _fault(local: Quadratic, *, refuted: bool = False) -> str | None:
     gain, by_noise = local.gain()
     if gain > _FAR * (1 + local.drop):
         return "it is still far below the maximum"
-    if local.sd > _TOO_NOISY:
+    if local.sd > TOO_NOISY:
         return (
             f"a run's log-likelihood has a standard deviation of {local.sd:.2g} there, "
             "so either it is far from the maximum or it needs more particles"
@@ -125,7 +125,7 @@ def judge_unclimbed(climber: Climber, slopes_at: Slopes, ends: np.ndarray) -> Se
     trial, size = climber.moved_to(climber.point), len(slopes_at(climber.point))
     for _ in range(2):
         if (local := (yield from trial.survey(ROUGH))) is None:
-            return Verdict.unknown(size, _FAILS)
+            return Verdict.unknown(size, FAILS)
         if local.gain()[0] > _FAR * (1 + local.drop) or local.sd > _HOPELESS:
             return Verdict.unknown(size, _fault(local))
     for _ in climber.point:
@@ -142,7 +142,7 @@ def _is_aligned(local: Quadratic) -> bool:
     firm = local.along(~local.is_flat)
     units = np.sqrt(np.abs(np.diag(firm.curvature)))
     correlations = firm.curvature / np.outer(units, units)
-    return bool(np.all(np.linalg.eigvalsh(correlations) > _ALIGNED) or firm.gain()[0] > _NEAR)
+    return bool(np.all(np.linalg.eigvalsh(correlations) > _ALIGNED) or firm.gain()[0] > NEAR)
 
 
 def judge(climber: Climber, slopes_at: Slopes, ends: np.ndarray) -> Search[Verdict]:
@@ -156,11 +156,26 @@ def judge(climber: Climber, slopes_at: Slopes, ends: np.ndarray) -> Search[Verdi
         if (fresh and _is_aligned(local)) or (climber.effort == FINE and not climber.by_pairs):
             break
         if (yield from climber.survey(FINE)) is None:
-            return Verdict.unknown(len(slopes_at(climber.point)), _FAILS)
+            return Verdict.unknown(len(slopes_at(climber.point)), FAILS)
         if not climber.free.any():
             break
-    slopes = slopes_at(climber.local.centre)
     firm, root, flat = yield from (_by_pairs if climber.by_pairs else _by_scoring)(climber)
+    # Long differences on a skewed hill promise a gain that round after round has failed to find.
+    refuted = climber.has_arrived and not climber.by_pairs
+    far = not refuted and np.subtract(*firm.gain()) > NEAR + firm.sd
+    unsure = np.full(len(flat), far or firm.way_up() is not None)
+    slopes, fault = slopes_at(climber.local.centre), _fault(firm, refuted=refuted)
+    return verdict_of(climber, fault, slopes, root, ends, flat, unsure)
+
+
+def verdict_of(
+    climber: Climber, fault: str | None, slopes: np.ndarray, root: np.ndarray, *flags: np.ndarray
+) -> Verdict:
+    """Take a root of the covariance to the parameters' own scale.
+
+    The flags tell which coordinates have a bound, which are flat, and whose errors are unsure.
+    """
+    ends, flat, unsure = flags
     on_bound = np.zeros_like(flat)
     for coordinate, edge in climber.edges.items():
         (on_bound if edge.side and ends[coordinate] else flat)[coordinate] = True
@@ -170,9 +185,6 @@ def judge(climber: Climber, slopes_at: Slopes, ends: np.ndarray) -> Search[Verdi
     owner = np.arange(len(flat)) if np.array_equal(slopes, np.diag(np.diag(slopes))) else owner
     on_bound, flat = on_bound[owner], flat[owner] | np.any((slopes != 0) & flat, axis=1)
     root, flat = slopes @ root, flat & ~on_bound
-    # Long differences on a skewed hill promise a gain that round after round has failed to find.
-    refuted = climber.has_arrived and not climber.by_pairs
-    far = not refuted and np.subtract(*firm.gain()) > _NEAR + firm.sd
-    unknown = on_bound | flat | (firm.way_up() is not None) | far
+    unknown = on_bound | flat | unsure[owner]
     covariance = np.where(unknown[:, None] | unknown, np.nan, root @ root.T)
-    return Verdict(_fault(firm, refuted=refuted), covariance, on_bound, flat)
+    return Verdict(fault, covariance, on_bound, flat)

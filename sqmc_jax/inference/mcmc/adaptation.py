@@ -45,9 +45,14 @@ class Adaptation(NamedTuple):
         size = 2.38 / len(self.mean) ** 0.5 * jnp.exp(self.log_size)
         return size * jnp.linalg.cholesky(covariance)
 
+    @staticmethod
+    def rate(iteration: Array) -> Array:
+        """Give the weight of the newest draw, under which the early ones fade out."""
+        return 4 / (iteration + 40)
+
     def update(self, iteration: Array, position: Array, probability: Array) -> "Adaptation":
         """Learn from one warm-up step and its probability of acceptance."""
-        rate, offset = 4 / (iteration + 40), position - self.mean
+        rate, offset = self.rate(iteration), position - self.mean
         covariance = (1 - rate) * (self.covariance + rate * jnp.outer(offset, offset))
         push = jnp.where(is_probe(iteration), -_SHARE * (_PERIOD - 1), 1) * probability
         # A step that is far too long is never accepted, but then the covariance shrinks.

@@ -1,7 +1,7 @@
 """A batch of PMMH chains on the devices, taken forward a chunk of steps at a time."""
 
 import dataclasses
-from functools import lru_cache, partial
+from functools import lru_cache, partial, singledispatch
 from typing import Any, NamedTuple
 
 import jax
@@ -50,12 +50,24 @@ def _to_end(kernel: PMMHKernel) -> PMMHKernel:
     return dataclasses.replace(kernel, _likelihood=ToEnd(kernel._likelihood))
 
 
+@singledispatch
+def begin(kernel: PMMHKernel, key: Array, position: Array) -> tuple[Any, Any, Any]:
+    """Give a chain's first state, adaptation and last hidden state. A kernel may have its own."""
+    adaptation = Adaptation.start(position)
+    state = _to_end(kernel)._start(key, position, adaptation.proposal())
+    return state._replace(path=state.path[0]), adaptation, state.path[1]
+
+
+@singledispatch
+def informed(kernel: PMMHKernel, covariance: Any, adaptation: Any) -> tuple[Any, Any]:
+    """Give an adaptation that knows the posterior's covariance, and its proposal."""
+    adaptation = adaptation._replace(covariance=jnp.asarray(covariance, float))
+    return adaptation, adaptation.proposal()
+
+
 def _start(kernel: PMMHKernel, batch: tuple[Array, Array]) -> tuple[PMMHState, Adaptation, Any]:
-    def one(seed: Array, position: Array) -> tuple[PMMHState, Adaptation, Any]:
-        adaptation = Adaptation.start(position)
-        key = jax.random.fold_in(as_threefry(seed), 0)
-        state = _to_end(kernel)._start(key, position, adaptation.proposal())
-        return state._replace(path=state.path[0]), adaptation, state.path[1]
+    def one(seed: Array, position: Array) -> Any:
+        return begin(kernel, jax.random.fold_in(as_threefry(seed), 0), position)
 
     return jax.vmap(one)(*batch)
 
@@ -65,11 +77,12 @@ def _proposes_independently(kernel: PMMHKernel) -> bool:
     return kernel._likelihood.looks_ahead and kernel._space.size <= _MOST_FREE
 
 
-def _iterate(kernel: PMMHKernel, seed: Array, chain: Chains) -> tuple[Chains, Any]:
+@singledispatch
+def iterate(kernel: PMMHKernel, key: Array, chain: Chains) -> tuple[Chains, Array]:
+    """Take one step, and learn from it in warm-up. Tell whether it was accepted."""
     state, adaptation, iteration = chain[:3]
     warming = iteration < chain.n_warmup
     proposal = jnp.where(warming & is_probe(iteration), 0, state.proposal)
-    key = jax.random.fold_in(as_threefry(seed), iteration + 1)
     independence = None
     if _proposes_independently(kernel):
         taken = ~warming & (chain.n_warmup >= _LEAST_WARMUP) & (iteration % 3 > 0)
@@ -82,10 +95,13 @@ def _iterate(kernel: PMMHKernel, seed: Array, chain: Chains) -> tuple[Chains, An
     choose = partial(jnp.where, warming & jnp.all(jnp.isfinite(factor)))
     adaptation, proposal = jax.tree.map(choose, (learnt, factor), (adaptation, state.proposal))
     current, last = moved._replace(proposal=proposal, path=moved.path[0]), moved.path[1]
-    chain = chain._replace(
-        current=current, adaptation=adaptation, iteration=iteration + 1, last=last
-    )
-    return chain, _draw(chain, info.accepted)
+    return chain._replace(current=current, adaptation=adaptation, last=last), info.accepted
+
+
+def _iterate(kernel: PMMHKernel, seed: Array, chain: Chains) -> tuple[Chains, Any]:
+    key = jax.random.fold_in(as_threefry(seed), chain.iteration + 1)
+    chain, accepted = iterate(kernel, key, chain)
+    return chain._replace(iteration=chain.iteration + 1), _draw(chain, accepted)
 
 
 def _draw(chain: Chains, accepted: Any) -> tuple[Any, ...]:

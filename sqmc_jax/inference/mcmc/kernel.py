@@ -26,6 +26,7 @@ from jax.typing import ArrayLike
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled, standard_promotion, static
 from sqmc_jax._support.numerics import matmul, vary_like
+from sqmc_jax._support.overloads import overloadable
 from sqmc_jax.data.series import Data
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import FilterFunction, sqmc
@@ -35,7 +36,7 @@ from sqmc_jax.inference.mcmc.adaptation import Independence
 from sqmc_jax.inference.target.likelihood import Estimable, Likelihood, WithPath
 from sqmc_jax.inference.target.parameters import Space
 
-_START_TRIES = 20
+START_TRIES = 20
 Target = TypeVar("Target", bound=Estimable)
 
 
@@ -109,7 +110,7 @@ class PMMHKernel(Generic[Target]):
             return self._estimate(path_key, position, new_seeds(seed_key, self._n_blocks), proposal)
 
         def has_failed(carry: tuple[Array, PMMHState]) -> Array:
-            return (carry[0] < _START_TRIES) & ~jnp.isfinite(carry[1].log_likelihood)
+            return (carry[0] < START_TRIES) & ~jnp.isfinite(carry[1].log_likelihood)
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, 0))
         blank = blank._replace(log_likelihood=jnp.full_like(blank.log_likelihood, -jnp.inf))
@@ -128,7 +129,7 @@ class PMMHKernel(Generic[Target]):
             )
         if not np.isfinite(state.log_likelihood).all():
             raise ValueError(
-                f"no finite likelihood estimate at the start, {_show(state)}, in {_START_TRIES} "
+                f"no finite likelihood estimate at the start, {_show(state)}, in {START_TRIES} "
                 "tries: start nearer the data, or use more particles"
             )
 
@@ -194,6 +195,7 @@ def check_blocks(n_blocks: Any, data: Data) -> int:
     return checks.check_count("n_blocks", n_blocks, maximum=len(data))
 
 
+@overloadable
 @standard_promotion
 def pmmh_kernel(
     model: Model,

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from sqmc_jax._support import checks
+from sqmc_jax.data.by_unit import is_by_unit
 from sqmc_jax.data.frames import components, joined
 from sqmc_jax.forecasting import Endings
 from sqmc_jax.inference.mcmc.chains import Chains
@@ -100,12 +101,16 @@ def to_arviz(draws: list[Any], stats: dict[str, Any]) -> Any:
     """Give dicts of draws, with the axes (chains, draws, ...), as ArviZ holds them."""
     arviz = checks.import_extra("arviz", "arviz")
     name = partial(jax.tree_util.keystr, simple=True, separator="_")
-    named = [(name(path[1:]), leaf) for path, leaf in jax.tree.leaves_with_path(draws)]
+    leaves = jax.tree.leaves_with_path(draws, is_leaf=is_by_unit)
+    named = [(name(path[1:]), leaf) for path, leaf in leaves]
     axes = [f"{own}_dim_{k}" for own, leaf in named for k in range(np.ndim(leaf) - 2)]
-    posterior = joined(named, taken=["chain", "draw", *axes])
-    groups = {"posterior": posterior, "sample_stats": stats}
+    units = [list(leaf.names) for _, leaf in named if is_by_unit(leaf)]
+    posterior = joined(named, taken=["chain", "draw", *axes, *["unit"] * len(units)])
+    dims = {own: ["unit"] for own, leaf in posterior.items() if is_by_unit(leaf)}
+    labels: Any = {"dims": dims, "coords": {"unit": units[0]}} if units else {}
+    groups = {"posterior": {x: np.asarray(posterior[x]) for x in posterior}, "sample_stats": stats}
     is_old = arviz.__version__.startswith("0.")
-    return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
+    return arviz.from_dict(**groups, **labels) if is_old else arviz.from_dict(groups, **labels)
 
 
 def faults_of(result: PMMHResult, n_blocks: int) -> list[str]:

@@ -17,14 +17,13 @@ from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.devices import check_devices, sharing
 from sqmc_jax._support.driver import Driver
-from sqmc_jax.data.series import telling_leaves
+from sqmc_jax._support.overloads import overloadable
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.filtering.randomness import step_seeds
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.fitting.result import FitResult
-from sqmc_jax.inference.mcmc.adaptation import Adaptation
-from sqmc_jax.inference.mcmc.chains import Chains, Stepper, blank_draws, centre
+from sqmc_jax.inference.mcmc.chains import Chains, Stepper, blank_draws, centre, informed
 from sqmc_jax.inference.mcmc.kernel import pmmh_kernel
 from sqmc_jax.inference.mcmc.result import PMMHResult, faults_of
 from sqmc_jax.inference.mcmc.starting import first_positions
@@ -51,6 +50,7 @@ def _check_continues(state: Any, checksum: int, n_warmup: Any, n_chains: Any, st
         )
 
 
+@overloadable
 @standard_promotion
 def pmmh(
     key: Array,
@@ -106,7 +106,7 @@ def pmmh(
         raise TypeError("pmmh cannot run under jit or vmap: use pmmh_kernel there")
     n_samples = checks.check_count("n_samples", n_samples)
     likelihood = kernel._likelihood
-    sizes: Any = telling_leaves(likelihood.data), likelihood.n_particles, kernel._n_blocks
+    sizes: Any = likelihood.marks, likelihood.n_particles, kernel._n_blocks
     checksum = fingerprint(likelihood.model, kernel._space, sizes, bool(keep_states))
     if state is not None:
         _check_continues(state, checksum, n_warmup, n_chains, starts)
@@ -120,7 +120,9 @@ def pmmh(
     if state is None:
         n_warmup = checks.check_count("n_warmup", 1000 if n_warmup is None else n_warmup, minimum=0)
         own = jax.random.fold_in(key, 2**20)
-        positions, covariance = first_positions(own, kernel._space, model, starts, n_chains)
+        positions, covariance = first_positions(
+            own, kernel._space, likelihood.model, starts, n_chains
+        )
     sizes = {
         "n_samples": n_samples,
         "n_chains": n_chains,
@@ -136,8 +138,8 @@ def pmmh(
         anchor = centre(positions) if unfitted else None
         current, adaptation, last = stepper.start(positions, anchor)
         if covariance is not None:
-            adaptation = adaptation._replace(covariance=0 * adaptation.covariance + covariance)
-            current = current._replace(proposal=jax.vmap(Adaptation.proposal)(adaptation))
+            adaptation, factors = jax.vmap(partial(informed, kernel, covariance))(adaptation)
+            current = current._replace(proposal=factors)
         per_chain = partial(np.full, n_chains)
         counts = per_chain(0, np.int32), per_chain(n_warmup, np.int32)
         state = Chains(current, adaptation, *counts, per_chain(checksum, np.uint32), anchor, last)

@@ -14,7 +14,7 @@ from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.forms.params import named_params
 from sqmc_jax.inference.fitting.result import FitResult
 from sqmc_jax.inference.mcmc.adaptation import Adaptation
-from sqmc_jax.inference.target.parameters import Space, as_floats
+from sqmc_jax.inference.target.parameters import Space
 from sqmc_jax.inference.target.starts import positions_of
 
 _SPREAD = 1.5  # standard errors, so that chains which agree have not just stayed together
@@ -30,11 +30,11 @@ def _slopes(space: Space, position: Any) -> Array:
 def _about(key: Array, space: Space, fitted: FitResult, count: int) -> tuple[Any, np.ndarray]:
     if fitted.objective.ndim != 2:
         raise ValueError("starts must be the result of one fit, not a batch of them")
-    known = {**named_params(fitted.model), **(fitted._inside or {})}
-    values = {name: as_floats(known[name]) for name in space.shapes if name in known}
+    values = space.arrays({**named_params(fitted.model), **(fitted._inside or {})})
     if (shapes := {x: jax.tree.map(jnp.shape, values[x]) for x in values}) != space.shapes:
         raise ValueError(f"starts is a fit of {shapes}, but the prior is for {space.shapes}")
-    centre, names = np.asarray(space.position(values), float), list(components(values))
+    centre = np.asarray(space.position(values), float)
+    names = list(components(space.values(jnp.asarray(centre))))
     errors = (
         {} if fitted.covariance is None else dict(zip(fitted.names, fitted._errors(), strict=True))
     )

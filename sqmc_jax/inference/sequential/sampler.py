@@ -15,6 +15,7 @@ from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.devices import check_devices
 from sqmc_jax._support.driver import Driver
+from sqmc_jax._support.overloads import overloadable
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.columns import with_columns
 from sqmc_jax.data.frames import components
@@ -149,6 +150,7 @@ def _joined(state: SMC2State, steps: Any, n_samples: int | None, checksum: int) 
     return jax.tree.map(lambda *parts: np.concatenate(parts), earlier, steps)
 
 
+@overloadable
 @standard_promotion
 def smc2(
     key: Array,

@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from sqmc_jax._support.checkpoint import Checkpoint
 from sqmc_jax._support.compiling import compiled
-from sqmc_jax.data.series import telling_leaves
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of
@@ -69,14 +68,14 @@ def open_checkpoint(
     """Give the checkpoint of a call, or None if it has no path. Options are text or numbers."""
     if path is None:
         return None
-    form, filter = lower(likelihood.model), likelihood.filter
-    behaviour = _behaviour(Bound(form, likelihood.data))
+    form, filter = lower(likelihood.specimen.model), likelihood.filter
+    behaviour = _behaviour(Bound(form, likelihood.specimen.data))
     settings = sorted(getattr(filter, "keywords", {}).items())
     name = getattr(getattr(filter, "func", filter), "__name__", type(filter).__name__)
     identity = {
         "key": digest(jax.random.key_data(key)),
-        "data": digest(telling_leaves(likelihood.data)),
-        "params": digest(form.params),
+        "data": digest(likelihood.marks),
+        "params": digest(likelihood.model.params),
         "model (or the params or data that it reads)": np.ravel(behaviour).tolist(),
         "proposal": str(proposal_of(form).looks_ahead),
         "n_particles": str(likelihood.n_particles),

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,7 +14,7 @@ from sqmc_jax._support.compiling import compiled, static
 from sqmc_jax._support.weighted import invert
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.columns import with_columns
-from sqmc_jax.data.series import Data
+from sqmc_jax.data.series import Data, own_length, telling_leaves
 from sqmc_jax.dist.base import draw_uniforms
 from sqmc_jax.filtering.filters import FilterFunction, check_filter, for_likelihood
 from sqmc_jax.filtering.preflight import Bound
@@ -40,12 +41,14 @@ class Estimable(Protocol):
         """Give the log of an estimate by the seeds of some blocks, and what is kept of its run."""
 
 
-def filter_key(seeds: Array, n_steps: int) -> Array | StepSeeds:
+def filter_key(seeds: Array, data: Data) -> Array | StepSeeds:
     """Give the filter's key for these blocks, which share the steps evenly."""
     if len(seeds) == 1:
         return as_threefry(seeds[0])
-    t = np.arange(n_steps)
-    keys = jax.vmap(jax.random.fold_in)(as_threefry(seeds[t * len(seeds) // n_steps]), t)
+    t = np.arange(len(data))
+    keys = jax.vmap(jax.random.fold_in)(
+        as_threefry(seeds[jnp.minimum(t * len(seeds) // own_length(data), len(seeds) - 1)]), t
+    )
     return StepSeeds(jax.random.key_data(keys))
 
 
@@ -86,7 +89,7 @@ class Likelihood:
         return filter(key, self.at(params), self.data, self.n_particles, **options)
 
     def _keeping(self, seeds: Array, params: Params, key: Array) -> tuple[FilterResult, Any]:
-        return self.run(filter_key(seeds, len(self.data)), params), None
+        return self.run(filter_key(seeds, self.data), params), None
 
     def estimate(self, seeds: Array, params: Params, key: Array) -> tuple[Array, Any]:
         run, path = self._keeping(seeds, params, key)
@@ -97,6 +100,16 @@ class Likelihood:
         run, path = self._keeping(seeds, params, key)
         last = invert(run.state.log_weights, draw_uniforms(key, ()))  # where any path ends
         return run.log_likelihood, (path, pick(run.state.particles, last))
+
+    @property
+    def specimen(self) -> "Likelihood":
+        """That of one series, on which to try the model."""
+        return self
+
+    @property
+    def marks(self) -> list[Any]:
+        """The arrays that tell its data from others."""
+        return telling_leaves(self.data)
 
     @property
     def clock(self) -> Clock:
@@ -124,7 +137,7 @@ class WithPath(Likelihood):
     """A likelihood that keeps, with each estimate, a path of the states from the same run."""
 
     def _keeping(self, seeds: Array, params: Params, key: Array) -> tuple[FilterResult, Any]:
-        run: Any = self.run(filter_key(seeds, len(self.data)), params, history=Genealogy())
+        run: Any = self.run(filter_key(seeds, self.data), params, history=Genealogy())
         path, key = trace_one_path(key, run.history), jax.random.fold_in(key, 1)
         return run, completed(key, self.at(params), self.data, path)
 

@@ -3,7 +3,7 @@
 import copy
 import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from sqmc_jax._support.checks import is_concrete
 from sqmc_jax._support.contents import Digest
+from sqmc_jax._tracing.dependence import depends_on
 from sqmc_jax.dist.composite import Joint, log_density
 from sqmc_jax.dist.support import shape_of
 from sqmc_jax.forms.feynman_kac import Model
@@ -45,17 +46,17 @@ def _depends_on_others(law: Any) -> bool:
 
 
 def draw_parameter(what: str, law: Any, shape: tuple[int, ...], key: Array) -> Array:
-    """Draw a parameter from a law, of which a scalar one serves each component."""
+    """Draw a parameter from a law, of which a smaller one serves each component, or row."""
     try:
         one = sample(law, key)
     except NotImplementedError:
         one = None
     if one is None:
         raise TypeError(f"{what} cannot be drawn from: give it `sample(key)`")
-    if jnp.ndim(one) or not shape:
+    if not (outer := shape[: max(len(shape) - jnp.ndim(one), 0)]):
         return one
-    draws: Any = jax.vmap(lambda key: sample(law, key))(jax.random.split(key, math.prod(shape)))
-    return draws.reshape(shape)
+    draws: Any = jax.vmap(lambda key: sample(law, key))(jax.random.split(key, math.prod(outer)))
+    return draws.reshape(*outer, *jnp.shape(one))
 
 
 class _Entry(NamedTuple):
@@ -73,6 +74,8 @@ class Space:
     A name may stand for a dict of parameters. The law of one may depend on earlier ones, and so
     may its support: the map is then triangular.
     """
+
+    _shares: Mapping[str, float] = {}  # by entry, of its log-prior and log-Jacobian, if not all
 
     def __init__(self, model: Model, prior: Any, bounds: Mapping[str, Any]) -> None:
         params = named_params(model)
@@ -129,10 +132,31 @@ class Space:
         other._identity = Digest([self._identity, "for a search"])
         return other
 
+    def sharing(self, names: Collection[str], share: float) -> "Space":
+        """Give the same parameters, with only a share of the terms of those named."""
+        other = copy.copy(self)
+        other._shares = {x: share for x in self._free_shapes if self.name_of(x) in names}
+        other._identity = Digest([self._identity, other._shares])
+        return other
+
+    def name_of(self, entry: str) -> str:
+        """Give the parameter that an entry, such as "rates.birth", is part of."""
+        return entry if entry in self.shapes else entry.partition(".")[0]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """By entry, in their order, the number of its coordinates."""
+        return {name: math.prod(shape) for name, shape in self._free_shapes.items()}
+
+    @property
+    def kinds(self) -> np.ndarray:
+        """A number for each coordinate, which is the same for those that have one range."""
+        return np.arange(self.size)
+
     @property
     def size(self) -> int:
         """The length of a position."""
-        return sum(map(math.prod, self._free_shapes.values()))
+        return sum(self.sizes.values())
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -180,12 +204,25 @@ class Space:
         """Give the parameters at an unconstrained position."""
         return self._at(position)[0]
 
-    def by_coordinate(self, flags: Mapping[str, Any]) -> np.ndarray:
-        """Spread one value for each array of parameters over that array's coordinates."""
-        found = jax.tree.leaves_with_path(flags)
-        named = {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in found}
-        sizes = [math.prod(shape) for shape in self._free_shapes.values()]
-        return np.repeat([named[name] for name in self._free_shapes], sizes)
+    def is_read(self, function: Callable[[dict[str, Any]], Any]) -> np.ndarray:
+        """Tell on which coordinates a function of the parameters depends."""
+        zeros = {name: jnp.zeros(shape) for name, shape in self._free_shapes.items()}
+
+        def reads(name: str) -> bool:
+            return depends_on(
+                lambda z: function(self._walk(free=zeros | {name: z})[0]), zeros[name]
+            )
+
+        return np.repeat([*map(reads, zeros)], [*self.sizes.values()])
+
+    def arrays(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """Give those of some params that move, as floats."""
+        return {name: as_floats(params[name]) for name in self.shapes if name in params}
+
+    def log_priors(self, values: Mapping[str, Any]) -> dict[str, Array]:
+        """Give by entry the log-density of each that has a prior."""
+        entries = self._walk(values)[1]
+        return {x: log_density(e.law, e.value) for x, e in entries.items() if e.law is not None}
 
     def position(self, values: Mapping[str, Any]) -> Array:
         """Give the unconstrained position of parameters, refusing any outside its support."""
@@ -210,11 +247,17 @@ class Space:
 
     def log_prior(self, position: Array) -> Array:
         """Give the prior's log-density, on the parameters' own scale."""
-        entries = [entry for entry in self._at(position)[1].values() if entry.law is not None]
-        return sum((log_density(entry.law, entry.value) for entry in entries), jnp.zeros(()))
+        entries = self._at(position)[1].items()
+        return self._total(
+            {x: log_density(e.law, e.value) for x, e in entries if e.law is not None}
+        )
 
     def log_jacobian(self, position: Array) -> Array:
         """Give the log-determinant of the map from a position to the parameters."""
-        entries = self._at(position)[1].values()
-        terms = (entry.transform.log_abs_det_jacobian(entry.free, entry.value) for entry in entries)
-        return sum((jnp.sum(term) for term in terms), jnp.zeros(()))
+        entries = self._at(position)[1].items()
+        return self._total(
+            {x: e.transform.log_abs_det_jacobian(e.free, e.value) for x, e in entries}
+        )
+
+    def _total(self, terms: Mapping[str, Any]) -> Array:
+        return sum((self._shares.get(x, 1) * jnp.sum(terms[x]) for x in terms), jnp.zeros(()))

@@ -73,8 +73,7 @@ def positions_of(
         lengths = [len(x) for x in jax.tree.leaves(given) if x.ndim]
         count = max(lengths, default=_N_DRAWN if laws else 1)
     count = check_count(count_name, count)
-    for name in space.shapes:
-        own = as_floats(named_params(model)[name])
+    for name, own in space.arrays(named_params(model)).items():
         own = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), own)
         wanted, found = (jax.tree.map(jnp.shape, x) for x in (own, given.setdefault(name, own)))
         if found != wanted:
