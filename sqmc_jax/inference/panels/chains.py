@@ -1,0 +1,138 @@
+"""`pmmh` on a panel: the warm-up of its three moves, and its result."""
+
+import dataclasses
+from functools import partial
+from typing import Any, NamedTuple, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sqmc_jax._support.numerics import matmul
+from sqmc_jax._support.overloads import overload
+from sqmc_jax.data.by_unit import is_by_unit
+from sqmc_jax.data.columns import with_columns
+from sqmc_jax.data.panel import Panel
+from sqmc_jax.forecasting import forecast
+from sqmc_jax.forms.feynman_kac import Model
+from sqmc_jax.inference.mcmc.adaptation import Adaptation, is_probe
+from sqmc_jax.inference.mcmc.chains import Chains, begin, informed, iterate
+from sqmc_jax.inference.mcmc.result import PMMHResult
+from sqmc_jax.inference.mcmc.sampler import pmmh
+from sqmc_jax.inference.panels.kernel import ByMove, PanelKernel
+from sqmc_jax.inference.sequential.sampler import smc2
+from sqmc_jax.panels.each import forecast_units, posteriors_of
+from sqmc_jax.panels.results import Units
+
+# With its random numbers kept, a shared step of no length is always accepted. One this short shows
+# what the noise allows.
+_SHORT = 0.1
+
+
+class PanelAdaptation(NamedTuple):
+    """What warm-up has learnt: the mean position, and an `Adaptation` for each move."""
+
+    mean: Array
+    moves: ByMove
+
+    def pooled(self) -> "PanelAdaptation":
+        return self
+
+
+def _seen_by_moves(kernel: PanelKernel, position: Array) -> ByMove:
+    """Give what each move learns from. The shared one sees the mean of the units' own too."""
+    local, moved = position[kernel._space.places], kernel._moved
+    parts = (local[:, np.array(x, int)] for x in (moved.own, kernel.order, moved.hyper))
+    own, shared, hyper = parts
+    seen = own, shared.mean(axis=0), hyper[0]
+    return ByMove._make(x if used else None for x, used in zip(seen, moved, strict=True))
+
+
+def _each(function: Any, *parts: ByMove) -> ByMove:
+    """Apply a function for each move that is made, and for the first one for each unit."""
+    ways = jax.vmap(function), function, function
+    return ByMove._make(None if x[0] is None else f(*x) for f, *x in zip(ways, *parts, strict=True))
+
+
+def _proposal(kernel: PanelKernel, moves: ByMove) -> ByMove:
+    own, shared, hyper = _each(Adaptation.proposal, moves)
+    own = jnp.zeros((len(kernel._space.places), 0, 0)) if own is None else own
+    return ByMove(own, None if shared is None else shared[:, : len(kernel._moved.shared)], hyper)
+
+
+@begin.register
+def _begin(kernel: PanelKernel, key: Array, position: Array) -> tuple[Any, Any, Any]:
+    moves = _each(Adaptation.start, _seen_by_moves(kernel, position))
+    state = kernel._start(key, position, _proposal(kernel, moves))
+    return state, PanelAdaptation(position, moves), state.last
+
+
+@informed.register
+def _informed(kernel: PanelKernel, covariance: Any, adaptation: Any) -> tuple[Any, Any]:
+    def knowing(own: Adaptation, root: Array) -> Adaptation:
+        return own._replace(covariance=matmul(root, root.T))
+
+    root = jnp.asarray(np.linalg.cholesky(covariance), float)
+    moves = _each(knowing, adaptation.moves, jax.vmap(partial(_seen_by_moves, kernel), 1, -1)(root))
+    return adaptation._replace(moves=moves), _proposal(kernel, moves)
+
+
+@iterate.register
+def _iterate(kernel: PanelKernel, key: Array, chain: Chains) -> tuple[Chains, Array]:
+    state, adaptation, iteration = chain[:3]
+    before: Any = adaptation
+    warming = iteration < chain.n_warmup
+    probing, (own, shared, hyper) = warming & is_probe(iteration), state.proposal
+    shared = None if shared is None else jnp.where(probing, _SHORT, 1) * shared
+    short = ByMove(jnp.where(probing, 0, own), shared, hyper)
+    moved, infos, info = kernel.sweep(key, state._replace(proposal=short))  # type: ignore[arg-type]
+    chances = ByMove._make(x and x.acceptance_probability for x in infos)
+    if chances.hyper is not None:  # which has no noise to probe
+        chances = chances._replace(hyper=jnp.where(probing, 1, chances.hyper))
+
+    def learn(own: Adaptation, seen: Array, chance: Array) -> Adaptation:
+        learnt = own.update(iteration, seen, chance)
+        usable = warming & jnp.all(jnp.isfinite(learnt.proposal()))
+        return jax.tree.map(partial(jnp.where, usable), learnt, own)
+
+    moves = _each(learn, before.moves, _seen_by_moves(kernel, moved.position), chances)
+    mean = before.mean + warming * Adaptation.rate(iteration) * (moved.position - before.mean)
+    current: Any = moved._replace(proposal=_proposal(kernel, moves))
+    after: Any = PanelAdaptation(mean, moves)
+    return chain._replace(current=current, adaptation=after, last=moved.last), info.accepted
+
+
+class PanelPMMHResult(PMMHResult):
+    """The draws for a panel, in which each unit's own parameters are `ByUnit`."""
+
+
+@overload(pmmh, Panel)
+def _pmmh(key: Array, model: Model, data: Panel, n_particles: int, **options: Any) -> Any:
+    found = pmmh.__wrapped__(key, model, data, n_particles, **options)  # type: ignore[attr-defined]
+    clocks = tuple(with_columns(found._clock[name], data[name]) for name in data)
+    return PanelPMMHResult(**vars(found) | {"_clock": Units(clocks, data.names)})
+
+
+@posteriors_of.register
+def _by_unit(posterior: PanelPMMHResult) -> dict[Any, PMMHResult]:
+    def of_unit(k: int, name: Any) -> PMMHResult:
+        samples = {x: own[name] if is_by_unit(own) else own for x, own in posterior.samples.items()}
+        last = jax.tree.map(lambda x: x[:, :, k], posterior._last)
+        whole = PMMHResult(**vars(posterior))
+        return dataclasses.replace(
+            whole, samples=samples, _last=last, _clock=posterior._clock[name]
+        )
+
+    return {name: of_unit(k, name) for k, name in enumerate(posterior._clock)}
+
+
+overload(forecast, PanelPMMHResult)(forecast_units)
+
+
+@overload(smc2, Panel)
+def _refuse(*args: Any, **options: Any) -> NoReturn:
+    raise TypeError(
+        "smc2 takes one series in the order of time, and cannot move so many parameters as a "
+        "panel's units have: use pmmh"
+    )
