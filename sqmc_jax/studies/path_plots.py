@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from sqmc_jax._support.checks import check_count, check_levels, import_extra
+from sqmc_jax._support.overloads import overloadable
 from sqmc_jax._support.weighted import weighted_quantiles
 from sqmc_jax.data.frames import components, index_of, labelled, observation_names
 from sqmc_jax.data.series import Data, as_data
@@ -56,7 +57,7 @@ def _following(data: Data | None, count: int) -> np.ndarray:
     return times[-1] + np.arange(1, count + 1) * (times[-1] - times[-2] if len(times) > 1 else 1)
 
 
-def _by_series(observations: Any, data: Data | None) -> tuple[dict[str, Any], dict[str, Any]]:
+def by_series(observations: Any, data: Data | None) -> tuple[dict[str, Any], dict[str, Any]]:
     """Give by name the series of some draws, as (steps, draws), and those of the data."""
     first = jax.tree.map(lambda x: x[:, 0], observations)
     names = [
@@ -69,32 +70,39 @@ def _by_series(observations: Any, data: Data | None) -> tuple[dict[str, Any], di
     return drawn, dict(zip(map(str, data._columns or names), columns, strict=False))
 
 
-def _chosen(series: Any, known: dict[str, Any], usual: Sequence[str]) -> list[str]:
+def chosen(series: Any, known: dict[str, Any], usual: Sequence[str]) -> list[str]:
+    """Check the names of the series to draw."""
     names = list(usual) if series is None else [series] if isinstance(series, str) else series
     if unknown := [name for name in names if name not in known]:
         raise ValueError(f"series must be among {list(known)}, got {unknown}")
     return list(names)
 
 
-def _draw_lines(ax: Any, times: np.ndarray, values: np.ndarray, label: str, **style: Any) -> None:
+def draw_lines(ax: Any, times: np.ndarray, values: np.ndarray, label: str, **style: Any) -> None:
     """Draw a line for each column, across the rows in which the series is not seen."""
     seen = ~np.isnan(values).all(axis=1)
     for line in ax.plot(times[seen], values[seen], **style)[:1]:
         line.set_label(label)
 
 
+def label_dates(ax: Any, times: np.ndarray, most: int = 8) -> None:
+    """Give an axis of dates a few short labels."""
+    if times.dtype.kind == "M":
+        dates = import_extra("matplotlib.dates", "plots")
+        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=2, maxticks=most))
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=most > 5))
+
+
 def _finish(axes: list[Any], names: list[str], times: np.ndarray) -> Any:
     spans = np.array([ax.get_xlim() for ax in axes])
     for ax, name in zip(axes, names, strict=True):
-        ax.set_ylabel(name)
-        ax.set_xlim(spans.min(), spans.max())
-        if times.dtype.kind == "M":
-            dates = import_extra("matplotlib.dates", "plots")
-            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+        ax.set(ylabel=name, xlim=(spans.min(), spans.max()))
+        label_dates(ax, times)
     axes[0].legend(fontsize="small")
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 
+@overloadable
 def forecast(
     result: Any,
     data: Any = None,
@@ -120,11 +128,11 @@ def forecast(
     )
     if np.ndim(result.log_weights) != 2:
         raise ValueError("result must be one forecast, not a batch of them")
-    drawn, seen = _by_series(result.observations, data)
+    drawn, seen = by_series(result.observations, data)
     states = components(result.states, 2)
     names = labelled(result.mean, result._labels) or [x or "state" for x in states]
     known = dict(zip(names, states.values(), strict=True)) | drawn
-    names = _chosen(series, known, list(drawn or known))
+    names = chosen(series, known, list(drawn or known))
     own = result._times and result._times.value
     times = _following(data, len(result.log_weights)) if own is None else _on_axis(own)
     bands, axes = sorted(check_levels(levels) or (), reverse=True), grid_of(len(names), ax)
@@ -149,11 +157,12 @@ def forecast(
                 "label": f"{level:.0%}",
             }
             own_ax.fill_between(times[rows], low, high, **style)
-        _draw_lines(own_ax, times, known[name][:, alive], "paths", color="C1", linewidth=0.6)
-        _draw_lines(own_ax, times, points[:, :1], "median", color="C0")
+        draw_lines(own_ax, times, known[name][:, alive], "paths", color="C1", linewidth=0.6)
+        draw_lines(own_ax, times, points[:, :1], "median", color="C0")
     return _finish(axes, names, times)
 
 
+@overloadable
 def simulations(
     key: Any,
     model: Any,
@@ -171,11 +180,11 @@ def simulations(
     states, drawn = jax.tree.map(
         lambda *x: np.stack(x, 1), *(simulate(k, model, data) for k in keys)
     )
-    drawn, seen = _by_series(drawn, data)
+    drawn, seen = by_series(drawn, data)
     known = {name or "state": x for name, x in components(states, 2).items()} | drawn
-    names, times = _chosen(series, known, list(drawn or known)), times_of(data)
+    names, times = chosen(series, known, list(drawn or known)), times_of(data)
     for name, own in zip(names, axes := grid_of(len(names), ax), strict=True):
-        _draw_lines(own, times, known[name], "simulated", color="C0", alpha=0.35, linewidth=0.8)
+        draw_lines(own, times, known[name], "simulated", color="C0", alpha=0.35, linewidth=0.8)
         if name in seen:
             own.plot(times, seen[name], ".", color="black", markersize=5, label="data")
     return _finish(axes, names, times)

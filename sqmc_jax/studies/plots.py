@@ -10,6 +10,7 @@ from sqmc_jax._support.checks import check_count, check_option, import_extra
 from sqmc_jax.data.frames import components
 from sqmc_jax.qmc import hilbert_decode
 from sqmc_jax.studies.compare import Comparison
+from sqmc_jax.studies.panel_plots import panel
 from sqmc_jax.studies.path_plots import forecast, simulations
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "gain_violins",
     "hilbert_curve",
     "mean_band",
+    "panel",
     "profile",
     "residuals",
     "searches",
