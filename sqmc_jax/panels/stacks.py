@@ -147,7 +147,8 @@ class Stacks:
         own = [k for k, place in enumerate(self.places) if place.stack == stack]
         return sorted(own, key=lambda k: self.places[k].row)
 
-    def _policies(self, policies: Units | None, number: int) -> Any:
+    def policies_in(self, number: int, policies: Units | None) -> Any:
+        """Give the policies of one stack's units, stacked likewise."""
         if policies is None:
             return None
         if (policies.names, policies._places) == (self.names, self.places):
@@ -176,7 +177,7 @@ class Stacks:
             places = np.array(self._members(number))
             given = (
                 rows,
-                self._policies(policies, number),
+                self.policies_in(number, policies),
                 *jax.tree.map(lambda x, k=places: x[k], own),
             )
             if devices is None:  # a gradient runs each unit again, in place of holding them all

@@ -20,6 +20,8 @@ from sqmc_jax.inference.target.parameters import Space
 _REFITS = (1 / 8, 1 / 4, 1 / 2, 3 / 4)  # the shares of warm-up after which a policy is fitted anew
 _LEAST_WARMUP, _MOST_FREE = 200, 8  # steps and components, for independence proposals
 _NOISY = 0.5  # the sd of an estimate above which a policy that was given is compared with a new one
+_REACH = 1.5  # of the axes along which a policy follows, in sds of the posterior
+_MOST_VARIANCE = 25  # that one position may add, as policies are compared
 _N_PAIRS = 8  # of estimates for each chain, to measure their noise
 
 
@@ -33,6 +35,7 @@ class Chains(NamedTuple):
         n_warmup: The length of warm-up.
         fingerprint: A checksum of what the kept estimates depend on.
         anchor: The position at which a twisted model's policy was fitted, unless it is the user's.
+            Further rows are the axes along which it follows the parameters.
         last: A hidden state at the end of the data, from each chain's accepted run.
     """
 
@@ -132,11 +135,27 @@ def _programs(devices: tuple[Any, ...], size: int) -> tuple[Any, Any]:
 
 
 def _anchored(kernel: PMMHKernel, anchor: Any) -> PMMHKernel:
-    """Give the kernel with a policy fitted at a position, which each chain has a copy of."""
+    """Give the kernel with a policy fitted at an anchor, which each chain has a copy of.
+
+    With no axes of its own it has a drift of zero, so that one program serves.
+    """
+
+    def policy_at(position: np.ndarray) -> Any:
+        return kernel._likelihood.policy_at(kernel._space.values(jnp.asarray(position, float)))
+
+    axes = kernel._plain_axes
     if anchor is None:
-        return kernel
-    policy = kernel._likelihood.policy_at(kernel._space.values(jnp.asarray(anchor[0])))
-    return dataclasses.replace(kernel, _likelihood=kernel._likelihood.with_policy(policy))
+        origin, own, policy = 0 * axes[0], [], kernel._likelihood.model.policy
+    else:
+        origin, *own = np.atleast_2d(anchor[0])
+        policy = policy_at(origin)
+    ends = [(policy_at(origin + x), policy_at(origin - x)) for x in own] or [(policy,) * 2] * len(
+        axes
+    )
+    steering = policy, kernel._drift(policy, ends, origin, np.array(own or axes))
+    return dataclasses.replace(
+        kernel, _likelihood=kernel._likelihood.with_policy(None), _steering=steering
+    )
 
 
 def centre(positions: Any) -> np.ndarray:
@@ -161,10 +180,10 @@ class Stepper:
     ) -> None:
         self._given, self._seeds, self._size = kernel, seeds, size
         self._start, self._advance = _programs(devices, size)
-        self._anchor, self._kernel = None, kernel
+        self._anchor, self._kernel = np.nan, kernel
 
     def _kernel_at(self, anchor: Any) -> PMMHKernel:
-        if not np.array_equal(anchor, self._anchor):  # type: ignore[arg-type]
+        if self._given._likelihood.looks_ahead and not np.array_equal(anchor, self._anchor):
             self._kernel, self._anchor = _anchored(self._given, anchor), anchor
         return self._kernel
 
@@ -174,8 +193,8 @@ class Stepper:
         self._given._check_start(current)
         return current, adaptation, last
 
-    def _noise(self, positions: np.ndarray, anchor: Any, done: int) -> float:
-        """Give an estimate's sd over positions, as (chains, some, size), by two runs at each."""
+    def _variances(self, positions: np.ndarray, anchor: Any, done: int) -> np.ndarray:
+        """Give an estimate's variance at positions, as (chains, some, size), by two runs each."""
         kernel = self._kernel_at(anchor)
         random = np.random.default_rng([*np.asarray(self._seeds[0]).tolist(), done])
         seeds = random.integers(
@@ -186,24 +205,38 @@ class Stepper:
             for k, pair in enumerate(seeds)
         ]
         with np.errstate(invalid="ignore"):
-            variance = np.var(np.array(runs, float), axis=1, ddof=1).mean()
-        return float(np.sqrt(variance)) if np.isfinite(variance) else np.inf
+            return np.nan_to_num(np.var(np.array(runs, float), axis=1, ddof=1), nan=np.inf)
 
     def noise_among(self, samples: Any, chains: Chains) -> float:
         """Measure the estimate's sd at some of the draws."""
         n_draws = jax.tree.leaves(samples)[0].shape[1]
         index = np.linspace(0, n_draws - 1, _N_PAIRS).astype(int)
         positions = _positions(self._given._space, jax.tree.map(lambda x: x[:, index], samples))
-        return self._noise(np.asarray(positions), chains.anchor, int(chains.iteration[0]))
+        done = int(chains.iteration[0])
+        return float(np.sqrt(self._variances(np.asarray(positions), chains.anchor, done).mean()))
 
     def _refitted(self, chains: Chains, done: int) -> Chains:
-        """Fit the policy where the chains are, unless the user's own serves there."""
-        anchor = centre(chains.adaptation.mean)
-        if chains.anchor is None:
-            positions = np.repeat(chains.current.position[:, None], _N_PAIRS, axis=1)
-            noise = self._noise(positions, None, done)
-            if noise < _NOISY or noise < 2 * self._noise(positions, anchor, done):
-                return chains
+        """Fit the policy where the chains are, unless the user's own serves there.
+
+        It follows the parameters if that helps, a little beyond where the chains have been.
+        """
+        anchor, axes = centre(chains.adaptation.mean), _REACH * self._given._axes(chains.adaptation)
+        normals = np.random.default_rng(done).normal(size=(len(anchor), _N_PAIRS, len(axes)))
+
+        def noise_of(anchor: Any) -> float:
+            variances = self._variances(origin + normals @ axes, anchor, done)
+            return np.sqrt(np.minimum(variances, _MOST_VARIANCE).mean())
+
+        origin = anchor[0]
+        given = np.inf if chains.anchor is not None else noise_of(None)
+        if given < _NOISY:
+            return chains
+        if (noise := noise_of(anchor)) > _NOISY / 2:
+            following = np.repeat(np.vstack([origin, axes])[None], len(anchor), axis=0)
+            if (other := noise_of(following)) < noise:
+                anchor, noise = following, other
+        if given < 2 * noise:
+            return chains
         current, _, last = self.start(chains.current.position, anchor)
         current = current._replace(proposal=chains.current.proposal)
         return chains._replace(current=current, anchor=anchor, last=last)

@@ -35,6 +35,7 @@ from sqmc_jax.forms.params import check_names, named_params
 from sqmc_jax.inference.mcmc.adaptation import Independence
 from sqmc_jax.inference.target.likelihood import Estimable, Likelihood, WithPath
 from sqmc_jax.inference.target.parameters import Space
+from sqmc_jax.proposals.drift import drift_of
 
 START_TRIES = 20
 Target = TypeVar("Target", bound=Estimable)
@@ -87,6 +88,7 @@ class PMMHKernel(Generic[Target]):
     _likelihood: Target
     _space: Space = static()
     _n_blocks: int = static()
+    _steering: Any = None  # a policy with its `Drift`, if it is to follow the parameters
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_likelihood" not in state:  # formats 1 and 2 hold its fields
@@ -94,9 +96,32 @@ class PMMHKernel(Generic[Target]):
             state["_likelihood"] = (WithPath if state.pop("_keep_states") else Likelihood)(*parts)
         vars(self).update(state)
 
+    def _at(self, position: Array) -> Any:
+        """Give the likelihood, with the policy for a position."""
+        whole: Any = self._likelihood
+        return whole if self._steering is None else whole.with_policy(self._policy_at(position))
+
+    def _policy_at(self, position: Array) -> Any:
+        policy, drift = self._steering
+        return drift.moved(policy, position)
+
+    def _drift(self, centre: Any, ends: list[Any], origin: np.ndarray, axes: np.ndarray) -> Any:
+        return drift_of(centre, ends, origin, axes)
+
+    @property
+    def _plain_axes(self) -> np.ndarray:
+        return np.eye(self._space.size)
+
+    def _axes(self, adaptation: Any) -> np.ndarray:
+        """Give steps of about the posterior's sd, as rows, from all the chains' adaptations."""
+        covariance = np.asarray(adaptation.pooled().covariance[0], float)
+        sds = np.sqrt(np.diag(covariance))
+        sizes, axes = np.linalg.eigh(covariance / np.outer(sds, sds))
+        return (sds[:, None] * axes * np.sqrt(np.maximum(sizes, 0))).T
+
     def _estimate(self, key: Array, position: Array, seeds: Array, proposal: Array) -> PMMHState:
         params = self._space.values(position)
-        log_likelihood, path = self._likelihood.estimate(seeds, params, key)
+        log_likelihood, path = self._at(position).estimate(seeds, params, key)
         return PMMHState(params, position, log_likelihood, seeds, proposal, path)
 
     def _log_target(self, state: PMMHState) -> Array:

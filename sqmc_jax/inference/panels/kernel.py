@@ -7,6 +7,7 @@ SQMC most of the noise of the sum cancels. Last those that only the prior reads 
 
 import dataclasses
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -39,6 +40,7 @@ from sqmc_jax.inference.target.influence import read_by
 from sqmc_jax.inference.target.likelihood import Likelihood
 from sqmc_jax.panels.results import total_of
 from sqmc_jax.panels.stacks import Stack
+from sqmc_jax.proposals.drift import Drift, drift_of
 
 _N_FREE_MOVES = 8  # in a sweep, of the parameters that cost no run
 
@@ -87,14 +89,53 @@ class PanelKernel(PMMHKernel[Any]):
     """The `init` and `step` of a panel. `_moved` has the coordinates, of one unit, of each move."""
 
     _space: Any = static()
-    _moved: ByMove = static()
+    _moved: ByMove = static(ByMove((), (), ()))
 
     def _state(self, position: Array, seeds: Array, proposal: ByMove, *runs: Any) -> PanelState:
         params, flat = self._space.values(position), seeds.reshape(-1, 2)
         return PanelState(params, position, total_of(runs[0]), flat, proposal, None, *runs)
 
+    def _policy_at(self, position: Array) -> Any:
+        (policies, drifts), local = self._steering, position[self._space.places]
+        stacks, move = self._likelihood.data, jax.vmap(Drift.moved)
+        parts = enumerate(zip(stacks.stacks, drifts, strict=True))
+        return stacks.by_name(
+            [
+                move(drift, stacks.policies_in(k, policies), local[own.places])
+                for k, (own, drift) in parts
+            ]
+        )
+
+    def _drift(self, centre: Any, ends: list[Any], origin: np.ndarray, axes: np.ndarray) -> Any:
+        """Give one for each stack, with its units on the first axis."""
+        stacks, drifts = self._likelihood.data, []
+        for number, stack in enumerate(stacks.stacks):
+            own, places = partial(stacks.policies_in, number), self._space.places[stack.places]
+            pairs = [(own(ahead), own(behind)) for ahead, behind in ends]
+            drifts.append(
+                jax.vmap(drift_of, (0, 0, 0, 1))(
+                    own(centre), pairs, origin[places], axes[:, places]
+                )
+            )
+        return drifts
+
+    @property
+    def _plain_axes(self) -> np.ndarray:
+        """Each moves one coordinate that the model reads, of all the units at once."""
+        return 1.0 * (
+            np.array([*self._moved.shared, *self._moved.own])[:, None] == self._space.kinds
+        )
+
+    def _axes(self, adaptation: Any) -> np.ndarray:
+        sds = np.zeros(self._space.places.shape)
+        for moved, learnt in zip(self._moved[:2], adaptation.moves[:2], strict=True):
+            if moved:
+                variances = np.diagonal(np.mean(learnt.covariance, axis=0), axis1=-2, axis2=-1)
+                sds[:, moved] = np.sqrt(variances[..., : len(moved)])
+        return self._plain_axes * self._space.gathered(sds)
+
     def _runs(self, key: Array, position: Array, seeds: Array) -> Any:
-        whole, count = self._likelihood, len(self._space.places)
+        whole, count = self._at(position), len(self._space.places)
         blank = Likelihood(None, None, whole.n_particles, whole.filter)  # type: ignore[arg-type]
         model = whole.at(self._space.values(position))
         own = seeds.reshape(count, -1, 2), jax.random.split(key, count)
@@ -256,4 +297,4 @@ def _panel_kernel(
     jax.eval_shape(look, Bound(lower(series.model), series.data))
     masks = space.is_own, ~space.is_own & found[0], ~space.is_own & ~found[0]
     moved = ByMove._make(tuple(np.flatnonzero(mask).tolist()) for mask in masks)
-    return PanelKernel(likelihood, space, check_blocks(n_blocks, series.data), moved)
+    return PanelKernel(likelihood, space, check_blocks(n_blocks, series.data), _moved=moved)

@@ -149,3 +149,6 @@ class ToEnd(NamedTuple):
 
     def estimate(self, seeds: Array, params: Params, key: Array) -> tuple[Array, Any]:
         return self.likelihood.estimate_to_end(seeds, params, key)
+
+    def with_policy(self, policy: Policy) -> "ToEnd":
+        return ToEnd(self.likelihood.with_policy(policy))
