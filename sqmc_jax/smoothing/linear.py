@@ -24,7 +24,13 @@ def smooth_along(
     given, n = partial(linear.given_path, prepared.model.params, prepared.steps), len(log_weights)
     swap = partial(jax.tree.map, lambda x: jnp.swapaxes(x, 0, 1))
     batch = max(k for k in range(1, _BATCH + 1) if n % k == 0)
-    found = lax.map(lambda at: given(*at), (jax.random.split(key, n), swap(xs)), batch_size=batch)
+    # By hand, as `batch_size` fails on the empty covariances of a series of one step.
+    rows = jax.tree.map(
+        lambda x: x.reshape(-1, batch, *x.shape[1:]), (jax.random.split(key, n), swap(xs))
+    )
+    found = jax.tree.map(
+        lambda x: lax.collapse(x, 0, 2), lax.map(lambda at: jax.vmap(given)(*at), rows)
+    )
     means, variances, lags, draws = swap(found)
     mean, *between = path_moments((xs, means), log_weights)
 

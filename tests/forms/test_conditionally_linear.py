@@ -143,3 +143,10 @@ def test_a_part_that_is_not_linear_or_gaussian_is_named(name, law, message):
 def test_there_is_no_automatic_proposal():
     with pytest.raises(TypeError, match="whole Kalman filter"):
         sq.twisted(SWITCHING)
+
+
+def test_one_step_is_smoothed_as_it_is_filtered():
+    data = sq.Data(Y[:1], PUSHES[:1])
+    smoothed = sq.smooth(KEY, SWITCHING, data, 128, filter=sq.smc)
+    filtered = sq.smc(KEY, SWITCHING, data, 128)
+    np.testing.assert_allclose(smoothed.mean[1], filtered.mean[1], atol=1e-5)
