@@ -124,6 +124,8 @@ def simulate(
     if isinstance(model, SubstepModel):
         model = model.replace(construction="forward")
     form, clock = with_whole_state(model) if state is None else lower(model), None
+    if form._structure.observe is None:  # its potentials have no say, and may need step.y
+        form = form.replace(initial_log_potential=None, log_potential=None, log_lookahead=None)
     if state is not None:
         check_state(state)
         clock = state._clock

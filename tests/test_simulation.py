@@ -34,3 +34,14 @@ def test_a_simulation_goes_on_from_a_state():
     assert_mean((y - exact.mean[-2:]) ** 2, exact.variance[-2:] + 1)
     with pytest.raises(TypeError, match="`state` of a filter"):
         sq.simulate(KEY, AR1, 2, state=exact)
+
+
+def test_a_hand_written_form_is_simulated_though_its_potential_reads_y():
+    form = sq.FeynmanKac(
+        initial=lambda p, u, step: 1.0,
+        transition=lambda p, x, u, step: 2 * x,
+        log_potential=lambda p, _, x, step: -((x - step.y) ** 2),
+        initial_dim=0,
+        transition_dim=0,
+    )
+    assert sq.simulate(KEY, form, 3)[0].tolist() == [1, 2, 4]
