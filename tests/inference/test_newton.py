@@ -170,7 +170,7 @@ class Regression:
         answer = None
         while True:
             try:
-                points, seeds, _, by_step = search.send(answer)
+                points, seeds, _, by_step, _ = search.send(answer)
             except StopIteration as stop:
                 return stop.value
             self.n_runs += len(points) * len(seeds)

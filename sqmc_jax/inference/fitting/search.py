@@ -295,6 +295,7 @@ class Fit:
         self._likelihood = value - surface.problem.log_priors(best.point[None])[0], error
         if assess:
             self.verdict = surface.follow(self._judge(partial(slopes_at, surface.problem)))
+            self._stops[self._best_start] = "not converged" if self.verdict.fault else "converged"
 
     def _judge(self, slopes: Slopes) -> Search[Verdict]:
         return (judge if self.best.local else judge_unclimbed)(self.best, slopes, self._ends)
