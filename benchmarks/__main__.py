@@ -39,6 +39,7 @@ SECTIONS = {
         fitting.fit_school,
         fitting.fit_dhaka,
         fitting.fit_london,
+        fitting.cores,
         panels.panel_fit,
         panels.panel_towns,
         speed.devices,

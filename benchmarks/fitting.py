@@ -4,7 +4,7 @@ import json
 import subprocess
 import sys
 
-from benchmarks.harness import ROOT, Worker, table
+from benchmarks.harness import ROOT, Worker, in_new_process, pythons, table
 from benchmarks.published import has_pypomp
 
 PYTHON, SEED = ROOT / ".venv-pypomp" / "bin" / "python", 0
@@ -39,3 +39,20 @@ def fit_dhaka():
 
 def fit_london():
     _compare("london")
+
+
+def cores():
+    rows = []
+    for python in pythons():
+        one, two = (in_new_process(python, "cores", count) for count in (1, 2))
+        for name in one:
+            pairs = zip(one[name], two[name], strict=True)
+            rows.append(
+                [
+                    python.parents[1].name,
+                    name,
+                    *(f"{a:.1f} / {b:.1f} = {a / b:.2f}" for a, b in pairs),
+                ]
+            )
+    header = ["environment", "call", "the first", "the same again"]
+    table("The school: seconds on one core over those on two", header, rows)

@@ -41,6 +41,12 @@ class Worker:
         return np.array(seconds), np.array(estimates)
 
 
+def in_new_process(python, script, *task):
+    """Give what a worker prints for one task."""
+    path = ROOT / "benchmarks" / "workers" / f"run_{script}.py"
+    return json.loads(subprocess.check_output([python, path, json.dumps(task)]))
+
+
 @cache
 def peer(library, script=None):
     return Worker(ROOT / f".venv-{library}" / "bin" / "python", script or library)

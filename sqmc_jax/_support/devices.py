@@ -1,10 +1,15 @@
-"""Spreading a batch over devices, in one process or several."""
+"""Spreading a batch over devices, in one process or several, or over the cores of a CPU."""
 
+import contextlib
+import contextvars
+import os
 from collections.abc import Callable, Sequence
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -12,6 +17,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from sqmc_jax._support.compiling import compiled
 
 _AXIS = "batch"
+_MOST_THREADS = 8  # as each holds Python's lock for a while, more would mostly wait
+# JAX's settings that a `with` changes for its own thread alone.
+_SETTINGS: Any = (
+    jax.enable_x64,
+    jax.default_matmul_precision,
+    jax.threefry_partitionable,
+    jax.debug_nans,
+)
 
 
 def check_devices(devices: Sequence[Any] | None) -> tuple[Any, ...]:
@@ -20,6 +33,15 @@ def check_devices(devices: Sequence[Any] | None) -> tuple[Any, ...]:
     if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
         raise TypeError(f"devices must be some of jax.devices(), got {devices!r}")
     return chosen
+
+
+def workers(devices: Sequence[Any] | None) -> tuple[Any, ...]:
+    """Give the same, but by default a lone CPU device once for each core that we may use."""
+    chosen = check_devices(devices)
+    if devices is not None or len(chosen) > 1 or chosen[0].platform != "cpu":
+        return chosen
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return chosen * min(cores or 1, _MOST_THREADS)
 
 
 def sharing(devices: tuple[Any, ...], count: int) -> tuple[Any, ...]:
@@ -31,13 +53,50 @@ def _is_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_MOST_THREADS, "sqmc_jax")
+
+
+def _in_threads(program: Callable[[Any, Any], Any], count: int) -> Callable[[Any, Any], Any]:
+    """Run parts of a batch from so many threads, which XLA lets compute side by side."""
+    seen = set()
+
+    def run(shared: Any, batch: Any) -> Any:
+        settings, size = [x.value for x in _SETTINGS], len(jax.tree.leaves(batch)[0]) // count
+
+        def part(k: int) -> Any:
+            with contextlib.ExitStack() as stack:
+                for setting, value in zip(_SETTINGS, settings, strict=True):
+                    stack.enter_context(setting(value))
+                return program(shared, jax.tree.map(lambda x: x[k * size : (k + 1) * size], batch))
+
+        def start(k: int) -> Any:
+            return _pool().submit(contextvars.copy_context().run, part, k)
+
+        batch = jax.tree.map(lambda x: x if _is_key(x) else np.asarray(x), batch)
+        leaves, structure = jax.tree.flatten((shared, batch))
+        parts, kind = [start(0)], hash((structure, *map(np.shape, leaves), *settings))
+        if kind not in seen:  # so that the user's functions are traced once, and by one thread
+            parts[0].result()
+            seen.add(kind)
+        parts += map(start, range(1, count))
+        found = [own.result() for own in parts]
+        return jax.tree.map(lambda *x: (jnp if _is_key(x[0]) else np).concatenate(x), *found)
+
+    return run
+
+
 def shard(
     function: Callable[[Any, Any], Any], devices: tuple[Any, ...]
 ) -> Callable[[Any, Any], Any]:
     """Compile `function(shared, batch)` so that each device takes a part of the batch.
 
-    The result takes and gives NumPy arrays, and every process gets all of the output.
+    The result takes and gives NumPy arrays, and every process gets all of the output. A device
+    that is given several times takes as many parts at once.
     """
+    if len(devices) > 1 == len(set(devices)):
+        return _in_threads(shard(function, devices[:1]), len(devices))
     mesh, whole, part = Mesh(np.array(devices), (_AXIS,)), PartitionSpec(), PartitionSpec(_AXIS)
 
     @compiled(0)

@@ -10,7 +10,7 @@ from jax import Array
 
 from sqmc_jax._support.checks import as_key, is_concrete, is_eager
 from sqmc_jax._support.compiling import compiled, static
-from sqmc_jax._support.devices import check_devices
+from sqmc_jax._support.devices import workers
 from sqmc_jax._support.overloads import overload
 from sqmc_jax.data.columns import with_columns
 from sqmc_jax.data.panel import Naming, Panel
@@ -55,9 +55,7 @@ def _filter_all(
 ) -> tuple[PanelResult, Units]:
     call = _Call(as_key(key), dataclasses.replace(filter, proposal=proposal_of(model)))
     if is_eager():
-        parts = stacks.by_stack(
-            _filter_unit, call, model, (), filter.n_particles, check_devices(None)
-        )
+        parts = stacks.by_stack(_filter_unit, call, model, (), filter.n_particles, workers(None))
     else:
         parts = _filter_traced(call, model, stacks)
     results, vitals = map(list, zip(*parts, strict=True))
@@ -114,7 +112,7 @@ def fit_policies(model: Model, stacks: Stacks) -> Units:
     on_devices = partial(
         stacks.by_stack, _policy_of_unit, None, form := twisted(model), (), _PILOTS
     )
-    parts = on_devices(check_devices(None)) if is_eager() else _policies_traced(form, stacks)
+    parts = on_devices(workers(None)) if is_eager() else _policies_traced(form, stacks)
     return stacks.by_name(parts)
 
 

@@ -15,7 +15,7 @@ from sqmc_jax._support import checks
 from sqmc_jax._support.checkpoint import Journal, StaleJournalError
 from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import compiled, standard_promotion
-from sqmc_jax._support.devices import check_devices
+from sqmc_jax._support.devices import workers
 from sqmc_jax._support.driver import Driver
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import FilterFunction, sqmc
@@ -116,7 +116,7 @@ class Call(NamedTuple):
     ) -> tuple[Fit, bool]:
         """Let some work take a `Fit` on. Give that, and whether Ctrl-C ended it."""
         key, problem, positions, (method, optimizer, n_steps), most = self
-        devices, checkpoint = check_devices(devices), None
+        devices, checkpoint = workers(devices), None
         if path is not None:
             options |= {"method": method, "n_steps": str(n_steps), "max_particles": str(most)}
             options |= {
@@ -204,7 +204,7 @@ def fit(
             by; 64 times `n_particles` by default.
         filter: `sqmc`, `smc`, or a `functools.partial` of one.
         assess: Whether to judge convergence and find the standard errors.
-        devices: The devices to use; all by default.
+        devices: The devices to use; by default all, or all the cores of a CPU.
         progress: Whether to show a progress bar in a long fit.
         checkpoint: A file in which to keep the progress. The same call goes on from it.
 

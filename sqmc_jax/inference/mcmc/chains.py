@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.devices import shard
+from sqmc_jax.filtering.lanes import in_lanes
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.inference.mcmc.adaptation import Adaptation, is_probe
 from sqmc_jax.inference.mcmc.kernel import PMMHKernel, PMMHState
@@ -123,7 +124,9 @@ def _advance(size: int, shared: tuple[PMMHKernel, Array], batch: tuple[Array, Ch
     (kernel, count), (seeds, chains) = shared, batch
 
     def step(i: Array, carry: tuple[Chains, Any]) -> tuple[Chains, Any]:
-        chains, draw = jax.vmap(partial(_iterate, kernel))(seeds, carry[0])
+        chains, draw = in_lanes(
+            partial(_iterate, kernel), (seeds, carry[0]), kernel._likelihood.n_particles
+        )
         return chains, jax.tree.map(lambda draws, new: draws.at[:, i].set(new), carry[1], draw)
 
     return lax.fori_loop(0, count, step, (chains, blank_draws(chains, size, jnp)))

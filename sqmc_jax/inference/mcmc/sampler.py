@@ -15,7 +15,7 @@ from sqmc_jax._support import checks
 from sqmc_jax._support.checkpoint import Checkpoint
 from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import standard_promotion
-from sqmc_jax._support.devices import check_devices, sharing
+from sqmc_jax._support.devices import sharing, workers
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._support.overloads import overloadable
 from sqmc_jax.dist.composite import Joint
@@ -93,7 +93,7 @@ def pmmh(
             every chain starts at the model's params.
         state: The `state` of an earlier result, to go on from there, finishing any warm-up.
             With the same key the two runs give what one long run gives.
-        devices: The devices to use; all by default.
+        devices: The devices to use; by default all, or all the cores of a CPU.
         progress: Whether to show a progress bar.
         checkpoint: A file in which to keep the progress. The same call goes on from it.
 
@@ -112,7 +112,7 @@ def pmmh(
         _check_continues(state, checksum, n_warmup, n_chains, starts)
         n_chains = len(state.iteration)
     n_chains = checks.check_count("n_chains", 4 if n_chains is None else n_chains)
-    devices = sharing(check_devices(devices), n_chains)
+    devices = sharing(workers(devices), n_chains)
     work = likelihood.n_particles * len(likelihood.data) * n_chains // len(devices)
     size = min(max(_WORK_PER_CHUNK // work, 1), _MAX_CHUNK)
     seeds = step_seeds(key := checks.as_key(key), jnp.arange(n_chains))

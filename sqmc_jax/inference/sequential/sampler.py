@@ -13,7 +13,7 @@ from jax import Array
 from sqmc_jax._support import checks
 from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import compiled, standard_promotion
-from sqmc_jax._support.devices import check_devices
+from sqmc_jax._support.devices import workers
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._support.overloads import overloadable
 from sqmc_jax.data.clock import Clock
@@ -181,7 +181,7 @@ def smc2(
             With the same key the two stretches give what one long run gives.
         max_particles: The most that N may grow to; by default 64 times `n_particles`.
         memory_budget: The bytes of working memory on each device.
-        devices: The devices to use; all by default.
+        devices: The devices to use; by default all, or all the cores of a CPU.
         progress: Whether to show a progress bar.
         checkpoint: A file in which to keep the progress. The same call goes on from it.
 
@@ -198,7 +198,7 @@ def smc2(
         raise TypeError(f"state must be the `state` of an smc2 result, got {type(state).__name__}")
     n = checks.check_count("n_particles", n_particles, maximum=checks.MAX_PARTICLES)
     most = checks.check_count("max_particles", max_particles or _MOST_GROWTH * n, minimum=n)
-    budget, devices = checks.check_count("memory_budget", memory_budget), check_devices(devices)
+    budget, devices = checks.check_count("memory_budget", memory_budget), workers(devices)
     model, space = with_params(model, form.params), Space(model, prior, {})
     bound = bind(model, data, state and state.clock)
     steps, clock = _steps_of(bound)

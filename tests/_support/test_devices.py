@@ -1,0 +1,50 @@
+import os
+import threading
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sqmc_jax as sq
+from sqmc_jax import dist
+from sqmc_jax._support.devices import shard, workers
+from tests.helpers import AR1, KEY, Y
+
+
+def test_a_lone_cpu_device_is_used_once_for_each_core_unless_the_user_chooses(monkeypatch):
+    both = tuple(jax.devices())
+    assert workers(None) == both
+    monkeypatch.setattr(jax, "devices", lambda: both[:1])
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2}, raising=False)
+    assert workers(None) == 3 * both[:1] and workers(both[:1]) == both[:1]
+
+
+def test_threads_trace_once_and_keep_the_order_and_the_callers_precision(precision):
+    traced = []
+
+    def scaled(factor, rows):
+        traced.append(threading.current_thread())
+        return {"scaled": factor * rows["x"] + jnp.zeros(())}
+
+    program = shard(scaled, 3 * tuple(jax.devices()[:1]))
+    for factor in (2.0, 3.0):
+        found = program(np.float64(factor), {"x": np.arange(6.0)})["scaled"]
+        assert found.tolist() == [factor * k for k in range(6)] and found.dtype == precision
+    assert len(traced) == 1 and traced[0] is not threading.current_thread()
+
+
+def test_an_error_in_a_thread_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        shard(lambda *_: 1 / 0, 2 * tuple(jax.devices()[:1]))(None, np.zeros(2))
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot be trusted")
+def test_chains_in_threads_are_those_on_devices():
+    options = {"prior": {"phi": dist.Uniform(-1.0, 1.0)}, "n_samples": 20, "n_warmup": 10}
+    apart, threaded = (
+        sq.pmmh(KEY, AR1, Y, 8, devices=devices, progress=False, **options).samples["phi"]
+        for devices in (jax.devices(), 2 * jax.devices()[:1])
+    )
+    np.testing.assert_allclose(threaded, apart, atol=1e-5)
+    assert len(np.unique(threaded[:, -1])) == 4
