@@ -22,16 +22,16 @@ class Effort(NamedTuple):
 
 ROUGH, FAIR, FINE = Effort(np.inf, 8, 0.02), Effort(1, 8, 0.02), Effort(0.7, 28, 0.002)
 _SCORING_SIGNAL = 4  # the outer product needs less than second differences do
-_LEAST_DROP, _MOST_RUNS = 0.04, 128  # of a difference, and at one point
+LEAST_DROP, _MOST_RUNS = 0.04, 128  # of a difference, and at one point
 _FEW, _STEPS_EACH = 5, 5  # scoring pays above so many coordinates, given so many steps for each
 _STEPS_FOR_ERRORS = 20  # for each coordinate, or the outer product is too rough for the errors
 _SKIMP = 8  # all pairs with this part of the runs wanted still beat the outer product
 _RUNS_BY_STEP = 3  # that tell the noise, as each step's term has a say
-_MOST_WINDOW = 16  # steps, over which a twisted run's terms are summed
+MOST_WINDOW = 16  # steps, over which a twisted run's terms are summed
 MAX_ROUNDS = 60
-_EVERY, _POLICY_ROUNDS = 3, 4  # rounds between two looks along the axes, and two policies
+_EVERY, POLICY_ROUNDS = 3, 4  # rounds between two looks along the axes, and two policies
 # A policy is in doubt if a run's sd rises by a factor, or is above one after a gain of so many.
-_WORSE, _OUTGROWN = 1.5, 4
+WORSE, _OUTGROWN = 1.5, 4
 _STALLS, _SCORING_STALLS = 2, 4  # rounds with no gain that end a climb, whatever it promises
 _TREND = 3  # rounds, whose mean is set against that of as many before
 _FIRST_SCALE = 0.1  # a guess of a standard error, on a log scale or over the size of a value
@@ -94,9 +94,20 @@ class Climber:
         return ~self.held & ~np.isin(np.arange(len(self.point)), list(self.edges))
 
     @property
+    def _n_moving(self) -> int:
+        return int(self.free.sum())
+
+    def _reach(self) -> np.ndarray:
+        """Give the longest difference in each coordinate."""
+        if not self.by_pairs:
+            return _SCORING_REACH * self.units()
+        ridge = np.minimum(_RIDGE_REACH * self.scales, FURTHEST) if self.local else FURTHEST
+        return np.where(self.bounded, _PAIRS_REACH, ridge)
+
+    @property
     def is_small(self) -> bool:
         """Whether scoring would not pay, as the coordinates are few or the series is short."""
-        size = self.free.sum()
+        size = self._n_moving
         return bool(size <= _FEW or self.terrain.n_steps < _STEPS_EACH * size)
 
     @property
@@ -113,7 +124,7 @@ class Climber:
         """Give another climber that knows what this one does."""
         other = copy.copy(self)
         other.point, other.edges, other.course, other._stalls = point, dict(self.edges), [], 0
-        other._age, other.has_arrived = _POLICY_ROUNDS, False
+        other._age, other.has_arrived = POLICY_ROUNDS, False
         return other
 
     def hold(self, coordinate: int) -> None:
@@ -175,10 +186,10 @@ class Climber:
         """Measure the noise here, and plan by it. None if the filter fails."""
         # Scoring keeps a policy for some rounds. If the old or new one does badly, try the other.
         keeps = bool(self.terrain.policies and not self.is_small and self._was_twisted)
-        anchors = [self.point, self.anchor][: 1 + keeps][:: -1 if self._age < _POLICY_ROUNDS else 1]
+        anchors = [self.point, self.anchor][: 1 + keeps][:: -1 if self._age < POLICY_ROUNDS else 1]
         anchor, heard = anchors[0], (yield from self._listen(anchors[0]))
         far = keeps and self.value - self.local.height > _OUTGROWN * self.local.sd
-        doubted = keeps and (heard[0] > _WORSE * self._least_sd or (far and heard[0] > 1))
+        doubted = keeps and (heard[0] > WORSE * self._least_sd or (far and heard[0] > 1))
         if doubted and (other := (yield from self._listen(anchors[1])))[0] < heard[0]:
             anchor, heard = anchors[1], other
         self._least_sd = (
@@ -201,11 +212,8 @@ class Climber:
         noise = noise_of(height, sd, count)
         if not self.by_pairs and count < ENOUGH_RUNS:  # the seeds then share too little to count
             height = self.value
-        drop = max(_LEAST_DROP, (effort.signal if self.by_pairs else _SCORING_SIGNAL) * noise)
-        ridge = np.minimum(_RIDGE_REACH * self.scales, FURTHEST) if self.local else FURTHEST
-        reach = np.where(self.bounded, _PAIRS_REACH, ridge)
-        reach = reach if self.by_pairs else _SCORING_REACH * self.units()
-        return Gauge(self.point, height, sd, noise, drop, reach, seeds[:count], self.anchor)
+        drop = max(LEAST_DROP, (effort.signal if self.by_pairs else _SCORING_SIGNAL) * noise)
+        return Gauge(self.point, height, sd, noise, drop, self._reach(), seeds[:count], self.anchor)
 
     def survey(self, effort: Effort) -> Search[Quadratic | None]:
         """Measure the quadratic here, and shape the next basis by it. None if the filter fails."""
@@ -215,7 +223,7 @@ class Climber:
         if self.by_pairs:
             local = yield from gauge.by_pairs(basis, fine=effort == FINE)
         else:
-            window = min(self.terrain.n_steps // (2 * basis.shape[1]), _MOST_WINDOW)
+            window = min(self.terrain.n_steps // (2 * basis.shape[1]), MOST_WINDOW)
             local = yield from gauge.by_scoring(basis, window if self.terrain.policies else 1)
             self._widths = local.widths() if self._widths is None else self._widths
         self.gauge, self.local, self.effort = gauge, local, effort

@@ -21,6 +21,7 @@ from sqmc_jax.inference.fitting.quadratic import (
 )
 from sqmc_jax.inference.fitting.surface import Request, Search
 
+_BLANK = 1e-14  # an axis this short beside a block's longest is that of a held coordinate
 _SLACK = 4  # the factor by which a step may miss its drop. Among many units some always seem to
 
 
@@ -220,10 +221,8 @@ class ArrowGauge(NamedTuple):
     @staticmethod
     def _along(basis: Any, root: Any, slope: Any, noises: np.ndarray, flat: np.ndarray) -> Axes:
         steps = basis @ root
-        moves = (
-            np.abs(steps).max(axis=1)[: len(root)]
-            > 1e-9 * np.abs(steps).max(axis=(1, 2), initial=0)[: len(root), None]
-        )
+        lengths = np.abs(steps[: len(root)]).max(axis=1)
+        moves = lengths > _BLANK * lengths.max(axis=1, initial=0, keepdims=True)
         by_noise = noises[:, None] ** 2 * np.sum(root**2, axis=1) / 4
         return Axes(
             steps, moves * np.einsum("uk,ukj->uj", slope, root), moves * by_noise, moves & flat

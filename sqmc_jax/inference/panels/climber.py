@@ -4,28 +4,34 @@ from typing import Any
 
 import numpy as np
 
-from sqmc_jax.inference.fitting.newton import FINE, ROUGH, Climber, Effort
-from sqmc_jax.inference.fitting.noise import height_of, noise_of
+from sqmc_jax.inference.fitting.newton import (
+    FINE,
+    LEAST_DROP,
+    MOST_WINDOW,
+    POLICY_ROUNDS,
+    ROUGH,
+    WORSE,
+    Climber,
+    Effort,
+)
+from sqmc_jax.inference.fitting.noise import height_of, noise_of, sd_of
 from sqmc_jax.inference.fitting.quadratic import FURTHEST
 from sqmc_jax.inference.fitting.surface import Request, Search
+from sqmc_jax.inference.fitting.verdict import PART
 from sqmc_jax.inference.panels.arrow import Arrow, ArrowGauge
 from sqmc_jax.inference.panels.edges import look_along_axes
 from sqmc_jax.inference.panels.surface import overall_sd
 
-_FEW, _STEPS_EACH = 5, 5  # scoring pays above so many coordinates, given so many steps for each
 _ROUGH_SIGNAL, _FINE_SIGNAL = 8, 16  # a drop over its noise. Scoring needs half of it
-_LEAST_DROP, _FINE_DROP = 0.04, 1.0
+_FINE_DROP = 1.0  # of a unit's own step, that runs are averaged to afford
 _LISTEN, _MOST_RUNS = 4, 8  # runs at the centre at least, and at any point at most
-_PAIRS_REACH, _SCORING_REACH, _RIDGE_REACH = 1.5, 0.7, 3000  # as for one series
 _RADIUS, _FACTORS = 1, np.array([1, 0, 0.05, 0.3, 2.5])  # of Newton's step, for a line search
 _CLEARLY = 3  # errors by which another factor must beat the first
-_SETTLED, _STALLS = (
-    0.05,
-    2,
-)  # a gain that one more step takes, and rounds with none that end a climb
-_POLICY_ROUNDS, _WORSE, _MOST_WINDOW = 4, 1.5, 16  # as for one series
+_SETTLED = 0.05  # a member's gain that one more step is sure to take
+_LEAST_GAIN, _STALLS = 0.01, 2  # a gain that counts, and the rounds with none that end a climb
+_OTHERS, _EARLIER = 1 / 4, 4  # a unit's least variance over the median, and most over its newest
+_LOOK_SHARE = 32  # a look along the axes gets this part of a round's runs at each point
 _FIRM = 0.5  # a standard error, on a log scale, below which there is no need to look far
-_SHARE = 0.1  # of a flat axis, that makes a coordinate part of it
 
 
 class PanelClimber(Climber):
@@ -39,15 +45,15 @@ class PanelClimber(Climber):
 
     def __init__(self, point: np.ndarray, bounded: np.ndarray, terrain: Any) -> None:
         super().__init__(point, bounded, terrain)
-        self.space = terrain.problem.space
+        self.space, self._surface = terrain.problem.space, terrain
         self.basis: Any = None
         self.sds: Any = None
-        self.stalls, self._filter = np.zeros(len(self.space.places) + 1, int), None
+        self.stalls = np.zeros(len(self.space.places) + 1, int)
+        self._filter: Any = None  # what `sds` were measured with
 
     @property
-    def is_small(self) -> bool:
-        size = len(self.space.is_own)
-        return size <= _FEW or self.terrain.n_steps < _STEPS_EACH * size
+    def _n_moving(self) -> int:
+        return len(self.space.is_own)
 
     @property
     def finish(self) -> list[Effort]:
@@ -101,97 +107,96 @@ class PanelClimber(Climber):
     def _hear(self) -> Search[tuple[np.ndarray, np.ndarray]]:
         """Give some runs here and their seeds, under a new policy if it is due, and learn `sds`."""
         twisted = bool(self.terrain.policies)
-        if self._age >= _POLICY_ROUNDS or not (twisted and self._was_twisted):
+        if self._age >= POLICY_ROUNDS or not (twisted and self._was_twisted):
             self.anchor, self._age = self.point, 0
         seeds, self._age = self.terrain.seeds(_LISTEN), self._age + 1
         (runs,) = yield from self._runs_at([self.point], seeds)
-        finite = np.isfinite(runs)
-        count = np.maximum(finite.sum(axis=1), 1)
-        apart = (
-            np.where(finite, runs, 0)
-            - np.where(finite, runs, 0).sum(axis=1, keepdims=True) / count[:, None]
-        )
-        variances = (
-            np.sum(finite * apart**2, axis=1) / np.maximum(count - 1, 1) + _LISTEN / count - 1
-        )
-        # So few runs tell little of one unit, so the last round's and the other units' have a say.
-        variances = np.maximum(variances, np.median(variances) / 4) * (
-            np.ptp(np.where(finite, runs, 0), axis=1) > 0
-        )
-        same = (filter := (twisted, self.terrain.problem.n_particles)) == self._filter  # type: ignore[attr-defined]
-        if same and twisted and variances.sum() > _WORSE**2 * np.sum(self.sds**2) and self._age > 1:
-            self._age = _POLICY_ROUNDS
-            return (yield from self._hear())
-        if same:
-            variances = (variances + np.minimum(self.sds**2, 4 * variances)) / 2
-        self.sds, self._filter, self._was_twisted = np.sqrt(variances), filter, twisted  # type: ignore[assignment]
+        variances = np.nan_to_num([sd_of(own) ** 2 for own in runs], posinf=0)
+        # So few runs tell little of one unit, so the other units' and the last round's have a say.
+        variances = np.maximum(variances, _OTHERS * np.median(variances) * (variances > 0))
+        if (filter := (twisted, self._surface.problem.n_particles)) == self._filter:
+            if twisted and self._age > 1 and variances.sum() > WORSE**2 * np.sum(self.sds**2):
+                self._age = POLICY_ROUNDS
+                return (yield from self._hear())
+            variances = (variances + np.minimum(self.sds**2, _EARLIER * variances)) / 2
+        self.sds, self._filter, self._was_twisted = np.sqrt(variances), filter, twisted
         return runs, seeds
 
-    def survey(self, effort: Effort) -> Search[Any]:
+    def _plan(self, effort: Effort, live: np.ndarray) -> tuple[float, int]:
+        """Choose between pairs and scoring. Give a drop over its noise, and the runs to average."""
+        size, budget = self._n_moving, self.terrain.most_runs
+        most = budget // (size * (size + 3))
+        self.by_pairs = self.is_small or (effort == FINE and most > 0)
+        signal: float = _FINE_SIGNAL if effort == FINE else _ROUGH_SIGNAL
+        if not self.by_pairs:
+            signal, most = signal / 2, budget // (2 * size)
+        wanted = 1 if effort == ROUGH else np.mean((signal * self.sds[live] / _FINE_DROP) ** 2)
+        return signal, int(max(min(wanted, most, _MOST_RUNS), 1))
+
+    def _frame(self) -> np.ndarray:
+        return np.where(self.bounded, 1, self.scales)[self.space.places]
+
+    def _gauge(self, effort: Effort) -> Search[Any]:
         runs, seeds = yield from self._hear()
         if not (live := np.isfinite(runs).any(axis=1)).any():
             return None
-        size, budget, places = len(self.space.is_own), self.terrain.most_runs, self.space.places
-        affordable = budget // (size * (size + 3))
-        self.by_pairs = self.is_small or (effort == FINE and affordable > 0)
-        signal = (_FINE_SIGNAL if effort == FINE else _ROUGH_SIGNAL) / (2 - self.by_pairs)
-        wanted = np.mean((signal * self.sds[live] / _FINE_DROP) ** 2) * (effort != ROUGH)
-        count = int(
-            np.clip(
-                min(wanted, affordable if self.by_pairs else budget // (2 * size)), 1, _MOST_RUNS
-            )
-        )
+        signal, count = self._plan(effort, live)
         if count > len(seeds):
             (runs,) = yield from self._runs_at([self.point], seeds := self.terrain.seeds(count))
         self.value, heights = float(height_of(runs).sum()), height_of(runs[:, :count])
         noises = noise_of(np.nan_to_num(heights, neginf=0), self.sds, count)
-        drops = np.maximum(signal * noises, _LEAST_DROP)
-        drop = max(signal * np.linalg.norm(noises), _LEAST_DROP)
-        ridge = np.minimum(_RIDGE_REACH * self.scales, FURTHEST) if self.local else FURTHEST
-        reach = (
-            np.where(self.bounded, _PAIRS_REACH, ridge)
-            if self.by_pairs
-            else _SCORING_REACH * self.units()
+        drops = (np.maximum(signal * x, LEAST_DROP) for x in (noises, np.linalg.norm(noises)))
+        lengths = self._reach()[self.space.places], self._frame()
+        parts = (
+            self.space,
+            self.point,
+            heights,
+            noises,
+            *drops,
+            *lengths,
+            seeds[:count],
+            self.anchor,
         )
-        frame = np.where(self.bounded, 1, self.scales)[places]
-        at = self.space, self.point, heights, noises, drops, drop, reach[places], frame
-        gauge = ArrowGauge(*at, seeds[:count], self.anchor)
-        lengths = np.where(np.arange(size) < gauge.n_shared, drop, drops[:, None])
-        basis = self._basis() * np.sqrt(2 * lengths)[:, None]
+        return ArrowGauge._make(parts)
+
+    def survey(self, effort: Effort) -> Search[Any]:
+        if (gauge := (yield from self._gauge(effort))) is None:
+            return None
+        size, free = self._n_moving, self.free[self.space.places]
+        drops = np.where(np.arange(size) < gauge.n_shared, gauge.drop, gauge.drops[:, None])
+        basis = self._basis() * np.sqrt(2 * drops)[:, None]
         if self.by_pairs:
             own, shared = yield from gauge.by_pairs(basis, fine=effort != ROUGH)
         else:
-            window = min(self.terrain.n_steps // (2 * size), _MOST_WINDOW)
+            window = min(self.terrain.n_steps // (2 * size), MOST_WINDOW)
             own, shared = yield from gauge.by_scoring(basis, window if self.terrain.policies else 1)
-        sd = overall_sd(self.sds) if live.all() else np.inf
-        self.local, self.effort = Arrow(own, shared, heights, self.sds, sd, gauge.noise), effort
-        self.basis = (
-            np.concatenate([shared.steps, own.steps], axis=2) * self.free[places][..., None]
-        )
+        sd = overall_sd(self.sds) if np.isfinite(gauge.heights).all() else np.inf
+        self.gauge, self.effort = gauge, effort
+        self.local = Arrow(own, shared, gauge.heights, self.sds, sd, gauge.noise)
+        self.basis = np.concatenate([shared.steps, own.steps], axis=2) * free[..., None]
         errors = self.space.gathered(np.linalg.norm(self.basis, axis=2))
-        self.scales, self._n_runs = np.where(errors > 0, errors, self.scales), count
+        self.scales = np.where(errors > 0, errors, self.scales)
         return self.local
 
     def _search(self, step: np.ndarray, *, by_unit: bool) -> Search[np.ndarray]:
         """Take the best multiple of a step, for each unit or for all. Tell which of them gained."""
         if not step.any():
             return np.zeros(len(step) if by_unit else 1, bool)
-        seeds = self.terrain.seeds(min(self._n_runs, 2))
+        seeds = self.terrain.seeds(min(len(self.gauge.seeds), 2))
         points = self.point + _FACTORS[:, None] * self.space.gathered(step)
         heights = height_of((yield from self._runs_at(points, seeds)))
         live = np.isfinite(self.local.heights)
         noises = noise_of(np.where(live, self.local.heights, 0), self.sds, len(seeds)) * 2**0.5
         if not by_unit:
             heights, noises = heights[:, live].sum(axis=1, keepdims=True), np.linalg.norm(noises)
-        best = np.where(
-            heights[0] >= heights.max(axis=0) - _CLEARLY * noises, 0, heights.argmax(axis=0)
-        )
-        best = np.where(np.isfinite(heights.max(axis=0)), best, 1)
+        top = heights.max(axis=0)
+        best = np.where(heights[0] >= top - _CLEARLY * noises, 0, heights.argmax(axis=0))
+        best = np.where(np.isfinite(top), best, 1)
         self.point = self.point + self.space.gathered(_FACTORS[best, None] * step)
         with np.errstate(invalid="ignore"):
             gains = np.take_along_axis(heights, best[None], 0)[0] - heights[1]
         self.value += np.nan_to_num(gains, posinf=0).sum()
-        return gains > np.maximum(noises, _SETTLED / 5)
+        return gains > np.maximum(noises, _LEAST_GAIN)
 
     def _step(self, local: Any) -> Search[bool]:
         units = self.units()[self.space.places]
@@ -208,13 +213,10 @@ class PanelClimber(Climber):
 
     def flat(self) -> np.ndarray:
         """Tell which coordinates are part of an axis along which no curvature shows."""
-        found, frame = [], np.where(self.bounded, 1, self.scales)[self.space.places]
-        for axes, part in (
-            (self.local.own, self.space.is_own),
-            (self.local.shared, ~self.space.is_own),
-        ):
+        found, frame, is_own = [], self._frame(), self.space.is_own
+        for axes, part in ((self.local.own, is_own), (self.local.shared, ~is_own)):
             shares = np.abs(axes.steps / frame[..., None]) * part[:, None] * axes.is_flat[:, None]
-            found.append(np.any(shares > _SHARE * shares.max(axis=1, keepdims=True), axis=2))
+            found.append(np.any(shares > PART * shares.max(axis=1, keepdims=True), axis=2))
         return self.space.gathered(found[0] | found[1])
 
     def check_edges(self, effort: Effort) -> Search[bool]:
@@ -223,14 +225,10 @@ class PanelClimber(Climber):
         doubted = self.flat() | failed | (self.bounded & (self.scales > _FIRM)) | ~self.free
         if not (doubted := doubted & ~self.held).any():
             return False
-        before, count = (
-            (self.point, set(self.edges)),
-            int(np.clip(self.terrain.most_runs // 32, 1, _LISTEN)),
-        )
-        self.point, self.edges = yield from look_along_axes(
-            self, doubted, self.terrain.seeds(count)
-        )
-        return before[1] != set(self.edges) or not np.array_equal(before[0], self.point)
+        seeds = self.terrain.seeds(min(max(self.terrain.most_runs // _LOOK_SHARE, 1), _LISTEN))
+        point, edges = self.point, set(self.edges)
+        self.point, self.edges = yield from look_along_axes(self, doubted, seeds)
+        return edges != set(self.edges) or not np.array_equal(point, self.point)
 
     def round(self, effort: Effort) -> Search[bool | None]:
         if (local := (yield from self.survey(effort))) is None:

@@ -39,6 +39,17 @@ def _judged(
     return value + (moves[out] if bounded and np.isfinite(losses[out]) else 0), edge
 
 
+def _losses(lost: np.ndarray, noises: np.ndarray) -> np.ndarray:
+    """Give the means and the errors, stacked, of paired losses as (moves, runs, members)."""
+    mean, count, errors = lost.mean(axis=1), lost.shape[1], noises * 2**0.5
+    if count >= _PAIRED:
+        # On a plateau the noise cancels. A gain that is noisier than the centre is more likely a
+        # filter that has broken down.
+        own = lost.std(axis=1, ddof=1) / count**0.5
+        errors = np.where(mean < 0, np.fmax(own, errors), np.minimum(2 * own, errors))
+    return np.stack(np.broadcast_arrays(mean, errors))
+
+
 def look_along_axes(
     climber: Any, doubted: np.ndarray, seeds: np.ndarray
 ) -> Search[tuple[np.ndarray, dict[int, Edge]]]:
@@ -46,44 +57,31 @@ def look_along_axes(
 
     A unit changes in one coordinate at a time, as two variances may each be spared but not both.
     """
-    space, point, edges = climber.space, climber.point.copy(), dict(climber.edges)
-    centre, anchor, changed = climber.point, climber.anchor, np.zeros(len(space.places), bool)
-    here = (yield Request(centre[None], seeds, anchor, by_unit=True))[0]
-    here = np.fmax(here, _FAILED)
-    noises = noise_of(
-        np.abs(here).min(axis=0) * (here.max(axis=0) > _FAILED), climber.sds, len(seeds)
-    )
+    space, centre, anchor = climber.space, climber.point, climber.anchor
+    point, edges, changed = centre.copy(), dict(climber.edges), np.zeros(len(space.places), bool)
+    here = np.fmax((yield Request(centre[None], seeds, anchor, by_unit=True))[0], _FAILED)
+    heights = np.where(here > _FAILED, here, 0).min(axis=0)
+    noises = noise_of(heights, climber.sds, len(seeds))
     sizes = np.where(climber.bounded[:, None], _LOGS, climber.scales[:, None] * _ERRORS)
     moves = sizes[:, None] * np.array([[-1], [1]])
     for kind in np.flatnonzero(doubted[space.places].any(axis=0)):
         places, is_own = space.places[:, kind], space.is_own[kind]
-        tried = doubted & (space.kinds == kind)
-        points = centre + np.where(tried, moves.reshape(len(centre), -1).T, 0)
-        runs = yield Request(points, seeds, anchor, by_unit=True)
-        lost, spread = here - np.maximum(runs, _FAILED), noises * 2**0.5
-        if not is_own:
-            lost, spread = lost.sum(axis=2, keepdims=True), np.linalg.norm(spread[None], axis=1)
-        own_error = (
-            lost.std(axis=1, ddof=1) / len(seeds) ** 0.5 if len(seeds) >= _PAIRED else np.inf
-        )
-        # A gain that is far noisier than the centre is more likely a filter that has broken down.
-        errors = np.where(
-            lost.mean(axis=1) < 0,
-            np.fmax(np.nan_to_num(own_error, posinf=0), spread),
-            np.minimum(2 * own_error, spread),
-        )
-        for unit in np.flatnonzero(doubted[places] & ~changed)[
-            : None if is_own else int(not changed.any())
-        ]:
-            k, found = (
-                int(places[unit]),
-                (x[:, unit].reshape(2, -1) for x in (lost.mean(axis=1), errors)),
-            )
-            value, edge = _judged(centre[k], moves[k], next(found), next(found), climber.bounded[k])
-            if k in edges and (edge is not None or value == centre[k]):
+        if changed.any() and not is_own:
+            continue
+        offsets = np.where(doubted & (space.kinds == kind), moves.reshape(len(centre), -1).T, 0)
+        runs = yield Request(centre + offsets, seeds, anchor, by_unit=True)
+        lost = here - np.maximum(runs, _FAILED)
+        if is_own:
+            found, members = _losses(lost, noises), np.flatnonzero(doubted[places] & ~changed)
+        else:
+            whole = lost.sum(axis=2, keepdims=True), np.linalg.norm(noises[None], axis=1)
+            found, members = _losses(*whole), np.zeros(1, int)
+        for unit, k in zip(members, places[members].tolist(), strict=True):
+            losses, errors = found[..., unit].reshape(2, 2, -1)
+            value, edge = _judged(centre[k], moves[k], losses, errors, climber.bounded[k])
+            if (edge is None and value == centre[k]) or (edge is not None and k in edges):
                 continue
             edges.pop(k, None)
-            edges |= {k: edge} if edge else {}
-            point[k] = value
-            changed[unit if is_own else slice(None)] = bool(edge) or value != centre[k]
+            edges |= {} if edge is None else {k: edge}
+            point[k], changed[unit if is_own else slice(None)] = value, True
     return point, edges
