@@ -41,7 +41,7 @@ MOVED = {
     "randomness": ["filtering.randomness"],
     "results": ["_support.weighted"],
     "score": ["filtering.score", "filtering.move"],
-    "simulation": ["forecasting"],
+    "simulation": ["forecasting.forecaster", "forecasting.result"],
     "smoothing": ["smoothing.smoother", "smoothing.paths"],
     "smoothing.smoother": ["smoothing.result"],
     "state_space": ["forms.state_space", "proposals.automatic"],

@@ -16,7 +16,7 @@ from sqmc_jax.data.padding import lengthened, with_padded_tables
 from sqmc_jax.data.panel import Naming, Panel
 from sqmc_jax.data.series import Data, as_data
 from sqmc_jax.diagnostics import residuals
-from sqmc_jax.forecasting import forecast
+from sqmc_jax.forecasting.forecaster import forecast
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.kalman import kalman_filter, kalman_smoother
 from sqmc_jax.panels.results import PanelResult, Simulation, Units, total_of

@@ -13,7 +13,7 @@ from sqmc_jax.data.frames import components, observation_names
 from sqmc_jax.data.panel import Panel
 from sqmc_jax.data.series import Data
 from sqmc_jax.diagnostics import Residuals
-from sqmc_jax.forecasting import Forecast
+from sqmc_jax.forecasting.result import Forecast
 from sqmc_jax.panels.results import PanelResult
 from sqmc_jax.simulation import simulate
 from sqmc_jax.studies import path_plots

@@ -10,7 +10,7 @@ import numpy as np
 from sqmc_jax._support import checks
 from sqmc_jax.data.by_unit import is_by_unit
 from sqmc_jax.data.frames import components, joined
-from sqmc_jax.forecasting import Endings
+from sqmc_jax.forecasting.starts import Endings
 from sqmc_jax.inference.mcmc.chains import Chains
 from sqmc_jax.inference.mcmc.convergence import bulk_ess, by_name, longest_stay, r_hat
 

@@ -14,7 +14,7 @@ from sqmc_jax._support.overloads import overload
 from sqmc_jax.data.by_unit import is_by_unit
 from sqmc_jax.data.columns import with_columns
 from sqmc_jax.data.panel import Panel
-from sqmc_jax.forecasting import forecast
+from sqmc_jax.forecasting.forecaster import forecast
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.mcmc.adaptation import Adaptation, is_probe
 from sqmc_jax.inference.mcmc.chains import Chains, begin, informed, iterate

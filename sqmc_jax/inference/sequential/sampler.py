@@ -27,7 +27,7 @@ from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
 from sqmc_jax.filtering.screening import bind
-from sqmc_jax.forecasting import Endings
+from sqmc_jax.forecasting.starts import Endings
 from sqmc_jax.forms.feynman_kac import Model, lower, with_params
 from sqmc_jax.inference.mcmc.result import to_arviz
 from sqmc_jax.inference.sequential.filters import Filters
