@@ -4,17 +4,13 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.overloads import overloadable
-from sqmc_jax._support.weighted import weighted_moments, weighted_quantiles
 from sqmc_jax.data.series import as_data
 from sqmc_jax.data.steps import with_hints
-from sqmc_jax.filtering.cloud import move_particle_axis
 from sqmc_jax.filtering.filters import FilterFunction, check_filter, sqmc
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of, without_proposal
@@ -25,30 +21,18 @@ from sqmc_jax.forms.feynman_kac import Model, lower, with_whole_state
 from sqmc_jax.proposals.automatic import guided, twisted
 from sqmc_jax.proposals.guard import is_lack_of_policy
 from sqmc_jax.results import FilterState
-from sqmc_jax.smoothing.backward import has_density, has_no_choice, shown
+from sqmc_jax.smoothing.backward import has_density, has_no_choice
+from sqmc_jax.smoothing.history import separate_paths, smooth_history
 from sqmc_jax.smoothing.lagged import smooth_by_lag
 from sqmc_jax.smoothing.lags import Choice
-from sqmc_jax.smoothing.linear import smooth_along
-from sqmc_jax.smoothing.marginal import marginal_weights
-from sqmc_jax.smoothing.paths import (
-    along,
-    backward_sample,
-    last_draws,
-    lineages,
-    metropolis_sample,
-    path_moments,
-)
 from sqmc_jax.smoothing.result import (
     SmoothingResult,
     check_distinct,
-    effective_number,
     n_thin,
-    unless_failed,
 )
 
 _METHODS = "marginal", "grouped", "mcmc", "genealogy", "lag"
 _MAX_MARGINAL = 2048  # particles, above which "grouped" is the quicker
-_MOST_RUNS = 128  # that paths are traced through, where there is no density
 
 
 @compiled()
@@ -61,75 +45,6 @@ def _has_density(bound: Bound) -> tuple[()] | None:
 def _has_no_choice(bound: Bound, history: Any) -> Array:
     model, steps, *_ = bound.prepare()
     return has_no_choice(model, history, steps)
-
-
-def _n_distinct(index: Array, log_weights: Array, n: int) -> Array:
-    """Give the effective number of particles at each step of some weighted paths."""
-    weights = jnp.exp(log_weights - jnp.max(log_weights))
-    return lax.map(lambda own: effective_number(jnp.zeros(n).at[own].add(weights)), index)
-
-
-@compiled(3, 4, 5)
-def _smooth(
-    key: Array,
-    bound: Bound,
-    run: Any,
-    method: str,
-    n_paths: int | None,
-    levels: tuple[float, ...] | None,
-) -> SmoothingResult:
-    model, steps, *_ = prepared = bound.prepare()
-    history, (n_steps, n) = run.history, run.history.log_weights.shape
-    particles = shown(model, history.particles, 2)
-    if method in ("marginal", "grouped"):
-        dealer = jax.random.fold_in(key, 2) if method == "grouped" else None
-        log_weights, lag = marginal_weights(model, history, steps, dealer)
-        sample, moments = particles, (*weighted_moments(particles, log_weights), lag)
-        distinct = effective_number(jax.nn.softmax(log_weights, axis=1))
-        index = backward_sample(key, model, history, steps, n_paths) if n_paths else None
-    elif method == "mcmc":
-        index = metropolis_sample(key, model, history, steps, max(n, n_paths or 0))
-        sample, log_weights = along(particles, index), jnp.zeros(index.shape[1])
-        moments, distinct = path_moments(sample, log_weights), _n_distinct(index, log_weights, n)
-    else:
-        everyone = lineages(history, jnp.arange(n, dtype=jnp.int32))
-        sample, log_weights = along(particles, everyone), history.log_weights[-1]
-        distinct = _n_distinct(everyone, log_weights, n)
-        if (linear := model._structure.linear) is None:
-            moments = path_moments(sample, log_weights)
-        else:
-            z_key = jax.random.fold_in(key, 1)
-            sample, moments = smooth_along(z_key, linear, prepared, sample[0], log_weights)
-        particles = sample
-        index = jnp.tile(last_draws(key, history, n_paths or 1), (n_steps, 1))
-    paths = points = None
-    if levels is not None:
-        log_weights = jnp.broadcast_to(log_weights, (n_steps, log_weights.shape[-1]))
-        points = weighted_quantiles(sample, log_weights, jnp.array(levels))
-    if n_paths and index is not None:
-        paths = move_particle_axis(along(particles, index[:, :n_paths]), 1, 0)
-    mean, variance, lag, paths = unless_failed(run.failed_at, (*moments, paths))
-    points, distinct = unless_failed(run.failed_at, (points, distinct))
-    labels = prepared.layout.labels if prepared.layout else ()
-    result = SmoothingResult(mean, variance, lag, paths, run.log_likelihood, run.failed_at, method)
-    return dataclasses.replace(
-        result, quantiles=points, levels=levels, _labels=labels, n_distinct=distinct
-    )
-
-
-@compiled(2, 3, 4)
-def _separate_paths(key: Array, bound: Bound, filter: FilterFunction, n: int, n_paths: int) -> Any:
-    """Trace paths through runs of their own, as those of one run all begin alike."""
-    n_runs = min(n_paths, _MOST_RUNS)
-
-    def some(key: Array) -> Any:
-        run: Any = filter(key, bound.form, bound.data, n, history=Genealogy())
-        last = last_draws(side_key(key, Purpose.SMOOTHING), run.history, -(-n_paths // n_runs))
-        paths = along(run.history.particles, lineages(run.history, last))
-        return unless_failed(run.failed_at, move_particle_axis(paths, 1, 0))
-
-    paths = lax.map(some, jax.random.split(key, n_runs))
-    return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:n_paths], paths)
 
 
 class _Smoother(NamedTuple):
@@ -156,13 +71,13 @@ class _Smoother(NamedTuple):
             return self.without_density()
         method = method or ("marginal" if self.n <= _MAX_MARGINAL else "grouped")
         own = side_key(self.key, Purpose.SMOOTHING)
-        return _smooth(own, self.bound, run, method, self.n_paths, self.levels)
+        return smooth_history(own, self.bound, run, method, self.n_paths, self.levels)
 
     def _with_paths(self, result: SmoothingResult) -> SmoothingResult:
         if self.n_paths is None:
             return result
         own = side_key(self.key, Purpose.SMOOTHING)
-        paths = _separate_paths(own, self.bound, self.filter, self.n, self.n_paths)
+        paths = separate_paths(own, self.bound, self.filter, self.n, self.n_paths)
         return dataclasses.replace(result, paths=paths)
 
     def _is_cut_short(self, result: SmoothingResult, choice: Choice) -> bool:
