@@ -93,8 +93,7 @@ class Schedule:
             if (early := times[times < start - _SLACK * dt]).size:
                 raise ValueError(
                     f"event {name!r} is {start - early.min():g} before start_time, so it "
-                    "would never "
-                    "happen: start earlier, or put it into `initial`"
+                    "would never happen: start earlier, or put it into `initial`"
                 )
 
 

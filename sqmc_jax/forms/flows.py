@@ -28,7 +28,7 @@ from sqmc_jax.dist.multinomial import exit_chances, take_from
 from sqmc_jax.dist.normal_quantile import score_and_tail
 from sqmc_jax.forms.feynman_kac import Function
 from sqmc_jax.forms.heads import Arrays, Moves, as_floats, by_stage, fitted, shown
-from sqmc_jax.forms.routes import ByShares, Route, read_indices, route_of
+from sqmc_jax.forms.routes import Route, read_indices, route_of
 
 Channel = tuple[str, int]  # a flow, out of one stage of its source
 
@@ -181,7 +181,7 @@ class Flowing:
             f"the noise of flow {x!r} must not be negative": s < 0 for x, s in self._noises.items()
         }
         for name, route in self.routes.items():
-            faults = route.faults() if isinstance(route, ByShares) else {}
+            faults = route.faults()
             found |= {f"the shares of flow {name!r} {fault}": x for fault, x in faults.items()}
         return found
 

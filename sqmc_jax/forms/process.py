@@ -297,8 +297,7 @@ class Process:
                 if column not in [*laws.parts, *laws.columns]:
                     raise ValueError(
                         f"the accumulator {name!r} is tied to the column {column!r}, but "
-                        "observation "
-                        f"has laws for {list(laws.parts)}"
+                        f"observation has laws for {list(laws.parts)}"
                     )
         labels = self.labels(p, self._at_start(step))
         return Layout(initial_dim + dim, dim, *fit_observations(law, steps.y), labels)

@@ -21,6 +21,10 @@ class Route(Protocol):
 
     def __call__(self, count: Array, u: Array) -> Array: ...
 
+    def faults(self) -> dict[str, Array]:
+        """Tell what is wrong with any shares, as far as they are not NaN."""
+        return {}
+
 
 def read_indices(to: Any) -> Any:
     """Give an array of indices as nested tuples, which can be a static part of a model."""
@@ -33,7 +37,7 @@ def read_indices(to: Any) -> Any:
     return tuple(map(read_indices, array)) if array.ndim else int(array)
 
 
-class Straight:
+class Straight(Route):
     """Each component to its own place, or all into one pool."""
 
     dim = 0
@@ -49,7 +53,7 @@ class Straight:
         return count
 
 
-class ByIndex:
+class ByIndex(Route):
     """Along the target's first axis, as the indices say. Any further axes are kept."""
 
     dim = 0
@@ -59,9 +63,8 @@ class ByIndex:
         self.shape = (*self._to.shape, *target[1:])
         if not target or source not in (None, self.shape):
             raise ValueError(
-                f"`to` of {what} has shape {self._to.shape}, but needs an index into the "
-                "target, of "
-                f"shape {target}, for each component of the source, of shape {source}"
+                f"`to` of {what} has shape {self._to.shape}, but needs an index into the target, "
+                f"of shape {target}, for each component of the source, of shape {source}"
             )
         if (wrong := self._to[(self._to < 0) | (self._to >= self._length)]).size:
             raise ValueError(
@@ -74,7 +77,7 @@ class ByIndex:
         return jnp.stack([sum((rows[k] for k in own), jnp.zeros_like(rows[0])) for own in senders])
 
 
-class ByShares:
+class ByShares(Route):
     """Each head by itself, with the chances that the shares give."""
 
     def __init__(self, what: str, shares: Any, source: Shape | None, target: Shape) -> None:
@@ -82,15 +85,13 @@ class ByShares:
         self.shape = shares.shape[: max(shares.ndim - len(target), 0)] if source is None else source
         if shares.shape != (wanted := (*self.shape, *target)):
             raise ValueError(
-                f"the shares of {what} have shape {shares.shape}, but need the source's and "
-                "then the "
-                f"target's, {wanted}"
+                f"the shares of {what} have shape {shares.shape}, but need the source's and then "
+                f"the target's, {wanted}"
             )
         self._shares = shares.reshape(math.prod(self.shape), -1)
         self.dim = self._shares.size - len(self._shares)
 
     def faults(self) -> dict[str, Array]:
-        """Tell what is wrong with the shares, as far as they are not NaN."""
         return {
             "must not be negative": jnp.any(self._shares < 0),
             "must sum to one over the target": jnp.any(

@@ -152,13 +152,12 @@ def _anchored(kernel: PMMHKernel, anchor: Any) -> PMMHKernel:
     else:
         origin, *own = np.atleast_2d(anchor[0])
         policy = policy_at(origin)
-    ends = [(policy_at(origin + x), policy_at(origin - x)) for x in own] or [(policy,) * 2] * len(
-        axes
+    ends = [(policy_at(origin + x), policy_at(origin - x)) for x in own]
+    drift = kernel._drift(
+        policy, ends or [(policy, policy)] * len(axes), origin, np.array(own or axes)
     )
-    steering = policy, kernel._drift(policy, ends, origin, np.array(own or axes))
-    return dataclasses.replace(
-        kernel, _likelihood=kernel._likelihood.with_policy(None), _steering=steering
-    )
+    likelihood = kernel._likelihood.with_policy(None)
+    return dataclasses.replace(kernel, _likelihood=likelihood, _steering=(policy, drift))
 
 
 def centre(positions: Any) -> np.ndarray:
@@ -175,7 +174,7 @@ def _positions(space: Space, samples: Any) -> Array:
 class Stepper:
     """Takes the chains through a chunk of steps.
 
-    A policy may follow the chains during warm-up. After it, it must not, or they would be inexact.
+    A policy may be fitted anew during warm-up. After it, it must not, or they would be inexact.
     """
 
     def __init__(
