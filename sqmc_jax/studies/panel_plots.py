@@ -22,7 +22,7 @@ from sqmc_jax.studies.path_plots import (
     chosen,
     draw_lines,
     grid_of,
-    label_dates,
+    label_times,
     times_of,
 )
 
@@ -98,7 +98,7 @@ def _small_plots(
         own.set(ylabel="")
         own.set_title(str(name), fontsize="medium")
         if data:
-            label_dates(own, times_of(data[name]), _TICKS)
+            label_times(own, times_of(data[name]), _TICKS)
     axes[0].figure.supylabel(shown, fontsize="medium")
     return np.array(axes)
 

@@ -85,9 +85,11 @@ def draw_lines(ax: Any, times: np.ndarray, values: np.ndarray, label: str, **sty
         line.set_label(label)
 
 
-def label_dates(ax: Any, times: np.ndarray, most: int = 8) -> None:
-    """Give an axis of dates a few short labels."""
-    if times.dtype.kind == "M":
+def label_times(ax: Any, times: np.ndarray, most: int = 8) -> None:
+    """Give an axis of dates a few short labels, and one of whole numbers no others."""
+    if times.dtype.kind in "iuf" and np.all(times % 1 == 0):
+        ax.locator_params("x", integer=True)
+    elif times.dtype.kind == "M":
         dates = import_extra("matplotlib.dates", "plots")
         ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=2, maxticks=most))
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=most > 5))
@@ -97,7 +99,7 @@ def _finish(axes: list[Any], names: list[str], times: np.ndarray) -> Any:
     spans = np.array([ax.get_xlim() for ax in axes])
     for ax, name in zip(axes, names, strict=True):
         ax.set(ylabel=name, xlim=(spans.min(), spans.max()))
-        label_dates(ax, times)
+        label_times(ax, times)
     axes[0].legend(fontsize="small")
     return axes[0] if len(axes) == 1 else np.array(axes)
 
