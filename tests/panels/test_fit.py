@@ -84,6 +84,18 @@ def test_a_unit_on_a_bound_or_with_nothing_to_say_spoils_no_other(tmp_path):
         sq.fit(KEY, RATE, sq.Panel({**COUNTS, "one": [8]}), **options)
 
 
+def test_a_shared_parameter_may_be_on_its_bound_or_unused():
+    def law(p, step):
+        return dist.Poisson(p["rate"] + p["extra"] * step.inputs)
+
+    model = signal(law, rate=sq.ByUnit(1.0), extra=1.0, unused=2.0)
+    panel = sq.Panel({"a": sq.Data([5, 1, 6, 2], [0, 1, 0, 1]), "b": sq.Data([9, 4, 8], [0, 1, 0])})
+    fitted = sq.fit(KEY, model, panel, bounds=dict.fromkeys(model.params, (0, None)), **EXACT)
+    assert fitted.converged and (fitted.on_bound, fitted.flat) == (("extra",), ("unused",))
+    errors = fitted.standard_errors["rate"].values
+    np.testing.assert_allclose(errors, np.sqrt([3.5 / 4, 7 / 3]), rtol=0.05)
+
+
 @pytest.mark.filterwarnings("ignore:.*outside the support")
 def test_a_unit_whose_filter_fails_is_named():
     panel, options = sq.Panel({"a": COUNTS["a"], "bad": [2, -1]}), {"max_particles": 1, **EXACT}
