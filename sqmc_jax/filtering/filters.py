@@ -66,7 +66,7 @@ def sqmc(
     Args:
         key: A JAX key, which picks the scramble of every step.
         model: A `StateSpaceModel`, `DiffusionModel` or `FeynmanKac`.
-        data: A `Data`, the observations alone, or a number of steps.
+        data: A `Data`, the observations alone, a number of steps, or a `Panel`.
         n_particles: N. Any number is unbiased; powers of two are the most accurate.
         ess_threshold: Resample when the effective sample size is below this fraction of
             `n_particles`: 1 for every step, 0 for never. Try 0.5 if the model is chaotic.
@@ -78,7 +78,7 @@ def sqmc(
             two stretches give what one long run gives.
 
     Returns:
-        A `FilterResult`.
+        A `FilterResult`. For a panel, each unit's under `by_unit`, and their `log_likelihood`.
 
     Example:
         >>> from sqmc_jax import datasets, models
