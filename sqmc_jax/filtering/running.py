@@ -87,7 +87,9 @@ BY_STEP = "log_increments", "mean", "variance", "ess", "summary", "n_invalid", "
 @compiled(0)
 def _scan_to_stacks(filter: Filter, key: Any, bound: Bound, state: FilterState | None) -> Any:
     """Give the fields by step, and the rest. The host cuts up stacks with nothing to compile."""
-    result = run_bound(filter, key, bound, state)[0]
+    # A loop that stops at the length has no gradient, but fewer kernels than one that skips.
+    prepared = bound.prepare()
+    result = filter.scan(key, prepared._replace(length=None), state, (0, prepared.length))
     fields = pack_each({name: getattr(result, name) for name in BY_STEP}, axis=1)
     last = dataclasses.replace(result.state, particles=pack(result.state.particles))
     return fields, dataclasses.replace(result, state=last, **dict.fromkeys(BY_STEP))  # type: ignore[arg-type]
@@ -105,7 +107,7 @@ def _scan_padded(
 
 
 def _can_pad(filter: Filter, key: Any) -> bool:
-    """A policy or seeds by step fit one length, and a user's own `jit` has no use for padding."""
+    """A loop of unknown length has no gradient, and a policy or seeds by step fit one length."""
     fixed = filter.proposal.looks_ahead or isinstance(key, StepSeeds)
     return filter.recorder.is_light and not fixed and is_eager()
 
