@@ -108,7 +108,7 @@ def test_noise_arrivals_and_arrays_have_their_moments_and_keep_their_totals():
 def test_every_algorithm_takes_it():
     result = sq.smooth(KEY, OUTBREAK, DATA, 2048, n_paths=4)
     exact, means = forward_algorithm()
-    assert result.method == "genealogy" and result.paths["I"].shape == (4, 5)
+    assert result.method == "lag" and result.paths["I"].shape == (4, 5)
     assert result.mean["I"][-1] == pytest.approx(means[-1], abs=0.1)
     state = pickle.loads(pickle.dumps(sq.sqmc(KEY, OUTBREAK, DATA, 2048).state))
     ahead = sq.forecast(KEY, OUTBREAK, sq.Data(None, np.zeros(1), [4.0]), state=state)

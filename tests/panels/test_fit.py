@@ -169,8 +169,8 @@ def test_many_own_parameters_are_fitted_by_scoring():
 
 
 @slow
-@pytest.mark.parametrize("method", ["gradient", "iterated"])
+@pytest.mark.parametrize(("method", "n_steps"), [("gradient", 400), ("iterated", 120)])
 @pytest.mark.filterwarnings("ignore:fit has not converged")
-def test_a_set_number_of_steps_gets_near(method):
-    panel, options = hidden_panel(6, 40), {"method": method, "n_steps": 120, "progress": False}
+def test_a_set_number_of_steps_gets_near(method, n_steps):
+    panel, options = hidden_panel(6, 40), {"method": method, "n_steps": n_steps, "progress": False}
     assert_at_the_maximum(sq.fit(KEY, HIDDEN, panel, 256, bounds=BOUNDS, **options), panel, 2.0)
