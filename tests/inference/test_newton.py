@@ -191,3 +191,44 @@ def test_scoring_climbs_in_few_runs_and_checks_its_errors_by_second_differences(
     assert hill.terms(climber.point).sum() > hill.terms(best).sum() - hill.noise
     exact = np.sqrt(np.diag(np.linalg.inv(hill.x.T @ hill.x)))
     np.testing.assert_allclose(np.sqrt(np.diag(verdict.covariance)), exact, rtol=0.1)
+
+
+class Anchored(Regression):
+    """Two coefficients lie along a ridge, on which runs are too low away from their anchor."""
+
+    policies = "shared"
+
+    def __init__(self, seed):
+        super().__init__(0.1, seed)
+        self.x = self.random.normal(size=(self.n_steps, 12))
+        self.x[:, 1] = self.x[:, 0] + 0.1 * self.random.normal(size=self.n_steps)
+        self.y = self.random.normal(size=self.n_steps)
+        self.climber.bounded[:] = True
+
+    def follow(self, search):
+        def biased():
+            answer = None
+            while True:
+                try:
+                    request = search.send(answer)
+                except StopIteration as stop:
+                    return stop.value
+                answer = yield request
+                if request.anchor is not None:
+                    apart = (request.points - request.anchor) @ RIDGE
+                    np.atleast_3d(answer)[..., 0] -= 100 * apart[:, None] ** 2
+
+        return super().follow(biased())
+
+
+RIDGE = np.array([1, -1, *[0] * 10])
+
+
+@SEEDS
+def test_a_leap_follows_a_ridge_on_which_a_shared_policy_shows_a_top(seed):
+    hill = Anchored(seed)
+    climber = hill.climber
+    climber.point = np.linalg.lstsq(hill.x, hill.y)[0] + 0.6 * RIDGE
+    hill.follow(climber.climb(ROUGH, 6))
+    other = hill.follow(climber.leap())
+    assert hill.terms(other.point).sum() > hill.terms(climber.point).sum() + 0.4

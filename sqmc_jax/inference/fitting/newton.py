@@ -45,6 +45,7 @@ _TELLING, _PLAIN = 3, 20  # errors of a gain that a line search can confirm, and
 _KEPT_PROMISE = 0.1  # of the gain that a step promised, or of this much, for it to count
 _WILDLY_OFF, _SCALE_ROUNDS = 1000, 4  # a gain that shows a wrong scale, and the rounds to mend it
 _TURNED_BACK = 0.5  # a move towards a bound, on the log scale, that confirms it
+_LEAP, _LEAP_ROUNDS = 0.4, 4  # along a ridge, on the log scale, and the rounds to regain its crest
 _LOOK_POINTS = 16  # that a look along the axes is taken to need for each
 
 
@@ -329,6 +330,23 @@ class Climber:
             if not (local and local.gain()[0] > _WILDLY_OFF and (yield from other._step(local))):
                 break
         return other.point
+
+    def leap(self) -> Search["Climber | None"]:
+        """Climb from far along the ridge, if there is one. Give that climber if it gets higher.
+
+        A shared policy is poor there, so differences show a top where there is none.
+        """
+        axes = self.axes()
+        way = axes @ np.linalg.svd(axes / self.scales[:, None])[2][0]
+        ends = self.point + np.outer([-1, 1], _LEAP * way / np.abs(way / self.units()).max())
+        heights = height_of((yield Request(ends, self.terrain.seeds(_RUNS_BY_STEP))))
+        other = self.moved_to(ends[np.argmax(heights)])
+        yield from other.climb(ROUGH, _LEAP_ROUNDS)
+        seeds, found = self.terrain.seeds(ENOUGH_RUNS), []
+        for climber in (self, other):
+            found.append(height_of((yield Request(climber.point[None], seeds, climber.anchor))[0]))
+        other.course = self.course + other.course
+        return other if found[1] > found[0] else None
 
     def try_inside(self) -> Search[bool]:
         """Climb again from inside each bound, as a ridge may lead off it. Tell if that won."""

@@ -42,6 +42,7 @@ _MOST_SLACK = 10  # how much better than the walk's end another point must be, h
 # shrink by about a quarter in each round, so three rounds' worth is about all that is left.
 _PACE_ROUNDS, _CATCH_UP_ROUNDS = 2, 3
 _TWIST_WITHIN = 30  # sds of a run: once it promises less, scoring is held up by the noise
+_POOR_POLICY = 0.5  # the sd of a twisted run above which its policy may hide a ridge
 _MAX_ATTEMPTS, _N_ROUNDS = 4, 8  # of the finish, and in each before it tries a better filter
 
 
@@ -281,6 +282,10 @@ class Fit:
         self.stage, follow = "finish", self.surface.follow
         while self._loosen() or self.sharpen():
             follow(self.best.climb(ROUGH))
+        best = self.best
+        shares_policy = best.policy_point is not None and not best.by_pairs
+        if shares_policy and best.local.sd > _POOR_POLICY:
+            self.climbers[self._best_start] = follow(best.leap()) or best
         for attempt in range(_MAX_ATTEMPTS if self.best.local else 0):
             arrived = all(follow(self.best.climb(effort, _N_ROUNDS)) for effort in self.best.finish)
             unsettled = self.best.is_small and (attempt > 0 or not arrived)
