@@ -50,9 +50,12 @@ def is_float(x: Any) -> bool:
     return bool(jnp.issubdtype(x.dtype, jnp.floating))
 
 
-def blank_floats(state: Any) -> Any:
-    """Set a state's floats to NaN: a stand-in that no range check objects to."""
-    return jax.tree.map(lambda x: jnp.full_like(x, jnp.nan) if is_float(x) else x, state)
+def unknown_number() -> Array:
+    """Give a NaN that the compiler cannot see: a stand-in that no range check objects to.
+
+    XLA's older code generator turns `exp` of a constant NaN into whatever was in memory.
+    """
+    return stored(lambda: jnp.full((), jnp.nan))
 
 
 def prepend(first: Any, rest: Any) -> Any:

@@ -11,7 +11,7 @@ from jax import Array
 
 from sqmc_jax._support.checks import check_point_set, collect_faults, is_concrete, warn
 from sqmc_jax._support.compiling import compiled
-from sqmc_jax._support.numerics import is_float
+from sqmc_jax._support.numerics import is_float, unknown_number
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.columns import matched
 from sqmc_jax.data.series import Data, as_data, describe_row
@@ -53,7 +53,8 @@ def _verdicts(bound: Bound) -> dict[str, Array]:
             first, later = step_at(steps, 0), step_at(steps, min(1, len(steps.t) - 1))
             x = stand_in(model.initial(model.params, jnp.full(model.initial_dim, 0.5), first))
             model.initial_log_potential(model.params, x, first)
-            model.transition(model.params, x, jnp.full(model.transition_dim, jnp.nan), later)
+            u = jnp.full(model.transition_dim, unknown_number())
+            model.transition(model.params, x, u, later)
             model.log_potential(model.params, x, x, later)
     return faults
 

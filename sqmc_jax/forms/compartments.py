@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from sqmc_jax._support.checks import forbid, is_concrete, note
-from sqmc_jax._support.numerics import is_float
+from sqmc_jax._support.numerics import is_float, unknown_number
 from sqmc_jax._support.packing import pack
 from sqmc_jax.data.schedule import Schedule
 from sqmc_jax.data.steps import Step, as_interval, step_at
@@ -243,8 +243,10 @@ class _Compartments(Process):
         if first.dim:  # a real-valued law may have a whole median
             first.from_uniform(jnp.full(first.dim, 0.37))
 
+        nan = unknown_number()
+
         def unknown(function: Function) -> Function:
-            return lambda p, x, step: function(p, jax.tree.map(lambda v: jnp.nan * v, x), step)
+            return lambda p, x, step: function(p, jax.tree.map(lambda v: nan * v, x), step)
 
         def blind(move: Any, *fields: str) -> Any:
             own = {name: getattr(move, name) for name in fields}

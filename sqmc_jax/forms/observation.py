@@ -101,7 +101,7 @@ def fit_observations(law: Any, series: Array | None) -> tuple[tuple[int, ...] | 
     if series.shape[1:] == (len(laws.columns),):  # or else they have yet to be arranged
         parts = laws.split(series)
         missing = jnp.zeros(len(series), bool)
-        for name, own in laws.given({x: jnp.full(laws.shapes[x], jnp.nan) for x in parts}):
+        for name, own in laws.given(laws.unknown):
             _fit_one(own, parts[name])
             absent = jnp.isnan(parts[name]).reshape(len(series), -1)
             if laws.depends(name):

@@ -7,23 +7,29 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from sqmc_jax._support.numerics import unknown_number
 from sqmc_jax.data.named import Names, spelt_out
 from sqmc_jax.dist.composite import Joint, is_law
 from sqmc_jax.dist.support import shape_of
 
 
 class SeriesLaws:
-    """A dict of laws, or a `Joint`. A row of y has their columns by sorted name."""
+    """A dict of laws, or a `Joint`. A row of y has their columns by sorted name.
+
+    Attributes:
+        unknown: A stand-in for each series' value.
+    """
 
     def __init__(self, parts: Mapping[Any, Any]) -> None:
         self.parts = dict(parts)
         if not parts:
             raise ValueError("observation gave a dict with no laws")
         self.shapes: dict[Any, tuple[int, ...]] = {}
-        values: dict[Any, Array] = {}
-        for name, law in self.given(values):
+        self.unknown: dict[Any, Any] = {}
+        nan = unknown_number() if self.is_chained else None
+        for name, law in self.given(self.unknown):
             self.shapes[name] = shape_of(law) or ()
-            values[name] = jnp.full(self.shapes[name], jnp.nan) if self.is_chained else jnp.nan  # type: ignore[assignment]
+            self.unknown[name] = None if nan is None else jnp.full(self.shapes[name], nan)
 
     @classmethod
     def of(cls, law: Any) -> "SeriesLaws | None":

@@ -9,6 +9,8 @@ import pytest
 
 import sqmc_jax as sq
 from sqmc_jax import dist, models
+from sqmc_jax.filtering.screening import bind
+from sqmc_jax.forms.magnitudes import stand_in
 from tests.helpers import AR1, KEY, PLANE, PLANE_DATA, Y, with_params
 
 CHAIN = sq.FeynmanKac(
@@ -112,3 +114,18 @@ def test_lowered_forms_know_their_dimensions():
     form = sq.bootstrap(models.banded_linear_gaussian(3))
     assert (form.initial_dim, form.transition_dim) == (3, 3)
     assert sq.bootstrap(models.lotka_volterra(n_substeps=7)).transition_dim == 14
+
+
+@pytest.mark.optimised
+def test_a_stand_in_state_is_never_found_out_of_range():
+    """XLA's older generator once left `exp` of the stand-in as whatever was in memory."""
+    model = sq.StateSpaceModel(
+        params=5.0,
+        initial=lambda p, step: dist.Normal(jnp.zeros(44)),
+        transition=lambda p, x, step: dist.Normal(x),
+        observation=lambda p, x, step: dist.Poisson(p * jnp.exp(x)),
+    )
+    rates = jax.jit(lambda p: p * jnp.exp(stand_in(jnp.zeros(44))))
+    for _ in range(20):
+        bind(model, np.ones((3, 44)))
+        assert np.isnan(rates(5.0)).all()
