@@ -32,12 +32,17 @@ def step_parts(n):
     x, u = jnp.asarray(rng.normal(size=n)), jnp.asarray(rng.random((1, n)))
     weights = jnp.exp(-(x**2) / 8)[None]
     masses, buckets = to_masses(weights, weights.sum(), seed[0, 0]), 2 ** ordering.coarse_bits(n)
-    keys = ordering.coarse_keys(x[None, None], masses > 0)
-    cumulative, _, total = cpu.bucket_sums(keys, masses, buckets)
-    draw = sobol_points(n, 1)
+
+    def keys_of(x, alive):
+        return ordering.coarse_keys(
+            ordering.squashed(x[None, None], alive), ordering.coarse_bits(n)
+        )
+
+    keys, draw = keys_of(x, masses > 0), sobol_points(n, 1)
+    cumulative, _, ends = cpu.bucket_sums(keys, masses, buckets)
 
     def invert(cumulative, masses):
-        return invert_by_counting(cumulative, masses, total, Strata(seed, shared=False))
+        return invert_by_counting(cumulative, masses, ends[:, -1:], Strata(seed, shared=False))
 
     def model(x, u):
         x = dist.Normal(-1 + 0.97 * (x + 1), 0.18).from_uniform(u)
@@ -47,7 +52,7 @@ def step_parts(n):
         "points": (draw, seed[0]),
         "keys and masses": (
             lambda x, w: (
-                ordering.coarse_keys(x[None, None], w > 0),
+                keys_of(x, w > 0),
                 to_masses(w, x[0] + n, seed[0, 0]),
             ),
             x,

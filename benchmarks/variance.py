@@ -8,7 +8,7 @@ import numpy as np
 
 import sqmc_jax as sq
 from benchmarks.harness import series, table
-from sqmc_jax.resampling import schemes
+from sqmc_jax.resampling import buckets
 
 N, N_STEPS, N_RUNS = 1024, 20, 2000
 
@@ -51,7 +51,7 @@ def estimates():
 
 def variance():
     usual = estimates()
-    with mock.patch.object(schemes, "_CROWD", 0):  # every bucket is crowded
+    with mock.patch.object(buckets, "_CROWD", 0):  # every bucket is crowded
         exact = estimates()
     jax.clear_caches()
     rows = []

@@ -134,7 +134,7 @@ def bucket_sums(
 
     Returns:
         The mass up to and including each entry, the part of that in the entry's own bucket,
-        and each row's total.
+        and the mass up to the end of each bucket.
     """
     slots = keys + _row_starts(len(keys), n_buckets)
     if hot:
@@ -152,7 +152,7 @@ def bucket_sums(
     totals, within = _loop(keys.size, deposit, (empty, blank))
     totals, within = totals.reshape(-1, n_buckets), within.reshape(keys.shape)
     ends = running_sum(totals, hot=hot)
-    return _take((ends - totals).ravel(), slots) + within, within, ends[:, -1:]
+    return _take((ends - totals).ravel(), slots) + within, within, ends
 
 
 def fill_places(first: Array, stop: Array) -> Array:

@@ -2,9 +2,7 @@
 
 There are two. The exact key is a one-dimensional state's own bits; in more dimensions ψ is
 each coordinate's rank, which no outlier, offset, scale or cluster can upset, and h is the
-Hilbert index. The coarse key takes ψ from the quartiles of a small sample and keeps just
-enough bits to give most particles a bucket of their own. The CPU tries the coarse key and
-turns to the exact one at any step where a bucket is crowded.
+Hilbert index. The coarse key takes ψ from the quartiles of a small sample, so it needs no sort.
 
 Coordinates have the shape (rows, dim, n).
 """
@@ -89,16 +87,19 @@ def coarse_bits(n: int) -> int:
     return min((n - 1).bit_length() + 1, 24)
 
 
-def coarse_keys(coordinates: Array, alive: Array) -> Array:
-    """Give the coarse key of each particle. Only those `alive` shape ψ."""
-    key_bits = coarse_bits(alive.shape[-1])
-    coordinates = coordinates[:, :key_bits]
-    dim = coordinates.shape[1]
-    n_bits = -(-key_bits // dim)
+def squashed(coordinates: Array, alive: Array) -> Array:
+    """Give the coarse ψ, between -1 and 1. Only the particles that are `alive` shape it."""
+    coordinates = coordinates[:, : coarse_bits(alive.shape[-1])]
     lower, median, upper = _quartiles(coordinates, alive)
     offset = coordinates - median
-    squashed = offset / (0.6 * (upper - lower) + jnp.abs(offset))
-    scaled = (jnp.where(jnp.isnan(squashed), 0, squashed) + 1) * 2.0 ** (n_bits - 1)
+    return offset / (0.6 * (upper - lower) + jnp.abs(offset))
+
+
+def coarse_keys(psi: Array, key_bits: int) -> Array:
+    """Give the first bits of each particle's place along the curve."""
+    dim = psi.shape[1]
+    n_bits = -(-key_bits // dim)
+    scaled = (jnp.where(jnp.isnan(psi), 0, psi) + 1) * 2.0 ** (n_bits - 1)
     cells = jnp.clip(scaled.astype(jnp.int32), 0, 2**n_bits - 1).astype(jnp.uint32)
     if dim == 1:
         return cells[:, 0]

@@ -12,7 +12,8 @@ from jax.custom_batching import custom_vmap
 
 from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax.qmc.scrambling import hashed_bits
-from sqmc_jax.resampling import cpu, ordering, pairs
+from sqmc_jax.resampling import cpu, ordering
+from sqmc_jax.resampling.buckets import masses_along_curve
 from sqmc_jax.resampling.inversion import (
     Strata,
     invert_by_counting,
@@ -24,11 +25,6 @@ from sqmc_jax.resampling.inversion import (
     stretch,
     to_masses,
 )
-
-# A bucket is crowded when it holds more mass than this many of the heaviest particles. Far
-# out on a line the buckets are so wide that even a few particles in one must be ordered.
-_CROWD = 16
-_FAR_CROWD = 1.5
 
 
 def _running_sum(masses: Array, on_cpu: bool) -> Array:
@@ -43,31 +39,12 @@ def in_given_order(masses: Array, seed: Array, *, on_cpu: bool, shared: bool = F
     return invert_by_counting(ends, masses, ends[:, -1:], Strata(seed, shared))
 
 
-def _cumulative_on_cpu(coordinates: Array, masses: Array, heaviest: Array) -> tuple[Array, Array]:
-    """Give each particle the mass up to and including it along the curve, and the total."""
-    _, dim, n = coordinates.shape
-    if dim == 1 and n <= pairs.MAX_SIZE:
-        cumulative = pairs.cumulative_masses(ordering.float_bits(coordinates[:, 0]), masses)
-        return cumulative, jnp.sum(masses, axis=-1, keepdims=True, dtype=masses.dtype)
-    keys = ordering.coarse_keys(coordinates, masses > 0)
-    coarse, within, total = cpu.bucket_sums(keys, masses, 2 ** ordering.coarse_bits(n))
-    limit = jnp.where(ordering.is_far_out(keys), _FAR_CROWD, _CROWD) if dim == 1 else _CROWD
-    crowded = jnp.max(within.astype(heaviest.dtype) - limit * heaviest[:, None], axis=-1) > 0
-
-    def refine() -> Array:
-        order = ordering.exact_order(coordinates, on_cpu=True)
-        exact = cpu.put_rows(order, cpu.running_sum(cpu.take_rows(masses, order), hot=False))
-        return jnp.where(crowded[:, None], exact, coarse)
-
-    return lax.cond(jnp.any(crowded), refine, lambda: coarse), total
-
-
 def in_hilbert_order(
     masses: Array, seed: Array, coordinates: Array, heaviest: Array, *, on_cpu: bool
 ) -> Array:
     """Resample with one point in each stratum, taking the particles along the curve."""
     if on_cpu:
-        cumulative, total = _cumulative_on_cpu(coordinates, masses, heaviest)
+        cumulative, total = masses_along_curve(coordinates, masses, heaviest)
         return invert_by_counting(cumulative, masses, total, Strata(seed, shared=False))
     order = ordering.exact_order(coordinates, on_cpu=False)
     return cpu.take_rows(order, in_given_order(cpu.take_rows(masses, order), seed, on_cpu=False))

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sqmc_jax.resampling import cpu, ordering
+from sqmc_jax.resampling.buckets import masses_along_curve
 from sqmc_jax.resampling.inversion import stratum_bits, stretch, to_masses
 from sqmc_jax.resampling.schemes import SCHEMES, in_given_order
 
@@ -105,11 +106,41 @@ def test_buckets_pick_what_a_sort_of_their_keys_picks(dim, seed):
     rng = np.random.default_rng(seed)
     (masses, seed), x = random_masses(rng, 201), rng.normal(size=(3, dim, 201))
     ours = compiled(SCHEMES["hilbert"], on_cpu=True)(masses, seed, x, np.full(3, np.inf))
-    order = np.argsort(compiled(ordering.coarse_keys)(x, masses > 0), kind="stable")
+    psi = compiled(ordering.squashed)(x, masses > 0)
+    order = np.argsort(compiled(ordering.coarse_keys, key_bits=9)(psi), kind="stable")
     plain = compiled(in_given_order, on_cpu=False)(
         np.take_along_axis(np.asarray(masses), order, 1), seed
     )
     np.testing.assert_array_equal(ours, np.take_along_axis(order, np.asarray(plain, int), 1))
+
+
+def correlated(rng, dim, n):
+    return rng.normal(size=(3, 1, n)) + 0.05 * rng.normal(size=(3, dim, n))
+
+
+@pytest.mark.parametrize(("dim", "x64"), [(2, False), (5, False), (3, True)])
+@given(seeds)
+def test_buckets_that_are_cut_anew_follow_the_long_keys(dim, x64, seed):
+    """Each particle's place is within a crowd of its place in the sort of those keys."""
+    x, n = correlated(np.random.default_rng(seed), dim, 600), 600
+    with jax.enable_x64(x64):
+        masses = np.full((3, n), 2**20, np.uint64 if x64 else np.uint32)
+        ends = np.asarray(compiled(masses_along_curve)(x, masses, np.full(3, 2.0**20))[0]) >> 20
+        keys = compiled(ordering.coarse_keys, key_bits=32)(
+            compiled(ordering.squashed)(x, masses > 0)
+        )
+    assert max(np.bincount(row >> 21).max() for row in np.asarray(keys)) > 16
+    np.testing.assert_array_equal(np.sort(ends), np.tile(np.arange(1, n + 1), (3, 1)))
+    assert np.abs(ends - 1.0 - np.argsort(np.argsort(keys, kind="stable"))).max() < 16
+
+
+def test_a_row_is_ordered_alike_whatever_the_others_need():
+    rng = np.random.default_rng(0)
+    x, masses = correlated(rng, 3, 600), np.full((3, 600), 2**20, np.uint32)
+    x[0], x[2] = rng.random((3, 600)), x[2] + 1e4 * (rng.random(600) < 0.1)
+    run, heaviest = compiled(masses_along_curve), np.full(3, 2.0**20)
+    alone = [run(x[[k]], masses[:1], heaviest[:1])[0][0] for k in range(3)]
+    np.testing.assert_array_equal(run(x, masses, heaviest)[0], alone)
 
 
 def test_equal_particles_in_16_dimensions_get_a_valid_ordering():
