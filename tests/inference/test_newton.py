@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from sqmc_jax.inference.fitting.excursions import follow_ridge, try_inside
 from sqmc_jax.inference.fitting.newton import FAIR, FINE, ROUGH, Climber
 from sqmc_jax.inference.fitting.verdict import judge, judge_unclimbed
 
@@ -49,7 +50,7 @@ class Hill:
     def climbed(self):
         for effort in (ROUGH, FAIR, FINE):
             self.follow(self.climber.climb(effort))
-        if self.follow(self.climber.try_inside()):
+        if self.follow(try_inside(self.climber)):
             self.follow(self.climber.climb(FINE))
         return self.function(*self.values(self.climber.point)), self.verdict()
 
@@ -230,5 +231,23 @@ def test_a_leap_follows_a_ridge_on_which_a_shared_policy_shows_a_top(seed):
     climber = hill.climber
     climber.point = np.linalg.lstsq(hill.x, hill.y)[0] + 0.6 * RIDGE
     hill.follow(climber.climb(ROUGH, 6))
-    other = hill.follow(climber.leap())
+    other = hill.follow(follow_ridge(climber))
     assert hill.terms(other.point).sum() > hill.terms(climber.point).sum() + 0.4
+
+
+@SEEDS
+def test_errors_along_such_a_ridge_are_widened_by_what_the_leaps_saw(seed):
+    hill = Anchored(seed)
+    hill.climber.point = np.linalg.lstsq(hill.x, hill.y)[0] + 0.6 * RIDGE
+    hill.follow(hill.climber.climb(ROUGH, 6))
+    hill.climber = hill.follow(follow_ridge(hill.climber))
+    hill.follow(hill.climber.climb(FINE, 4))
+    exact = np.sqrt(np.linalg.inv(hill.x.T @ hill.x)[0, 0])
+
+    def error():
+        verdict = hill.follow(judge(hill.climber, lambda point: np.eye(12), hill.climber.bounded))
+        return verdict.covariance[0, 0] ** 0.5
+
+    assert 1 / 1.5 < error() / exact < 1.5
+    hill.climber.passed = []
+    assert error() / exact < 0.2

@@ -44,8 +44,6 @@ _SCORING_TRIES = (1, 1), (0.4, 1), (1, 0.4), (1, 0.1), (2, 1.5)
 _TELLING, _PLAIN = 3, 20  # errors of a gain that a line search can confirm, and can by one run
 _KEPT_PROMISE = 0.1  # of the gain that a step promised, or of this much, for it to count
 _WILDLY_OFF, _SCALE_ROUNDS = 1000, 4  # a gain that shows a wrong scale, and the rounds to mend it
-_TURNED_BACK = 0.5  # a move towards a bound, on the log scale, that confirms it
-_LEAP, _LEAP_ROUNDS = 0.4, 4  # along a ridge, on the log scale, and the rounds to regain its crest
 _LOOK_POINTS = 16  # that a look along the axes is taken to need for each
 
 
@@ -75,6 +73,7 @@ class Climber:
         local: The last quadratic. `gauge` measured it with an `effort`, `by_pairs` or by scoring.
         anchor: Where its policy was fitted, if the model is twisted.
         course: The point and the value after each round.
+        passed: Other points on the crest of its ridge, each with its height and that one's error.
     """
 
     def __init__(self, point: np.ndarray, bounded: np.ndarray, terrain: Terrain) -> None:
@@ -82,6 +81,7 @@ class Climber:
         self.held, self.edges = np.zeros(len(point), bool), dict[int, Edge]()
         self.scales = _FIRST_SCALE * np.where(bounded | (point == 0), 1, np.abs(point))
         self.course: list[tuple[np.ndarray, float]] = []
+        self.passed: list[tuple[np.ndarray, float, float]] = []
         self.root: Any = None
         self.local: Any = None
         self._widths: Any = None
@@ -330,44 +330,3 @@ class Climber:
             if not (local and local.gain()[0] > _WILDLY_OFF and (yield from other._step(local))):
                 break
         return other.point
-
-    def leap(self) -> Search["Climber | None"]:
-        """Climb from far along the ridge, if there is one. Give that climber if it gets higher.
-
-        A shared policy is poor there, so differences show a top where there is none.
-        """
-        axes = self.axes()
-        way = axes @ np.linalg.svd(axes / self.scales[:, None])[2][0]
-        ends = self.point + np.outer([-1, 1], _LEAP * way / np.abs(way / self.units()).max())
-        heights = height_of((yield Request(ends, self.terrain.seeds(_RUNS_BY_STEP))))
-        other = self.moved_to(ends[np.argmax(heights)])
-        yield from other.climb(ROUGH, _LEAP_ROUNDS)
-        seeds, found = self.terrain.seeds(ENOUGH_RUNS), []
-        for climber in (self, other):
-            found.append(height_of((yield Request(climber.point[None], seeds, climber.anchor))[0]))
-        other.course = self.course + other.course
-        return other if found[1] > found[0] else None
-
-    def try_inside(self) -> Search[bool]:
-        """Climb again from inside each bound, as a ridge may lead off it. Tell if that won."""
-        for coordinate, edge in self.edges.items():
-            if edge.inside is None:
-                continue
-            other = self.moved_to(self.point.copy())
-            other.point[coordinate], other.root = edge.inside, None
-            other.hold(coordinate)
-            yield from other.climb(ROUGH, _EVERY)  # onto the ridge, if there is one
-            other.held, other.root, outward = self.held, None, 0.0
-            for _ in range(MAX_ROUNDS):
-                arrived = yield from other.round(FAIR)
-                outward = edge.side * (other.point[coordinate] - edge.inside)
-                if arrived is not None or outward > _TURNED_BACK * other.units()[coordinate]:
-                    break
-            if outward > 0 or coordinate in other.edges:
-                continue
-            both, seeds = np.array([self.point, other.point]), self.terrain.seeds(self.n_runs(FINE))
-            here, there = height_of((yield Request(both, seeds, self.policy_point)))
-            if there > here + FINE.enough + 2 * self.local.noise:
-                self.point, self.edges, self.root = other.point, other.edges, None
-                return True
-        return False

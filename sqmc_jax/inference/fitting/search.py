@@ -15,6 +15,7 @@ from sqmc_jax.data.frames import components
 from sqmc_jax.filtering.proposal import without_proposal
 from sqmc_jax.filtering.score import is_lack_of_gradient
 from sqmc_jax.inference.fitting import walks
+from sqmc_jax.inference.fitting.excursions import follow_ridge, try_inside
 from sqmc_jax.inference.fitting.iterated import Iterated
 from sqmc_jax.inference.fitting.limits import find_limits, loosened
 from sqmc_jax.inference.fitting.newton import MAX_ROUNDS, ROUGH, Climber
@@ -42,7 +43,6 @@ _MOST_SLACK = 10  # how much better than the walk's end another point must be, h
 # shrink by about a quarter in each round, so three rounds' worth is about all that is left.
 _PACE_ROUNDS, _CATCH_UP_ROUNDS = 2, 3
 _TWIST_WITHIN = 30  # sds of a run: once it promises less, scoring is held up by the noise
-_POOR_POLICY = 0.5  # the sd of a twisted run above which its policy may hide a ridge
 _MAX_ATTEMPTS, _N_ROUNDS = 4, 8  # of the finish, and in each before it tries a better filter
 
 
@@ -277,21 +277,25 @@ class Fit:
         at = best.point, best.stride(), best.value, sd
         return (sd < np.inf and surface.twist(*at, eager=eager)) or surface.grow(sd)
 
+    def _follow_ridge(self) -> None:
+        if self.best.policy_point is not None and not self.best.by_pairs:
+            self.climbers[self._best_start] = self.surface.follow(follow_ridge(self.best))
+
+    def _try_inside(self) -> bool:
+        return self.surface.follow(try_inside(self.best))
+
     def _finish(self) -> None:
         """Climb finely from the best start, with a filter that is precise enough for it."""
         self.stage, follow = "finish", self.surface.follow
         while self._loosen() or self.sharpen():
             follow(self.best.climb(ROUGH))
-        best = self.best
-        shares_policy = best.policy_point is not None and not best.by_pairs
-        if shares_policy and best.local.sd > _POOR_POLICY:
-            self.climbers[self._best_start] = follow(best.leap()) or best
+        self._follow_ridge()
         for attempt in range(_MAX_ATTEMPTS if self.best.local else 0):
             arrived = all(follow(self.best.climb(effort, _N_ROUNDS)) for effort in self.best.finish)
             unsettled = self.best.is_small and (attempt > 0 or not arrived)
             if self._loosen() or self.sharpen(eager=unsettled):
                 follow(self.best.climb(ROUGH))
-            elif arrived and not follow(self.best.try_inside()):
+            elif arrived and not self._try_inside():
                 break
 
     def _conclude(self, assess: bool) -> None:

@@ -21,6 +21,7 @@ PART = 0.1  # of a ridge's direction, that makes a coordinate one of those not i
 # For the differences that check scoring's errors: their drop over their noise, their reach over
 # scoring's, and the runs at their centre for each at an end.
 _CHECK_SIGNAL, _CHECK_REACH, _CHECK_RUNS = 16, 3, 4
+_BELIED = 2  # the factor by which errors must overstate a loss along a ridge, to be widened
 _PRESSED = 0.01  # the slope of a wide range's map at which the parameter is on its bound
 FAILS = "the filter fails there, so start nearer the data or use more particles"
 
@@ -100,7 +101,21 @@ def _by_scoring(climber: Climber) -> Search[tuple[Quadratic, np.ndarray, np.ndar
     flat, least = np.zeros_like(free), CLEAR * noise
     flat[free] = found[:, 0] < least
     root[free] *= (size * np.sqrt(2 * drop / np.maximum(found[:, 0], least)))[:, None]
-    return climber.local, root, flat
+    return climber.local, _widened(climber, root, height), flat
+
+
+def _widened(climber: Climber, root: np.ndarray, top: float) -> np.ndarray:
+    """Stretch the errors to reach each point of the ridge that is far higher than they allow.
+
+    A straight difference falls off a curved ridge, and a shared policy loses along it.
+    """
+    for point, height, error in climber.passed:
+        chord = np.where(climber.free, point - climber.point, 0)
+        expected = np.sum(np.linalg.lstsq(root, chord)[0] ** 2) / 2
+        loss = max(top - height, 0) + 2 * np.hypot(error, climber.local.noise)
+        if expected > _BELIED * loss:
+            root = np.column_stack([root, chord * np.sqrt((1 / loss - 1 / expected) / 2)])
+    return root
 
 
 def _fault(local: Quadratic, *, refuted: bool = False) -> str | None:

@@ -239,8 +239,3 @@ class PanelClimber(Climber):
         over = np.all(settled | (self.stalls >= _STALLS))
         self.has_arrived = bool(over and not (yield from self.check_edges(effort)))
         return bool(np.isfinite(self.value)) if self.has_arrived else None
-
-    def try_inside(self) -> Search[bool]:
-        """Its looks along the axes are all that frees a coordinate from a bound."""
-        yield from ()
-        return False

@@ -1,4 +1,4 @@
-"""What differs in the stages of a panel's fit: how it gets near, and its verdict."""
+"""What differs in the stages of a panel's fit: how it gets near and finishes, and its verdict."""
 
 from typing import Any
 
@@ -27,6 +27,13 @@ class PanelFit(Fit):
             self._method = "newton"
         else:
             super()._get_near("iterated" if method == "auto" else method)
+
+    def _follow_ridge(self) -> None:
+        """A leap would move one unit, at the cost of runs of all."""
+
+    def _try_inside(self) -> bool:
+        """Its looks along the axes are all that frees a coordinate from a bound."""
+        return False
 
     def _judge(self, slopes: Slopes) -> Search[Verdict]:
         best: Any = self.best
