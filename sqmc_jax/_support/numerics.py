@@ -58,6 +58,12 @@ def unknown_number() -> Array:
     return stored(lambda: jnp.full((), jnp.nan))
 
 
+def blank_floats(state: Any) -> Any:
+    """Set a state's floats to such a NaN."""
+    nan = unknown_number()
+    return jax.tree.map(lambda x: jnp.full_like(x, nan) if is_float(x) else x, state)
+
+
 def prepend(first: Any, rest: Any) -> Any:
     """Put one step's values before the stacked values of the later steps."""
     return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), first, rest)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sqmc_jax._support.checks import note
-from sqmc_jax._support.numerics import is_float, unknown_number
+from sqmc_jax._support.numerics import blank_floats, is_float
 from sqmc_jax.dist.continuous import LocationScale, LogNormal
 from sqmc_jax.dist.multivariate import MultivariateNormal
 from sqmc_jax.dist.support import support_of
@@ -26,10 +26,7 @@ def stand_in(x: Any) -> Any:
     for leaf in filter(is_float, jax.tree.leaves(x)):
         note(LARGE_START, lambda leaf=leaf: jnp.abs(leaf) > 2**13)  # type: ignore[misc]
     # Counts are made traced, so that a bound which is not traced holds for every state.
-    nan = unknown_number()
-    return lax.optimization_barrier(
-        jax.tree.map(lambda leaf: jnp.full_like(leaf, nan) if is_float(leaf) else leaf, x)
-    )
+    return lax.optimization_barrier(blank_floats(x))
 
 
 def note_noise(law: Any, series: Array) -> None:
