@@ -37,11 +37,29 @@ LORENZ = sq.DiffusionModel(
     observation=lambda p, x, step: dist.Normal(x[:6], 0.1),
     n_substeps=5,
 )
+
+
+def coasting(p, x, step):
+    def move(u):
+        velocity = x[2:] + 0.01 * dist.Normal(jnp.zeros(2)).from_uniform(u)
+        return jnp.concatenate([x[:2] + velocity, velocity])
+
+    return dist.FromUniforms(move, 2)
+
+
+# The start is vague, and only the velocity has noise.
+BEARINGS = sq.models.bearings_only().replace(
+    initial=lambda p, step: dist.Normal(
+        np.array([-10, 10, 0.1, 0.05]), np.array([3, 3, 0.15, 0.15])
+    ),
+    transition=coasting,
+)
 CASES = {
     "volatility, T=945": (sq.models.stochastic_volatility(-1.02, 0.9702, 0.178), np.arange(1, 946)),
     "20 volatilities": (volatilities(20), np.arange(1, 101)),
     "10 Poisson counts": (counts(10), np.arange(1, 101)),
     "Lorenz 96, d=8": (LORENZ, np.arange(1, 101) / 10),
+    "bearings, T=50": (BEARINGS, np.arange(1, 51)),
 }
 
 
@@ -66,5 +84,5 @@ def row(name, model, times):
 
 def twisting():
     header = ["model", "policy", f"sd at N={SMALL}, bootstrap SQMC", "twisted", "seconds to fit"]
-    header += [f"to run at N={LARGE:,}", "gain in variance × time over SMC"]
+    header += [f"to run at N={LARGE:,}", "efficiency"]
     table("Twisted SQMC", header, [row(name, *case) for name, case in CASES.items()])

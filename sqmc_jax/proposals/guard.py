@@ -17,10 +17,21 @@ from jax import Array, lax
 from sqmc_jax._support.checks import is_concrete
 from sqmc_jax._support.numerics import anywhere, vary_like
 from sqmc_jax.filtering.score import is_lack_of_gradient
-from sqmc_jax.proposals.chain import Chain, on_scale
+from sqmc_jax.proposals.chain import Chain
 from sqmc_jax.proposals.laplace import fit_at_mode, flat_surrogates
-from sqmc_jax.proposals.pilot import fit_by_pilots, pilot_size, run_pilot
-from sqmc_jax.proposals.regulator import Rule, Surrogate, rotated, rules_for, view_of
+from sqmc_jax.proposals.pilot import fit_by_pilots
+from sqmc_jax.proposals.regulator import Rule, Surrogate, memory_of, rotated, rules_for, view_of
+from sqmc_jax.proposals.trials import (
+    EVEN,
+    N_BOOTSTRAP_RUNS,
+    N_RUNS,
+    Trial,
+    blank_trial,
+    floor_of,
+    summary_of,
+    try_out,
+    unreached_by,
+)
 
 # In the order tried: the name, the power of G that it aims at, and the weight of the future.
 CANDIDATES = (
@@ -29,13 +40,10 @@ CANDIDATES = (
     ("regression", 1.0, 1.0),
     ("flattened regression", 0.7, 1.0),
     ("one-step regression", 1.0, 0.0),
+    ("discounted regression", 1.0, 0.9),
 )
-_N_RUNS, _N_BOOTSTRAP_RUNS, _N_PATHS = 3, 6, 8
-# The search stops at a Laplace fit with this variance of a pilot's log-likelihood, or at a
-# regression with this relative variance of a step's weights.
-_NEARLY_EXACT, _EVEN = 2e-4, 0.05
-_MAX_MIX = 0.1
-_FAR = 7.0  # standard deviations
+_REGRESSION, _DISCOUNTED = 2, 5  # both are tried after a doubtful candidate, and the last only then
+_NEARLY_EXACT = 2e-4  # the variance of a pilot's log-likelihood at which a Laplace fit is enough
 _MAX_ENTRIES = 2**24
 
 
@@ -70,6 +78,15 @@ class Policy:
     spreads: Array
     losses: Array
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Give blank rows for the candidates that a pickled policy never heard of."""
+        for name in ("log_likelihoods", "spreads", "losses"):
+            rows = state[name]
+            if np.ndim(rows) and (missing := len(CANDIDATES) - rows.shape[-1]):
+                widths = [(0, 0)] * (rows.ndim - 1) + [(0, missing)]
+                state[name] = jnp.pad(rows, widths, constant_values=jnp.nan)
+        vars(self).update(state)
+
     @property
     def method(self) -> str:
         return CANDIDATES[int(self._choice)][0]
@@ -87,103 +104,21 @@ class Policy:
         return "\n".join(lines)
 
 
-class _Trial(NamedTuple):
-    """What a candidate's pilot runs showed: one entry for each run, and its clouds' moments."""
-
-    estimates: Array
-    unevenness: Array
-    paths: Array
-    mean: Array
-    covariance: Array
-
-
-def _blank_trial(chain: Chain) -> _Trial:
-    n_steps, size = len(chain.steps.t), chain.size
-    blank = jnp.full(_N_BOOTSTRAP_RUNS, jnp.nan)
-    paths = jnp.zeros((_N_BOOTSTRAP_RUNS, n_steps, _N_PATHS, size))
-    return _Trial(blank, blank, paths, jnp.zeros((n_steps, size)), jnp.zeros((n_steps, size, size)))
-
-
-def _try(chain: Chain, rules: Rule, scale: Array, n_runs: Array) -> tuple[_Trial, Array]:
-    """Give the trial, and the mix: each run mixes in as much as the last one's weights call for."""
-    n = pilot_size(chain)
-
-    def one_run(k: Array, carry: tuple[_Trial, Array]) -> tuple[_Trial, Array]:
-        trial, mix = carry
-        result, states = run_pilot(chain, 100 + k, rules, scale, mix, temper=False)
-        history: Any = result.history
-        ends = jnp.cumsum(result.state.weights)
-        marks = ends[-1] * (jnp.arange(_N_PATHS)[:, None] + 0.5) / _N_PATHS
-        last = jnp.sum(ends < marks, axis=1, dtype=jnp.int32)
-        _, lines = lax.scan(lambda i, up: (up[i], i), last, history.ancestors, reverse=True)
-        weights = jnp.exp(history.log_weights)[..., None]
-        features = jnp.where(weights > 0, on_scale(states, scale), 0)
-        mean = jnp.sum(weights * features, axis=1)
-        centred = features - mean[:, None]
-        covariance = (weights * centred).mT @ centred
-        unevenness = jnp.mean(n / jnp.maximum(result.ess, 1) - 1)
-        # The moments are pooled over the runs so far.
-        share, apart = 1 / (k + 1), mean - trial.mean
-        trial = _Trial(
-            trial.estimates.at[k].set(result.log_likelihood),
-            trial.unevenness.at[k].set(unevenness),
-            trial.paths.at[k].set(jnp.take_along_axis(states, lines[..., None], axis=1)),
-            trial.mean + share * apart,
-            share * covariance
-            + (1 - share) * (trial.covariance + share * apart[:, None] * apart[..., None]),
-        )
-        return trial, jnp.clip(unevenness / 4, 0, _MAX_MIX) * (unevenness > 1e-4)
-
-    start = _blank_trial(chain)
-    first = vary_like((start, jnp.zeros(())), (rules, chain.params, chain.steps))
-    return lax.fori_loop(0, n_runs, one_run, first)
-
-
-def _summary(chain: Chain, trial: _Trial) -> tuple[Array, Array, Array]:
-    """Give the estimate of a trial, the variance of one run, and the estimate's standard error."""
-    count = jnp.sum(~jnp.isnan(trial.unevenness))
-    known = jnp.where(jnp.isnan(trial.estimates), -jnp.inf, trial.estimates)
-    estimate = jax.nn.logsumexp(known) - jnp.log(count)
-    by_weights = jnp.nanmean(trial.unevenness) * len(trial.mean) / pilot_size(chain)
-    # So few runs tell the variance only when it is far above what the weights suggest.
-    variance = jnp.maximum(by_weights, jnp.nanvar(trial.estimates - estimate, ddof=1) / 3)
-    variance = jnp.where(jnp.any(trial.estimates == -jnp.inf) | jnp.isnan(variance), 1e30, variance)
-    return estimate, variance, jnp.sqrt(variance / count)
-
-
-def _floor(estimates: Array, error: Array) -> Array:
-    """Give a log-likelihood that the truth is all but sure to reach, from a trial's runs.
-
-    The best run may be luck, so it counts only by Markov's bound: an unbiased estimate is above
-    the truth by c with a chance under exp(-c). That bound also caps what the others are allowed.
-    """
-    known = jnp.where(jnp.isnan(estimates), -jnp.inf, estimates)
-    others = jnp.where(jnp.arange(len(known)) == jnp.argmax(known), -jnp.inf, known)
-    n_others = jnp.maximum(jnp.sum(~jnp.isnan(estimates)) - 1, 1)
-    estimate = jax.nn.logsumexp(others) - jnp.log(n_others)
-    return jnp.maximum(estimate - 4 * jnp.minimum(error, 1), jnp.max(known) - 10)
-
-
-def _unreached(
-    chain: Chain, bootstrap: _Trial, trial: _Trial, scale: Array, estimate: Array
-) -> Array:
-    """Give the log-likelihood of the bootstrap's paths that stray far from a trial's clouds."""
-    sd = jnp.sqrt(jnp.diagonal(trial.covariance, axis1=1, axis2=2))
-    reach = _FAR * sd + 1e-4 * jnp.abs(trial.mean) + chain.is_count
-    far = jnp.abs(on_scale(bootstrap.paths, scale) - trial.mean[:, None]) > reach[:, None]
-    shares = jnp.mean(jnp.any(far, axis=(1, 3)), axis=1)
-    missed = bootstrap.estimates - estimate + jnp.log(shares / len(shares))
-    return jnp.logaddexp(0, jax.nn.logsumexp(missed))
-
-
 class _Search(NamedTuple):
     place: Array
     going: Array
+    doubted: Array
     surrogates: Surrogate
     scale: Array
-    bootstrap: _Trial
+    bootstrap: Trial
     table: Array  # by candidate: estimate, variance, standard error, floor, unreached
     best: Policy
+
+    @property
+    def is_due(self) -> Array:
+        """Whether the candidate at this place is wanted."""
+        usual = self.going & (self.place < _DISCOUNTED)
+        return usual | (self.doubted & ((self.place == _REGRESSION) | (self.place == _DISCOUNTED)))
 
 
 def _scores(table: Array) -> tuple[Array, Array]:
@@ -230,16 +165,21 @@ def find_policy(chain: Chain) -> Policy:
         place, best = search.place, search.best
         ways = [lambda: (search.surrogates, search.scale), lambda: fit_by_pilots(chain)]
         ways += [lambda: (fit_at_mode(chain), natural)] * smooth
-        surrogates, scale = lax.switch((place == 2) + 2 * (place == 1), ways)
+        surrogates, scale = lax.switch((place == _REGRESSION) + 2 * (place == 1), ways)
         rules = rules_for(surrogates, jnp.array(powers)[place], jnp.array(foresights)[place])
-        trial, mix = _try(chain, rules, scale, jnp.where(place == 0, _N_BOOTSTRAP_RUNS, _N_RUNS))
+        n_runs, memory = (
+            jnp.where(place == 0, N_BOOTSTRAP_RUNS, N_RUNS),
+            memory_of(surrogates, rules),
+        )
+        trial, mix = try_out(chain, rules, scale, n_runs, memory := memory * (place > 0))
+        doubted = search.doubted | (search.is_due & trial.is_doubtful(memory))
         bootstrap = jax.tree.map(lambda a, b: jnp.where(place == 0, a, b), trial, search.bootstrap)
-        estimate, variance, error = _summary(chain, trial)
-        unreached = jnp.where(place == 0, 0, _unreached(chain, bootstrap, trial, scale, estimate))
-        row = jnp.stack([estimate, variance, error, _floor(trial.estimates, error), unreached])
-        table = search.table.at[place].set(jnp.where(search.going, row, jnp.nan))
+        estimate, variance, error = summary_of(chain, trial)
+        unreached = jnp.where(place == 0, 0, unreached_by(chain, bootstrap, trial, scale, estimate))
+        row = jnp.stack([estimate, variance, error, floor_of(trial.estimates, error), unreached])
+        table = search.table.at[place].set(jnp.where(search.is_due, row, jnp.nan))
         losses, scores = _scores(table)
-        wins = search.going & ((place == 0) | (scores[place] < scores[best._choice.astype(int)]))
+        wins = search.is_due & ((place == 0) | (scores[place] < scores[best._choice.astype(int)]))
         rules = rules._replace(view=jax.vmap(view_of)(rules.stiffness, trial.covariance))
         new = dataclasses.replace(
             best, _rules=rules, _scale=scale, _choice=place.astype(float), mix=mix * (place > 0)
@@ -249,22 +189,26 @@ def find_policy(chain: Chain) -> Policy:
             best, log_likelihoods=table[:, 0], spreads=jnp.sqrt(table[:, 1]), losses=losses
         )
         unevenness = jnp.nanmean(trial.unevenness)
-        even = jnp.where(place == 1, variance < _NEARLY_EXACT, unevenness < _EVEN)
+        even = jnp.where(place == 1, variance < _NEARLY_EXACT, unevenness < EVEN)
         enough = (best._choice > 0) & even & (losses[place] < 0.01)
         following = place + 1 + ((place == 0) & (not smooth))
-        return _Search(following, search.going & ~enough, surrogates, scale, bootstrap, table, best)
+        going = search.going & ~enough
+        following = jnp.where(
+            anywhere(going) | (place < _REGRESSION), following, jnp.maximum(following, _DISCOUNTED)
+        )
+        return _Search(following, going, doubted, surrogates, scale, bootstrap, table, best)
 
     surrogates, unknown = flat_surrogates(chain), jnp.full(len(CANDIDATES), jnp.nan)
     n_steps, zero = len(chain.steps.t), jnp.zeros(())
     idle = Rule.idle(chain.size, chain.n_steered)
     rules = jax.tree.map(lambda x: jnp.broadcast_to(x, (n_steps, *x.shape)), idle)
     policy = Policy(rules, natural, zero, None, zero, unknown, unknown, unknown)
-    blank, table = _blank_trial(chain), jnp.tile(unknown[:, None], 5)
-    start = _Search(jnp.array(0), jnp.array(True), surrogates, natural, blank, table, policy)
+    blank, table = blank_trial(chain), jnp.tile(unknown[:, None], 5)
+    start = _Search(
+        jnp.array(0), jnp.array(True), jnp.array(False), surrogates, natural, blank, table, policy
+    )
     start = vary_like(start, (chain.params, chain.steps))
-    policy = lax.while_loop(
-        lambda s: (s.place < len(CANDIDATES)) & anywhere(s.going), consider, start
-    ).best
+    policy = lax.while_loop(lambda search: anywhere(search.is_due), consider, start).best
     turned = jax.vmap(rotated)(policy._rules)
     rules = jax.tree.map(lambda a, b: jnp.where(policy._choice > 0, a, b), turned, policy._rules)
     return lax.stop_gradient(dataclasses.replace(policy, _rules=rules, _y=chain.steps.y))

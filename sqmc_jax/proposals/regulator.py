@@ -145,6 +145,17 @@ def rules_for(
     return lax.scan(back, end, surrogates, reverse=True)[1]  # type: ignore[arg-type]
 
 
+def memory_of(surrogates: Surrogate, rules: Rule) -> Array:
+    """Give the steps over which a steered particle remembers where it was, at most all of them."""
+    n_steps, size = surrogates.before.shape
+    slope = surrogates.slope[1:, :size]
+    steered = slope[..., :size] + slope[..., size:] @ rules.gain[1:]
+    start = vary_like(jnp.eye(size), steered)
+    whole = lax.scan(lambda so_far, step: (step @ so_far, None), start, steered)[0]
+    # The trace does not depend on the units, and the slowest direction is most of it.
+    return n_steps / jnp.fmax(-jnp.log(jnp.abs(jnp.trace(whole))), 1)
+
+
 def rotated(rule: Rule) -> Rule:
     """Turn the noise, so that the first Sobol coordinates move what the data pin down most."""
     size = len(rule.z0)

@@ -7,6 +7,7 @@ import pytest
 
 import sqmc_jax as sq
 from benchmarks.guard import errors
+from benchmarks.twisting import BEARINGS
 from tests.helpers import AR1, Y, runs
 
 
@@ -17,6 +18,20 @@ def test_no_estimate_is_far_too_high_and_twisting_does_no_harm(name):
     twisted, bootstrap = errors(name, range(40)).swapaxes(0, 1)
     assert twisted.max() < np.log(twisted.size) + 3  # by Markov's bound, with a chance of 95%
     assert np.median(np.abs(twisted)) < 1.2 * np.median(np.abs(bootstrap))
+
+
+@pytest.mark.slow
+def test_a_heavy_tail_behind_even_weights_is_found_in_tracking_by_bearings():
+    @jax.jit
+    def variance(model, y):
+        keys = jax.random.split(jax.random.key(5), 96)
+        return jax.lax.map(lambda key: sq.log_likelihood(key, model, y, 1024), keys).var()
+
+    series = [sq.simulate(jax.random.key(seed), BEARINGS, 50)[1] for seed in range(7)]
+    forms = [sq.twisted(BEARINGS, y) for y in series]
+    gains = [variance(BEARINGS, y) / variance(x, y) for x, y in zip(forms, series, strict=True)]
+    assert np.median(gains) > 15, gains
+    assert "discounted regression" in [form.policy.method for form in forms]
 
 
 def test_a_wild_cost_to_go_cannot_swamp_the_potential():

@@ -11,8 +11,8 @@ from scipy import stats
 import sqmc_jax as sq
 from sqmc_jax import dist
 from sqmc_jax.proposals.automatic import following
-from sqmc_jax.proposals.guard import _floor
 from sqmc_jax.proposals.regression import log_scales
+from sqmc_jax.proposals.trials import floor_of
 from tests.forms.test_compartments import DATA, OUTBREAK, forward_algorithm
 from tests.helpers import (
     AR1,
@@ -54,9 +54,9 @@ def test_a_lucky_bootstrap_pilot_does_not_unseat_an_exact_policy(plane):
 
 def test_one_run_far_above_the_truth_is_put_down_to_luck():
     lorenz, truth = jnp.array([426.2, 398.3, 433.4, 432.2, 422.0, 443.4]), 437.49
-    assert truth - 12 < _floor(lorenz, 3.6) < truth
-    assert _floor(lorenz.at[-1].set(460.0), 3.6) > truth  # too far for luck
-    assert -1.1 < _floor(jnp.array([-1.0, -1.0, -1.0, jnp.nan]), 0.01) < -1
+    assert truth - 12 < floor_of(lorenz, 3.6) < truth
+    assert floor_of(lorenz.at[-1].set(460.0), 3.6) > truth  # too far for luck
+    assert -1.1 < floor_of(jnp.array([-1.0, -1.0, -1.0, jnp.nan]), 0.01) < -1
 
 
 @slow

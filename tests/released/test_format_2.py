@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import sqmc_jax as sq
+from sqmc_jax.proposals.guard import CANDIDATES
 from tests.released.subjects import Y, read_pickles
 from tests.released.subjects_2 import FOLDER, interface, uses
 
@@ -52,6 +53,7 @@ def test_saved_objects_are_whole(saved):
     models, data, results = saved["models"], saved["data"], saved["results"]
     policy = models["policy"]
     assert policy.method == "laplace" and "bootstrap" in repr(policy) and policy.spreads[1] < 0.01
+    assert len(policy.spreads) == len(CANDIDATES) and np.isnan(policy.spreads[-1])
     assert models["twisted"].policy.method == "laplace" and models["unfitted"].policy is None
     assert models["compartments"].flows["recovery"].source == "ill"
     assert data["rain"].times.tolist() == [0, 2, 5] and len(data["dated rain"].times) == 6
