@@ -11,6 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sqmc_jax.dist.count_family import Family
 from sqmc_jax.dist.tails import beta_tails
 
 LARGEST = 2.0**62
@@ -24,13 +25,12 @@ def _invert(
     z: Array,
     tail: Array,
     around: Callable[[Array], Around],
-    moments: tuple[Array, ...],
+    law: Family,
     low: Array,
     high: Array,
 ) -> Array:
     """Find the smallest count above `low`, and at most `high`, whose CDF reaches the level."""
-    mean, variance, skew = moments  # the last is the third central moment over the variance
-    guess = mean + jnp.sqrt(variance) * z + skew * (z * z - 1) / 6
+    guess = law.mean + jnp.sqrt(law.variance) * z + law.skew * (z * z - 1) / 6
     sign = jnp.where(z < 0, 1, -1)
     log_target = jnp.log(tail)
 
@@ -74,4 +74,4 @@ def search_negative_binomial(z: Array, tail: Array, r: Array, p: Array, q: Array
         return lower, upper, front - log_p - jnp.log(r + k), front - jnp.log1p(k)
 
     high = LARGEST + jnp.zeros_like(z)
-    return _invert(z, tail, around, (r * p / q, r * p / q**2, (1 + p) / q), -jnp.ones_like(z), high)
+    return _invert(z, tail, around, Family.negative_binomial(r, p, q), -jnp.ones_like(z), high)
