@@ -31,18 +31,18 @@ def step_parts(n):
     rng, seed = np.random.default_rng(0), jnp.array([[1, 2]], jnp.uint32)
     x, u = jnp.asarray(rng.normal(size=n)), jnp.asarray(rng.random((1, n)))
     weights = jnp.exp(-(x**2) / 8)[None]
-    masses, buckets = to_masses(weights, weights.sum(), seed[0, 0]), 2 ** ordering.coarse_bits(n)
+    masses, buckets = to_masses(weights, weights.sum(), seed[0, 0]), 2 ** ordering.coarse_bits(n, 1)
 
     def keys_of(x, alive):
         return ordering.coarse_keys(
-            ordering.squashed(x[None, None], alive), ordering.coarse_bits(n)
+            ordering.squashed(x[None, None], alive), ordering.coarse_bits(n, 1)
         )
 
     keys, draw = keys_of(x, masses > 0), sobol_points(n, 1)
-    cumulative, _, ends = cpu.bucket_sums(keys, masses, buckets)
+    cumulative, _, total, *_ = cpu.bucket_sums(keys, masses, buckets)
 
     def invert(cumulative, masses):
-        return invert_by_counting(cumulative, masses, ends[:, -1:], Strata(seed, shared=False))
+        return invert_by_counting(cumulative, masses, total, Strata(seed, shared=False))
 
     def model(x, u):
         x = dist.Normal(-1 + 0.97 * (x + 1), 0.18).from_uniform(u)
@@ -59,7 +59,7 @@ def step_parts(n):
             weights,
         ),
         "sort (bucket sums)": (
-            lambda keys, masses: cpu.bucket_sums(keys, masses, buckets),
+            lambda keys, masses: cpu.bucket_sums(keys, masses, buckets)[:3],
             keys,
             masses,
         ),

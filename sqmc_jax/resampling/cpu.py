@@ -15,7 +15,7 @@ import math
 from collections.abc import Callable
 from functools import reduce, wraps
 from itertools import accumulate
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 Pair = tuple[Array, Array]
 Combine = Callable[[Array, Array], Array]
 
+_PLANES = 8
 _GROUP = 4  # entries that vector code combines for each turn of a running loop
 
 
@@ -126,17 +127,38 @@ def fill_forward(marks: Array, *, hot: bool = True) -> Array:
     return filled.reshape(marks.shape)
 
 
-@_named
-def bucket_sums(
-    keys: Array, masses: Array, n_buckets: int, *, hot: bool = True
-) -> tuple[Array, Array, Array]:
-    """Give each entry its cumulative mass in the stable order of `keys`, without sorting.
+class Buckets(NamedTuple):
+    """Entries' masses, added up in the stable order of their keys.
 
-    Returns:
-        The mass up to and including each entry, the part of that in the entry's own bucket,
-        and the mass up to the end of each bucket.
+    Attributes:
+        cumulative: The mass up to and including each entry.
+        within: The part of that in the entry's own bucket.
+        total: That of each row.
+        slots: Where each entry's bucket is among `totals`, which are the buckets' masses.
     """
-    slots = keys + _row_starts(len(keys), n_buckets)
+
+    cumulative: Array
+    within: Array
+    total: Array
+    slots: Array
+    totals: Array
+
+    def sizes(self) -> Array:
+        """Give the mass of each entry's bucket."""
+        return _take(self.totals, self.slots)
+
+
+@_named
+def bucket_sums(keys: Array, masses: Array, n_buckets: int, *, hot: bool = True) -> Buckets:
+    """Add up the masses in the order of the keys, without sorting. `n_buckets` is a power of two.
+
+    Where it is `hot`, neighbouring buckets lie in several planes. Vector code adds those up, and
+    leaves the running sum few turns.
+    """
+    n_planes = min(_PLANES, n_buckets) if hot else 1
+    shape = n_planes, len(keys), n_buckets // n_planes
+    plane = (keys & np.uint32(n_planes - 1)) * np.uint32(shape[1] * shape[2])
+    slots = plane + _row_starts(*shape[1:]) + (keys >> (n_planes.bit_length() - 1))
     if hot:
         slots, masses = stored(lambda: (slots, masses))
     flat_slots, flat_masses = slots.ravel(), masses.ravel()
@@ -148,11 +170,17 @@ def bucket_sums(
         return totals, _write(within, i, _read(totals, slot))
 
     blank = jnp.zeros_like(flat_slots, masses.dtype) + jnp.zeros_like(flat_masses)
-    empty = jnp.zeros_like(blank, shape=len(keys) * n_buckets)
+    empty = jnp.zeros_like(blank, shape=math.prod(shape))
     totals, within = _loop(keys.size, deposit, (empty, blank))
-    totals, within = totals.reshape(-1, n_buckets), within.reshape(keys.shape)
-    ends = running_sum(totals, hot=hot)
-    return _take((ends - totals).ravel(), slots) + within, within, ends
+    within = within.reshape(keys.shape)
+    ends = running_sum(reduce(lax.add, totals.reshape(shape)), hot=False)
+
+    def starts() -> Array:  # it cuts the planes for itself, or each would be a kernel
+        backwards = accumulate(list(totals.reshape(shape))[::-1], lax.sub, initial=ends)
+        return jnp.stack(list(backwards)[:0:-1])
+
+    before = _take((stored(starts) if hot else starts()).ravel(), slots)
+    return Buckets(before + within, within, ends[:, -1:], slots, totals)
 
 
 def fill_places(first: Array, stop: Array) -> Array:
@@ -174,7 +202,7 @@ def radix_argsort(words: Array) -> Array:
     def sort_by_digit(order: Array, digit: Pair) -> tuple[Array, None]:
         word, shift = digit
         keys = (take_rows(words[word], order) >> shift) & np.uint32(2**width - 1)
-        return put_rows(bucket_sums(keys, ones, 2**width, hot=False)[0] - 1, order), None
+        return put_rows(bucket_sums(keys, ones, 2**width, hot=False).cumulative - 1, order), None
 
     digits = np.repeat(np.arange(n_words)[::-1], len(shifts)), np.tile(shifts, n_words)
     start = jnp.zeros_like(words[0]) + jnp.arange(n, dtype=jnp.uint32)

@@ -16,6 +16,7 @@ from sqmc_jax.resampling import cpu, pairs
 
 INDEX_BITS = 96  # of an exact key; also the number of coordinates that it can use
 _SAMPLE_SIZE = 16
+_LONG_LINE = 2**14  # particles, from which a swap of neighbours adds no variance that shows
 
 
 def float_bits(x: Array) -> Array:
@@ -82,14 +83,14 @@ def _quartiles(coordinates: Array, alive: Array) -> list[Array]:
     return list(jnp.max(below, axis=-1, keepdims=True))
 
 
-def coarse_bits(n: int) -> int:
-    """Give the length of a coarse key: about two buckets for each particle."""
-    return min((n - 1).bit_length() + 1, 24)
+def coarse_bits(n: int, dim: int) -> int:
+    """Give the length of a coarse key: two buckets for each particle, or on a long line one."""
+    return min((n - 1).bit_length() + (dim > 1 or n < _LONG_LINE), 24)
 
 
 def squashed(coordinates: Array, alive: Array) -> Array:
     """Give the coarse ψ, between -1 and 1. Only the particles that are `alive` shape it."""
-    coordinates = coordinates[:, : coarse_bits(alive.shape[-1])]
+    coordinates = coordinates[:, : coarse_bits(alive.shape[-1], coordinates.shape[1])]
     lower, median, upper = _quartiles(coordinates, alive)
     offset = coordinates - median
     return offset / (0.6 * (upper - lower) + jnp.abs(offset))
@@ -108,5 +109,5 @@ def coarse_keys(psi: Array, key_bits: int) -> Array:
 
 def is_far_out(keys: Array) -> Array:
     """Tell which coarse keys of a line lie over nine interquartile ranges from the median."""
-    slices = keys >> (coarse_bits(keys.shape[-1]) - 5)
+    slices = keys >> (coarse_bits(keys.shape[-1], 1) - 5)
     return (slices == 0) | (slices == 31)

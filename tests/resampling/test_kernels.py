@@ -143,6 +143,19 @@ def test_a_row_is_ordered_alike_whatever_the_others_need():
     np.testing.assert_array_equal(run(x, masses, heaviest)[0], alone)
 
 
+@pytest.mark.parametrize(("n_buckets", "hot"), [(2, True), (64, True), (64, False)])
+@given(seeds)
+def test_bucket_sums_are_those_of_a_stable_sort(n_buckets, hot, seed):
+    rng = np.random.default_rng(seed)
+    keys, masses = rng.integers(n_buckets, size=(3, 50), dtype=np.uint32), random_masses(rng, 50)[0]
+    found = compiled(cpu.bucket_sums, n_buckets=n_buckets, hot=hot)(keys, masses)
+    same, earlier = keys[:, :, None] == keys[:, None], np.tri(50, dtype=bool)
+    parts = (keys[:, :, None] > keys[:, None]) | (same & earlier), same & earlier, same
+    for ours, part in zip((found.cumulative, found.within, found.sizes()), parts, strict=True):
+        np.testing.assert_array_equal(ours, np.sum(part * np.asarray(masses)[:, None], axis=2))
+    np.testing.assert_array_equal(found.total[:, 0], masses.sum(axis=1))
+
+
 def test_equal_particles_in_16_dimensions_get_a_valid_ordering():
     order = compiled(ordering.exact_order, on_cpu=True)(jnp.full((1, 16, 100), 3.0))
     assert sorted(order[0].tolist()) == list(range(100))
@@ -158,18 +171,21 @@ SCALAR_LOOPS = {
 }
 
 
-def test_every_scalar_loop_compiles_to_native_code():
+@pytest.mark.parametrize("dim", [1, 3])
+def test_every_scalar_loop_compiles_to_native_code(dim):
     """If XLA stops doing this, or copies an array each turn, the filter is 100 times slower."""
     masses, seed = random_masses(np.random.default_rng(0), 1000)
     kernel = compiled(SCHEMES["hilbert"], on_cpu=True)
-    text = kernel.lower(masses, seed, jnp.zeros((3, 1, 1000)), jnp.ones(3)).compile().as_text()
+    text = kernel.lower(masses, seed, jnp.zeros((3, dim, 1000)), jnp.ones(3)).compile().as_text()
 
     def loops(marker):
         scopes = [re.search('op_name="(.*?)"', x)[1] for x in text.splitlines() if marker in x]
         names = ["/".join(re.findall(r"\w+_(?:sums?|forward|argsort)", x)) for x in scopes]
-        return sorted(name for name in names if name != "radix_argsort")  # four turns, by digit
+        # The other loops take a few turns: by digit, by plane of bits, or by cut.
+        return sorted(name for name in names if name not in ("radix_argsort", ""))
 
-    assert loops("xla_cpu_small_call") == loops(" while(") == sorted(SCALAR_LOOPS)
+    assert loops("xla_cpu_small_call") == loops(" while(")
+    assert set(loops(" while(")) == SCALAR_LOOPS
 
 
 def test_a_small_far_cluster_is_ordered_exactly():
