@@ -42,7 +42,9 @@ CANDIDATES = (
     ("one-step regression", 1.0, 0.0),
     ("discounted regression", 1.0, 0.9),
 )
-_REGRESSION, _DISCOUNTED = 2, 5  # both are tried after a doubtful candidate, and the last only then
+# Places. The first and the last are tried after a doubtful candidate, and the last only then.
+_REGRESSION, _ONE_STEP, _DISCOUNTED = 2, 4, 5
+_CLEARLY_LESS = 0.5  # a score, over the bootstrap's
 _NEARLY_EXACT = 2e-4  # the variance of a pilot's log-likelihood at which a Laplace fit is enough
 _MAX_ENTRIES = 2**24
 
@@ -191,6 +193,9 @@ def find_policy(chain: Chain) -> Policy:
         unevenness = jnp.nanmean(trial.unevenness)
         even = jnp.where(place == 1, variance < _NEARLY_EXACT, unevenness < EVEN)
         enough = (best._choice > 0) & even & (losses[place] < 0.01)
+        # To look one step ahead is a last resort, for when the longer looks have failed.
+        beaten = jnp.min(scores[1:]) < _CLEARLY_LESS * scores[0]
+        enough |= (place == _ONE_STEP - 1) & beaten
         following = place + 1 + ((place == 0) & (not smooth))
         going = search.going & ~enough
         following = jnp.where(
