@@ -287,7 +287,7 @@ class Climber:
         if len(values) < 2 * _TREND:
             return False
         rise = values[_TREND:].mean() - values[:_TREND].mean()
-        return bool(rise > max(self.local.noise / _TREND**0.5, ROUGH.enough))
+        return bool(rise > max(self.local.noise, ROUGH.enough))
 
     def round(self, effort: Effort) -> Search[bool | None]:
         """Take one step up. Give None if there is more to do, or else whether it has arrived."""
