@@ -2,8 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 # For a GPU: make bench JAX='jax[cuda13]'
 JAX ?= jax
-# Some of: speed first_call gradient smoothing scaling parts variance quantiles published twisting
-# guard fit_school fit_dhaka fit_london devices accuracy pmmh smc2 rao_blackwell. Empty means all.
+# Some of those that `python -m benchmarks --help` lists. Empty means all.
 SECTIONS ?=
 NEWEST := $(shell sh .ci/newest-python)
 # Some folders or files of tests. Empty means all.

@@ -34,6 +34,7 @@ SECTIONS = {
         variance.variance,
         quantiles.quantiles,
         published.published,
+        published.substeps,
         twisting.twisting,
         guard.guard,
         fitting.fit_school,

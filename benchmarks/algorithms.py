@@ -25,7 +25,15 @@ def smc2():
         costs.append(estimates.var(ddof=1) * np.median(seconds))
         figures = f"{estimates.mean():.2f}", estimates.std(ddof=1), np.median(seconds)
         rows.append([worker.name, n_samples, n, *figures, costs[0] / costs[-1]])
-    header = ["library", "parameter values", "N", "log-evidence", "its sd", "CPU seconds", "gain"]
+    header = [
+        "library",
+        "parameter values",
+        "N",
+        "log-evidence",
+        "its sd",
+        "CPU seconds",
+        "efficiency",
+    ]
     table(f"SMC² on 100 steps of volatility, {N_RUNS} runs", header, rows)
 
 
@@ -75,5 +83,5 @@ def rao_blackwell():
         costs.append(estimates.var(ddof=1) * seconds[name])
         figures = f"{estimates.mean():.2f}", estimates.std(ddof=1), seconds[name]
         rows.append([name, n, *figures, costs[0] / costs[-1]])
-    header = ["SQMC on", "N", "log-likelihood", "its sd", "seconds", "gain"]
+    header = ["SQMC on", "N", "log-likelihood", "its sd", "seconds", "efficiency"]
     table(f"One nonlinear and ten linear coordinates, T=50, {len(keys)} runs", header, rows)

@@ -9,14 +9,12 @@ import numpy as np
 
 import sqmc_jax as sq
 from benchmarks.harness import (
-    ROUNDS,
     Worker,
     best_seconds,
     job,
     ours,
     pythons,
     race,
-    release,
     table,
 )
 
@@ -29,25 +27,15 @@ def _pair(values, digits=2):
     return " / ".join(f"{x:.{digits}f}" for x in values)
 
 
-def _both(python):
-    return Worker(python, "first_calls"), release("first_calls", python, "707d82c")
-
-
 def first_call():
-    """Time the first calls of a new process in CPU seconds, and repeats, beside release 707d82c."""
-    first, again = defaultdict(list), defaultdict(list)
+    """Time the first calls of a new process, in CPU seconds."""
+    seconds = defaultdict(list)
     for python, calls in product(pythons(), FIRST_CALLS):
-        workers = _both(python)
+        worker = Worker(python, "first_calls")
         for call in calls:
-            first[call].append([worker.run({"call": call})[0][0] for worker in workers])
-            turns = [[w.run({"call": call}, 3)[0].min() for w in workers] for _ in range(ROUNDS)]
-            again[call].append(np.divide(*np.min(turns, axis=0)))
-    rows = []
-    for call, seconds in first.items():
-        now, then = np.transpose(seconds)
-        rows.append([call, _pair(now), _pair(then), _pair(now / then), _pair(again[call])])
-    header = ["call", "CPU seconds", "release 707d82c", "ratio", "ratio of a repeat"]
-    table("The first call, N=1,024", header, rows)
+            seconds[call].append(worker.run({"call": call})[0][0])
+    rows = [[call, _pair(values)] for call, values in seconds.items()]
+    table("The first call, N=1,024", ["call", "CPU seconds"], rows)
     few, many = (
         np.array([Worker(python, "first_calls").run({"call": call})[0][0] for python in pythons()])
         for call in ("4 flows", "120 flows")

@@ -1,7 +1,6 @@
 """Workers, timers and tables."""
 
 import json
-import os
 import subprocess
 import sys
 import time
@@ -20,10 +19,13 @@ ROUNDS = 5
 class Worker:
     """One library in one environment. It ends when this process closes its pipe."""
 
-    def __init__(self, python, library, env=None):
+    def __init__(self, python, library, *, one_core=False):
         script = ROOT / "benchmarks" / "workers" / f"run_{library}.py"
         self.process = subprocess.Popen(
-            [python, script], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=env
+            [python, script, *["--one-core"] * one_core],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
         )
         self.name = self._read()
 
@@ -50,15 +52,6 @@ def in_new_process(python, script, *task):
 @cache
 def peer(library, script=None):
     return Worker(ROOT / f".venv-{library}" / "bin" / "python", script or library)
-
-
-def release(library, python=sys.executable, commit="1587b37"):
-    """Give a worker on a release, which is taken from the checkout's history."""
-    folder = ROOT / "build" / commit
-    folder.mkdir(parents=True, exist_ok=True)
-    archive = subprocess.check_output(["git", "archive", commit, "sqmc_jax"], cwd=ROOT)
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    return Worker(python, library, os.environ | {"PYTHONPATH": str(folder)})
 
 
 def pythons():

@@ -7,14 +7,14 @@ filter at the same N.
 
 import sys
 
-from benchmarks.harness import Worker, job, peer, release, table
+from benchmarks.harness import Worker, job, peer, table
 
-RELEASED = [
+FILTERS = [
     ("SMC", {"method": "smc"}, (128,)),
     ("SQMC", {}, (32, 64)),
     ("SQMC, 32 blocks", {"n_blocks": 32}, (16, 32)),
+    ("twisted SQMC", {"twisted": True}, (8,)),
 ]
-TWISTED = [("twisted SQMC", {"twisted": True}, (8,))]
 N_PEER_ITERATIONS, N_CORES = 3, 2
 
 
@@ -25,20 +25,16 @@ def particles_seconds(name, n):
 
 
 def pmmh():
-    rows, best = [], []
-    for worker, methods in ((release("pmmh"), RELEASED), (Worker(sys.executable, "pmmh"), TWISTED)):
-        best.append(0)
-        for name, options, sizes in methods:
-            for n in sizes:
-                task = job("volatility", n, n_steps=1000) | options
-                per_draw, per_second, acceptance = worker.run(task)[1][0]
-                theirs = (
-                    per_draw * N_CORES / particles_seconds(name, n)
-                    if name in ("SMC", "SQMC")
-                    else ""
-                )
-                rows.append([name, n, acceptance, 1000 * per_draw, per_second, theirs])
-                best[-1] = max(best[-1], per_second)
+    rows, worker = [], Worker(sys.executable, "pmmh")
+    for name, options, sizes in FILTERS:
+        for n in sizes:
+            task = job("volatility", n, n_steps=1000) | options
+            per_draw, per_second, acceptance = worker.run(task)[1][0]
+            theirs = (
+                ""
+                if name not in ("SMC", "SQMC")
+                else per_draw * N_CORES / particles_seconds(name, n)
+            )
+            rows.append([name, n, acceptance, 1000 * per_draw, per_second, theirs])
     header = ["filter", "N", "acceptance", "ESS per 1,000 draws", "ESS/s", "ESS/s of particles"]
     table("PMMH, volatility, T=1,000", header, rows)
-    print(f"\nTwisting gives {best[1] / best[0]:.1f}× the best setting of release 1587b37.")

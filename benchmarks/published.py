@@ -1,14 +1,16 @@
 """pypomp's three examples: the variance of the log-likelihood times the CPU time of a run."""
 
 from functools import cache
+from itertools import product
 
 import numpy as np
 
-from benchmarks.harness import ROOT, peer, table
+from benchmarks.harness import ROOT, ROUNDS, Worker, peer, table
 
 MODELS = {"Dhaka cholera": "dhaka", "S&P 500": "spx", "London measles": "measles"}
 FILTERS = ("pypomp", "SQMC", "twisted SQMC")
 N, N_RUNS, N_TURNS = 1024, 40, 4
+SIZES = (N, 1), (256, 8), (128, 16)  # N, and the runs in a batch
 
 
 def has_pypomp():
@@ -44,5 +46,26 @@ def published():
             figures = f"{estimates.mean():.1f}", estimates.std(ddof=1), f"{seconds:.2f}"
             rows.append([title, name, *figures, costs["pypomp"] / costs[name], ""])
         rows[-1][-1] = _worker().run({"library": "policy", "model": model, "n": N})[0][0]
-    header = ["model", "filter", "log-likelihood", "its sd", "CPU seconds", "gain", "to fit"]
+    header = ["model", "filter", "log-likelihood", "its sd", "CPU seconds", "efficiency", "to fit"]
     table(f"Against {_worker().name}, N={N:,}, {N_RUNS} runs", header, rows)
+
+
+def substeps():
+    """Time the untuned filters on the models with substeps, alone and in batches."""
+    if not has_pypomp():
+        print("\npypomp needs Python 3.12 or later, so its section is left out.")
+        return
+    workers = Worker(ROOT / ".venv-pypomp/bin/python", "published", one_core=True), _worker()
+    rows = []
+    for title, (n, batch) in product(("Dhaka cholera", "London measles"), SIZES):
+        rows.append([title, n, batch])
+        task = {"model": MODELS[title], "n": n, "batch": batch}
+        for worker in workers:
+            turns = [
+                [worker.run(task | {"library": x})[0][0] for x in FILTERS[:2]]
+                for _ in range(ROUNDS + 1)
+            ]
+            theirs, ours = np.min(turns[1:], axis=0)
+            rows[-1] += [ours, f"{theirs / ours:.2f}"]
+    header = ["model", "N", "runs", "one core: CPU seconds", "speed", "two: CPU seconds", "speed"]
+    table(f"Speed over {_worker().name}", header, rows)

@@ -1,4 +1,4 @@
-"""A new user's calls, in CPU seconds, on whichever sqmc_jax is first on the path."""
+"""A new user's calls, in CPU seconds."""
 
 import time
 from itertools import pairwise

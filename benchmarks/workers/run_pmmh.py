@@ -1,4 +1,4 @@
-"""PMMH on a volatility series, by whichever sqmc_jax is first on the path."""
+"""PMMH on a volatility series."""
 
 import time
 

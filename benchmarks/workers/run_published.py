@@ -1,20 +1,25 @@
 """pypomp and sqmc_jax on pypomp's examples, in one process and by CPU time."""
 
+import sys
 import time
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 
 import jax
 import numpy as np
 import published_models
-import pypomp
-from jax_jobs import describe
+from jax_jobs import describe, pin_to_one_core
 from serving import serve
 
 import sqmc_jax as sq
 
+if "--one-core" in sys.argv:
+    pin_to_one_core()
 
-def theirs(model, n):
+
+def theirs(model, n, batch):
+    import pypomp  # which starts JAX's threads, so it comes after the pinning
+
     if model == "measles":
         theta = pypomp.PompParameters(published_models.measles_estimates("London"))
         pomp = pypomp.models.UKMeasles.pomp("London", theta, model="001", clean=True)
@@ -22,7 +27,7 @@ def theirs(model, n):
         pomp = getattr(pypomp.models, model)()
 
     def estimate(seed):
-        pomp.pfilter(J=n, key=jax.random.key(seed))
+        pomp.pfilter(J=n, key=jax.random.key(seed), reps=batch)
         return np.asarray(pomp.results_history[-1].logLiks)
 
     return estimate
@@ -30,19 +35,25 @@ def theirs(model, n):
 
 @cache
 def ours(name):
-    model, data = getattr(published_models, name)()
-    return model, sq.twisted(model, data), data
+    return getattr(published_models, name)()
 
 
-def build(library, model, n):
+@partial(jax.jit, static_argnums=(3, 4))
+def estimates(key, model, data, n, batch):
+    def run(key):
+        return sq.log_likelihood(key, model, data, n)
+
+    return run(key) if batch == 1 else jax.vmap(run)(jax.random.split(key, batch))
+
+
+def build(library, model, n, batch=1):
     if library == "pypomp":
-        return theirs(model, n)
-    model, fitted, data = ours(model)
+        return theirs(model, n, batch)
+    model, data = ours(model)
+    form = model if library == "SQMC" else sq.twisted(model, data)
     if library == "policy":  # for the time of a fit that is already compiled
         return lambda seed: sq.twisted(model, data).policy.mix
-    form = model if library == "SQMC" else fitted
-    return lambda seed: _estimate(jax.random.key(seed), form, data, n)
+    return lambda seed: estimates(jax.random.key(seed), form, data, n, batch)
 
 
-_estimate = jax.jit(sq.log_likelihood, static_argnums=3)
 serve(build, describe(f"pypomp {version('pypomp')}"), clock=time.process_time)
