@@ -78,3 +78,13 @@ def grid_log_likelihood(grid, initial, kernel, densities):
         total += np.log(law.sum())
         law = (law / law.sum()) @ kernel
     return total
+
+
+def signal(law, **params):
+    """Give a model with nothing hidden, whose likelihood has no noise."""
+    return sq.StateSpaceModel(
+        params=params,
+        initial=lambda p, step: 0.0,
+        transition=lambda p, x, step: x,
+        observation=lambda p, x, step: law(p, step),
+    )

@@ -10,19 +10,9 @@ import sqmc_jax as sq
 from sqmc_jax import dist
 from sqmc_jax.inference.target.parameters import Space
 from sqmc_jax.inference.target.starts import positions_of
-from tests.helpers import AR1, KEY, with_params
+from tests.helpers import AR1, KEY, signal, with_params
 
 EXACT = {"n_particles": 1, "filter": sq.smc, "progress": False}
-
-
-def signal(law, **params):
-    """Give a model with nothing hidden, whose likelihood has no noise."""
-    return sq.StateSpaceModel(
-        params=params,
-        initial=lambda p, step: 0.0,
-        transition=lambda p, x, step: x,
-        observation=lambda p, x, step: law(p, step),
-    )
 
 
 TIMES = np.arange(1, 41)

@@ -9,21 +9,11 @@ from scipy import optimize, stats
 
 import sqmc_jax as sq
 from sqmc_jax import dist
-from tests.helpers import KEY, with_params
+from tests.helpers import KEY, signal, with_params
 
 slow = pytest.mark.slow
 EXACT = {"n_particles": 1, "filter": sq.smc, "progress": False}
 RANDOM = np.random.default_rng(3)
-
-
-def signal(law, **params):
-    """Give a model with nothing hidden, whose likelihood has no noise."""
-    return sq.StateSpaceModel(
-        params=params,
-        initial=lambda p, step: 0.0,
-        transition=lambda p, x, step: x,
-        observation=lambda p, x, step: law(p, step),
-    )
 
 
 # Lines with one slope, at times that differ between the units, so that it is tied to their levels.
