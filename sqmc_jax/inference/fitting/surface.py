@@ -119,7 +119,8 @@ class Surface:
         self.n_steps = int(np.sum(~np.isnan(y).reshape(len(y), -1).all(axis=1)))
         self._uniforms, self._has_counts = _size_up(problem.specimen)
         self.has_substeps = structure.n_substeps > 1 or structure.schedule.has_slots
-        self._max_particles, self._grown_at = max_particles, np.nan
+        self._least_particles, self._max_particles = problem.n_particles, max_particles
+        self._grown_at = np.nan
         self._tried_at = 0.0, np.inf  # the sd and the height where twisting last did not help
         self._policy_at = lru_cache(maxsize=16)(self._fit_policy)
 
@@ -243,7 +244,15 @@ class Surface:
             self.policies = before
         elif not before:
             self._tried_at = 0.0, np.inf
+            self._shrink(shared)
         return self.policies != before
+
+    def _shrink(self, sd: float) -> None:
+        """Give back particles that only the filter with no policy had need of."""
+        n = self.problem.n_particles
+        while n > self._least_particles and (sd := sd * _GROWTH**0.5) < _MOST_SD / 2:
+            n = max(n // _GROWTH, self._least_particles)
+        self.problem, self._grown_at = self.problem.replace(n_particles=n), np.nan
 
     def grow(self, sd: float) -> bool:
         """Raise N if a run's sd calls for it, and the last raise helped. Tell whether it did."""
