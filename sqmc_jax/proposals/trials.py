@@ -13,7 +13,7 @@ from sqmc_jax.proposals.regulator import Rule
 
 N_RUNS, N_BOOTSTRAP_RUNS, _N_DOUBTFUL_RUNS, _N_PATHS = 3, 6, 32, 8
 EVEN = 0.05  # a relative variance of a step's weights, below which no other policy could gain much
-_ADDS_UP = 0.5  # the sd of a step's log-weights, times the steps over which it may add up
+_ADDS_UP = 1.2  # the sd of a step's log-weights, times the steps over which it may add up
 _MAX_MIX = 0.1
 _FAR = 7.0  # standard deviations
 
