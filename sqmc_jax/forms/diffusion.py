@@ -18,7 +18,6 @@ from sqmc_jax._support.numerics import matmul
 from sqmc_jax.data.steps import Step, inputs_within, step_at
 from sqmc_jax.dist.composite import as_sampler
 from sqmc_jax.dist.multivariate import check_positive_definite, check_semidefinite
-from sqmc_jax.dist.normal_quantile import normal_quantile
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, Structure
 from sqmc_jax.forms.magnitudes import stand_in
 from sqmc_jax.forms.observation import fit_observations, log_observation, nan_if_lost, sample
@@ -30,7 +29,7 @@ from sqmc_jax.forms.observed_diffusion import (
     times_noise,
 )
 from sqmc_jax.forms.state_space import draw
-from sqmc_jax.forms.substeps import SubstepModel, cross, unless_idle, whole_step
+from sqmc_jax.forms.substeps import SubstepModel, cross, scores_of, unless_idle, whole_step
 from sqmc_jax.qmc.brownian import brownian_increments
 
 
@@ -154,7 +153,7 @@ class _Euler:
         x = unless_idle(step, self.model._emptied(x), x)
         flat, unravel = ravel_pytree(x)
         size = self.n_wiener(p, x, step)
-        normals = normal_quantile(u[: n_substeps * size]).reshape(n_substeps, size)
+        normals = scores_of(u[: n_substeps * size]).reshape(n_substeps, size)
         noise = brownian_increments(normals, step.dt, construction=self.model.construction)
         mixing, whole = self.mixing(p, size), whole_step(step)
         tally = None if observed is None else Tally(observed, p, x, step, size, mixing)

@@ -14,7 +14,6 @@ from sqmc_jax.data.labels import labels_of
 from sqmc_jax.data.steps import Step, as_interval, step_at
 from sqmc_jax.dist.composite import NoDensityError, as_sampler
 from sqmc_jax.dist.degenerate import log_move_density
-from sqmc_jax.dist.normal_quantile import normal_quantile
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, Structure, with_start
 from sqmc_jax.forms.magnitudes import stand_in
 from sqmc_jax.forms.observation import fit_observations, log_observation, nan_if_lost, sample
@@ -24,6 +23,7 @@ from sqmc_jax.forms.substeps import (
     ScheduledModel,
     cross,
     cross_slots,
+    scores_of,
     slot_of,
     substep_of,
     unless_idle,
@@ -238,8 +238,7 @@ class Process:
         noise = u[: n_substeps * dim].reshape(n_substeps, dim)
         turned = construction != "forward" and n_substeps > 1 and dim > 0
         if turned:
-            scores = normal_quantile(noise)
-            noise = brownian_increments(scores, n_substeps, construction=construction)
+            noise = brownian_increments(scores_of(noise), n_substeps, construction=construction)
 
         def advance(x: Any, row: Array, at: Step) -> tuple[Any, None]:
             def move(u: Array) -> Any:

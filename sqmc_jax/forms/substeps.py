@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sqmc_jax._support.checks import check_count, check_option
-from sqmc_jax._support.numerics import graft, vary_like
+from sqmc_jax._support.numerics import graft, unfused, vary_like
 from sqmc_jax._support.packing import map_alike, pack, unpack
 from sqmc_jax.data.schedule import Schedule
 from sqmc_jax.data.steps import Step, as_interval, inputs_within
@@ -140,6 +140,15 @@ def unless_idle(step: Step, moved: Any, x: Any) -> Any:
 def whole_step(step: Step) -> Step:
     """Give the step as an observation sees it."""
     return Step(*step[: len(Step._fields)])
+
+
+def scores_of(u: Array) -> Array:
+    """Give the normal scores that a construction is to turn.
+
+    In a batch of runs that transposes them, and fused with it the quantile is ten times slower.
+    """
+    scores = normal_quantile(u)
+    return unfused(lambda: scores)
 
 
 def cross(
