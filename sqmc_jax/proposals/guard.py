@@ -169,11 +169,9 @@ def find_policy(chain: Chain) -> Policy:
         ways += [lambda: (fit_at_mode(chain), natural)] * smooth
         surrogates, scale = lax.switch((place == _REGRESSION) + 2 * (place == 1), ways)
         rules = rules_for(surrogates, jnp.array(powers)[place], jnp.array(foresights)[place])
-        n_runs, memory = (
-            jnp.where(place == 0, N_BOOTSTRAP_RUNS, N_RUNS),
-            memory_of(surrogates, rules),
-        )
-        trial, mix = try_out(chain, rules, scale, n_runs, memory := memory * (place > 0))
+        n_runs = jnp.where(place == 0, N_BOOTSTRAP_RUNS, N_RUNS)
+        memory = jnp.where(place == 0, 0, memory_of(surrogates, rules))
+        trial, mix = try_out(chain, rules, scale, n_runs, memory)
         doubted = search.doubted | (search.is_due & trial.is_doubtful(memory))
         bootstrap = jax.tree.map(lambda a, b: jnp.where(place == 0, a, b), trial, search.bootstrap)
         estimate, variance, error = summary_of(chain, trial)

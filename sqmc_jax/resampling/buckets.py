@@ -72,10 +72,8 @@ def masses_along_curve(coordinates: Array, masses: Array, heaviest: Array) -> tu
     if dim == 1 and n <= pairs.MAX_SIZE:
         cumulative = pairs.cumulative_masses(ordering.float_bits(coordinates[:, 0]), masses)
         return cumulative, jnp.sum(masses, axis=-1, keepdims=True, dtype=masses.dtype)
-    by_buckets, psi = (
-        _on_a_line if dim == 1 else _in_space,
-        ordering.squashed(coordinates, masses > 0),
-    )
+    psi = ordering.squashed(coordinates, masses > 0)
+    by_buckets = _on_a_line if dim == 1 else _in_space
     cumulative, total, crowded = by_buckets(psi, masses, heaviest[:, None])
 
     def by_sorting() -> Array:
