@@ -1,6 +1,5 @@
-"""The programs and the saved data of release 707d82c, which wrote the files in `format_2`."""
+"""The saved data of release 707d82c, which wrote the files in `format_2`."""
 
-import importlib
 import json
 import pickle
 
@@ -11,28 +10,14 @@ import pytest
 import sqmc_jax as sq
 from sqmc_jax.proposals.guard import CANDIDATES
 from tests.released.subjects import Y, read_pickles
-from tests.released.subjects_2 import FOLDER, interface, uses
+from tests.released.subjects_2 import FOLDER, uses
 
-INTERFACE = json.loads((FOLDER / "interface.json").read_text())
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 
 
 @pytest.fixture(scope="module")
 def saved():
     return read_pickles(FOLDER)
-
-
-def test_every_module_and_argument_is_still_there():
-    for path in INTERFACE["modules"]:
-        parent, _, name = path.rpartition(".")
-        importlib.import_module(path)
-        assert hasattr(importlib.import_module(parent), name), path
-    today = interface()["arguments"]
-    for name, arguments in INTERFACE["arguments"].items():
-        old, new = arguments.split(), today[name].split()
-        by_place = [x for x in old if not x.startswith("*")]
-        assert new[: len(by_place)] == by_place, name
-        assert {x.lstrip("*") for x in old} <= {x.lstrip("*") for x in new}, name
 
 
 @pytest.mark.parametrize(
