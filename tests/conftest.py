@@ -8,6 +8,8 @@ import pytest
 from hypothesis import settings
 from jax._src import compiler
 
+from sqmc_jax.kernels import library
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Most of the suite's time is compilation. Workers, subprocesses and later runs share one cache.
 CACHE = {
@@ -27,6 +29,14 @@ if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_seta
     os.sched_setaffinity(0, cores[int(worker[2:]) % n_workers :: n_workers] or cores)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--library", type=Path, help="another build of the native kernels")
+
+
+def pytest_configure(config):
+    library.LIBRARY = (config.getoption("library") or library.LIBRARY).resolve()
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -1,6 +1,6 @@
 """Small numerical tools: compensated sums, control of fusion, and derivatives given apart."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -21,6 +21,14 @@ def product(matrix: Array, vector: Array) -> Array:
     if not 0 < len(vector) <= 8:
         return matmul(matrix, vector)
     return sum((matrix[:, k] * vector[k] for k in range(1, len(vector))), matrix[:, 0] * vector[0])
+
+
+def horner(coefficients: Sequence[Any], x: Array) -> Any:
+    """Evaluate a polynomial whose highest power comes first."""
+    value: Any = coefficients[0]
+    for coefficient in coefficients[1:]:
+        value = value * x + coefficient
+    return value
 
 
 def interpolant(function: Callable[..., Any], degree: int, ends: tuple[float, float]) -> Any:

@@ -1,0 +1,1 @@
+"""The kernels' C++ bodies, and the script that compiles them."""
