@@ -36,7 +36,7 @@ _CONTINUOUS = _names("""
     reduce_max reduce_min reduce_prod reduce_sum reduce_window reduce_window_max reduce_window_min
     reduce_window_sum top_k while custom_linear_solve custom_vmap_call cholesky cholesky_update
     eig eigh geqrf householder_product lu qr svd symmetric_product triangular_solve
-    tridiagonal_solve
+    tridiagonal_solve normal_scores
 """)
 _FLATTENING = {"max", "min", "clamp", "select_n", "custom_jvp_call"}
 _ROUNDING = {"floor", "ceil", "round", "rem", "bitcast_convert_type"}

@@ -6,14 +6,13 @@ So where the function asks for the normal quantile of such a u, or of 1 - u, it 
 
 import math
 from collections.abc import Callable
-from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 from scipy.special import erfcx
 
-from sqmc_jax._support.numerics import interpolant
+from sqmc_jax._support.numerics import horner, interpolant
 from sqmc_jax._tracing.interpreter import inner_jaxprs, name_of
 from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax._tracing.rewriting import Tagged, inside, rearranged, rewrite
@@ -22,26 +21,26 @@ from sqmc_jax._tracing.rewriting import Tagged, inside, rearranged, rewrite
 _TAIL = interpolant(lambda t: erfcx((3 / t - 3) / math.sqrt(2)) / (2 * t), 9, (0.18, 1))
 
 
-def _tail(z: Array) -> Array:
-    """Give Φ(-|z|), several times as fast as `erfc` does."""
+def normal_tail(z: Array) -> Array:
+    """Give Φ(-|z|), but never zero, several times as fast as `erfc` does."""
     size = jnp.where(z < 0, -z, z)
     if z.dtype == jnp.float64:
         tail = 0.5 * lax.erfc(size * 0.5**0.5)
     else:
         t = 3 / (3 + size)
-        tail = reduce(lambda value, c: value * t + c, _TAIL) * t * jnp.exp(-0.5 * z * z)
+        tail = horner(_TAIL, t) * t * jnp.exp(-0.5 * z * z)
     return tail + jnp.finfo(z.dtype).tiny
 
 
 @continuous
 def _uniform(z: Array) -> Array:
-    tail = _tail(z)
+    tail = normal_tail(z)
     return jnp.where(z < 0, tail, jnp.minimum(1 - tail, 1 - jnp.finfo(z.dtype).epsneg))
 
 
 def _is_normal_quantile(eqn: Any) -> bool:
     if name_of(eqn) != "custom_jvp_call":
-        return False
+        return name_of(eqn) == "normal_scores"
     return [inner.params.get("name") for inner in inner_jaxprs(eqn)[0].eqns] == ["normal_quantile"]
 
 
