@@ -84,6 +84,14 @@ def unstack_on_host(stack: Any, axis: int) -> Any:
     return jax.device_put(rows, stack.sharding if stack.committed else None)
 
 
+def in_stacks(arrays: Mapping[Name, Any]) -> list[tuple[tuple[Name, ...], Any]]:
+    """Stack arrays that are many and alike, and make each other a stack of one. Name the rows."""
+    groups = _groups({name: _kind(x) for name, x in arrays.items()})
+    stacked = {name for names in groups for name in names}
+    groups += [(name,) for name in arrays if name not in stacked]
+    return [(names, jnp.stack([arrays[name] for name in names])) for names in groups]
+
+
 def each_alike(function: Callable[..., Any], rows: Mapping[Name, tuple[Any, ...]]) -> Any:
     """Give `function(*row)` by name, in one call for all the rows that are many and alike."""
     kinds = {
