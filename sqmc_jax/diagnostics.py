@@ -31,7 +31,6 @@ from sqmc_jax.dist.base import Componentwise, draw_uniforms, tails_within
 from sqmc_jax.dist.composite import Shifted, log_density
 from sqmc_jax.dist.continuous import Normal
 from sqmc_jax.dist.multivariate import MultivariateNormal
-from sqmc_jax.dist.normal_quantile import normal_quantile
 from sqmc_jax.dist.support import as_argument, support_of
 from sqmc_jax.filtering.ancestors import Ordering
 from sqmc_jax.filtering.cloud import Cloud, move_particle_axis, weigh
@@ -44,6 +43,7 @@ from sqmc_jax.filtering.scan import Filter
 from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.forms.observation import sample
 from sqmc_jax.forms.series_laws import SeriesLaws
+from sqmc_jax.kernels.normal import normal_quantile
 from sqmc_jax.qmc.sobol import sobol
 from sqmc_jax.results import History
 

@@ -15,7 +15,7 @@ from sqmc_jax.data.named import only_seen
 from sqmc_jax.data.series import as_data, without_observations
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.dist.base import draw_uniforms
-from sqmc_jax.filtering.cloud import coordinates, take
+from sqmc_jax.filtering.cloud import coordinates
 from sqmc_jax.filtering.preflight import Bound, Prepared, explaining
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.filtering.record import resume
@@ -30,7 +30,8 @@ from sqmc_jax.forms.feynman_kac import (
 )
 from sqmc_jax.forms.heads import shown_state
 from sqmc_jax.forms.substeps import SubstepModel
-from sqmc_jax.resampling.ordering import exact_order
+from sqmc_jax.kernels.gather import take
+from sqmc_jax.kernels.ordering import hilbert_order
 from sqmc_jax.results import FilterState
 
 
@@ -60,9 +61,9 @@ def settled(model: FeynmanKac, x: Any) -> Any:
 def draw_states(key: Array, prepared: Prepared, state: FilterState, n: int) -> Any:
     """Draw n particles of a state, on the last axis, stratified along the Hilbert curve."""
     cloud = resume(state, prepared.state, state._log_weights.shape[-1])
-    order = exact_order(coordinates(prepared.model, cloud.particles)[None], on_cpu=False)[0]
+    order = hilbert_order(coordinates(prepared.model, cloud.particles))
     levels = (jnp.arange(n) + draw_uniforms(key, (n,))) / n
-    return take(cloud.particles, order[invert(cloud.log_weights[order], levels)].astype(jnp.int32))
+    return take(cloud.particles, order[invert(cloud.log_weights[order], levels)])
 
 
 @compiled()

@@ -20,8 +20,9 @@ LAYERS = [
     "results",
     "forms",
     "data",
-    "resampling",
-    "dist qmc",
+    "dist",
+    "kernels",
+    "qmc",
     "_tracing",
     "_support",
 ]

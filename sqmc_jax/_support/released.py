@@ -14,13 +14,22 @@ from typing import Any
 MOVED = {
     "batching": ["_tracing.batching"],
     "checks": ["_support.checks"],
-    "cloud": ["filtering.cloud", "_support.numerics"],
+    "cloud": ["filtering.cloud", "kernels.gather", "_support.numerics"],
     "conversion": ["data.conversion", "data.dates"],
     "data": ["data.series", "data.steps", "data.clock"],
     "devices": ["_support.devices", "_support.driver"],
     "diffusion": ["forms.diffusion"],
+    **{
+        f"dist.count_{name}": ["kernels.counts"]
+        for name in ("expansions", "family", "quantiles", "search", "sums", "walk")
+    },
+    "dist.expansions": ["kernels.expansions"],
+    "dist.gamma_quantiles": ["kernels.gamma"],
+    "dist.normal_quantile": ["kernels.normal", "dist.truncation"],
+    "dist.tails": ["kernels.tails"],
     "feynman_kac": ["forms.feynman_kac"],
     "filtering": ["filtering.filters", "filtering.record", "filtering.running"],
+    "filtering.cloud": ["kernels.gather"],
     "filtering.filters": ["filtering.running"],
     "filtering.settings": ["filtering.scan"],
     "forms.flows": ["forms.heads", "forms.compartments"],
@@ -39,6 +48,13 @@ MOVED = {
     "observed_diffusion": ["forms.observed_diffusion"],
     "preflight": ["filtering.preflight", "filtering.screening"],
     "randomness": ["filtering.randomness"],
+    "resampling": [],
+    "resampling.buckets": [],
+    "resampling.cpu": ["kernels.gather", "kernels.inversion", "_support.numerics"],
+    "resampling.inversion": ["kernels.inversion"],
+    "resampling.ordering": ["kernels.ordering"],
+    "resampling.pairs": [],
+    "resampling.schemes": ["kernels.resampling"],
     "results": ["_support.weighted"],
     "score": ["filtering.score", "filtering.move"],
     "simulation": ["forecasting.forecaster", "forecasting.result"],
@@ -54,7 +70,6 @@ RENAMED = {
     "forms.state_space": {"_Kernel": "_Move"},
     "inference.mcmc.adaptation": {"Leap": "Independence"},
     "proposals.regulator": {"Fit": "Surrogate"},
-    "resampling.cpu": {"spread": "fill_places"},
 }
 
 

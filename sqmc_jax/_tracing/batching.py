@@ -17,7 +17,6 @@ from jax import lax
 
 from sqmc_jax._support.numerics import matmul, unfused
 from sqmc_jax._tracing.dependence import Label, through_scan
-from sqmc_jax._tracing.elementwise import marked_function
 from sqmc_jax._tracing.interpreter import carries_of, evaluate, interpret, opened
 
 _ARITHMETIC = {"add", "add_any", "sub", "mul", "div", "rem", "pow", "atan2", "max", "min", "clamp"}
@@ -66,10 +65,7 @@ def _scan(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
 
     options = {key: eqn.params[key] for key in ("length", "reverse", "unroll")}
     series = [value.array for value in inputs[place.stop :]]
-    loop = partial(lax.scan, turn, arrays(inputs[place], carried), series, **options)
-    if any(map(marked_function, eqn.params["jaxpr"].eqns)):  # kept apart, as each of those is
-        loop = partial(unfused, jax.jit(loop))
-    last, stacked = loop()
+    last, stacked = lax.scan(turn, arrays(inputs[place], carried), series, **options)
     return [*map(_Value, last, carried), *map(_Value, stacked, batched[len(last) :])]
 
 
@@ -98,12 +94,6 @@ def _product(eqn: Any, left: Any, right: Any) -> Any:
     return total() if left.shape[i] <= _MAX_FUSED else unfused(total)
 
 
-def _reshaped(array: Any, shape: tuple[int, ...]) -> Any:
-    """Reshape each particle. Arithmetic that is fused with cutting a long vector is scalar."""
-    is_cut = array.ndim == 2 and len(array) > _MAX_UNROLLED and len(array) not in shape
-    return (unfused(lambda: array) if is_cut else array).reshape(*shape, array.shape[-1])
-
-
 def _apply(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
     name = eqn.primitive.name
     if not any(value.batched for value in inputs):
@@ -119,13 +109,10 @@ def _apply(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
         return [_Value(x, True) for x in lax.switch(inputs[0].array, branches)]
     if name == "scan":
         return _scan(eqn, inputs, n)
-    if (function := marked_function(eqn)) is not None:
-        arguments = (x if own else jnp.asarray(x)[..., None] for x, own in inputs)
-        return [_Value(function(*arguments), True)]
     if name in ("concatenate", "stack", "squeeze"):
         return [_Value(x, True) for x in evaluate(eqn, *(value.broadcast(n) for value in inputs))]
     if name == "reshape" and eqn.params["dimensions"] is None:  # JAX's rule transposes twice
-        return [_Value(_reshaped(inputs[0].array, eqn.outvars[0].aval.shape), True)]
+        return [_Value(inputs[0].array.reshape(*eqn.outvars[0].aval.shape, n), True)]
     if name in _ELEMENTWISE:
         shape = (*eqn.outvars[0].aval.shape, n)
         arrays = [jnp.broadcast_to(value.broadcast(n), shape) for value in inputs]
@@ -140,8 +127,7 @@ def _apply(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
         # JAX's rule would make it a gather, which turns the layout round.
         whole, *starts = (value.array for value in inputs)
         starts, sizes = [*starts, jnp.zeros_like(starts[0])], (*eqn.params["slice_sizes"], n)
-        part = partial(lax.dynamic_slice, whole, starts, sizes, allow_negative_indices=False)
-        return [_Value(unfused(part), True)]
+        return [_Value(lax.dynamic_slice(whole, starts, sizes, allow_negative_indices=False), True)]
     if name == "dot_general" and _is_short_product(eqn, inputs):
         return [_Value(_product(eqn, *(value.array for value in inputs)), True)]
     axes = tuple(-1 if value.batched else None for value in inputs)

@@ -11,13 +11,8 @@ from sqmc_jax._support.checks import forbid
 from sqmc_jax._support.numerics import graft
 from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax.dist.base import Componentwise, tails_within
-from sqmc_jax.dist.normal_quantile import (
-    log_normal_density,
-    log_normal_mass,
-    normal_quantile,
-    standardise_bound,
-    truncated_quantile,
-)
+from sqmc_jax.dist.truncation import log_normal_mass, standardise_bound, truncated_quantile
+from sqmc_jax.kernels.normal import log_normal_density, normal_scores
 
 
 class LocationScale(Componentwise):
@@ -56,7 +51,7 @@ class Normal(LocationScale):
         return log_normal_density(z)
 
     def _standard_quantile(self, u: Array) -> Array:
-        return normal_quantile(u)
+        return normal_scores(u)
 
     def _standard_tail(self, z: Array) -> Array:
         return erfc(z / math.sqrt(2)) / 2

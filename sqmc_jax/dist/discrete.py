@@ -13,12 +13,14 @@ from jax.typing import ArrayLike
 from sqmc_jax._support.checks import forbid
 from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax.dist.base import Componentwise, as_real, tails_within
-from sqmc_jax.dist.count_quantiles import (
+from sqmc_jax.dist.tails import beta_probabilities, gamma_probabilities
+from sqmc_jax.kernels.counts import (
     binomial_quantile,
     negative_binomial_quantile,
     poisson_quantile,
 )
-from sqmc_jax.dist.tails import beta_front, beta_probabilities, gamma_front, gamma_probabilities
+from sqmc_jax.kernels.normal import normal_scores
+from sqmc_jax.kernels.tails import beta_front, gamma_front
 
 
 def _is_count(x: Array) -> Array:
@@ -131,7 +133,7 @@ class Binomial(_Trials):
         return binomial_log_mass(x, *self._parameters())
 
     def _quantile(self, u: Array) -> Array:
-        return binomial_quantile(u, *self._parameters()).astype(jnp.int32)
+        return binomial_quantile(normal_scores(u), *self._parameters()).astype(jnp.int32)
 
 
 class Bernoulli(_Trials):
@@ -159,7 +161,7 @@ class NegativeBinomial(_Trials):
         return _negative_binomial_log_mass(x, *self._parameters())
 
     def _quantile(self, u: Array) -> Array:
-        return negative_binomial_quantile(u, *self._parameters()).astype(jnp.int32)
+        return negative_binomial_quantile(normal_scores(u), *self._parameters()).astype(jnp.int32)
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         r, p, q = self._parameters()
@@ -191,7 +193,7 @@ class Poisson(Componentwise):
         return _poisson_log_mass(x, jnp.asarray(self.rate, float))
 
     def _quantile(self, u: Array) -> Array:
-        return poisson_quantile(u, self.rate).astype(jnp.int32)
+        return poisson_quantile(normal_scores(u), self.rate).astype(jnp.int32)
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         tails = gamma_probabilities(_count_at(x) + 1, jnp.asarray(self.rate, float))

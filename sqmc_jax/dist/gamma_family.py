@@ -11,9 +11,10 @@ from jax.typing import ArrayLike
 from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax.dist.base import Componentwise
 from sqmc_jax.dist.continuous import LocationScale
-from sqmc_jax.dist.gamma_quantiles import beta_logit, gamma_log_ratio
-from sqmc_jax.dist.normal_quantile import score_and_tail
-from sqmc_jax.dist.tails import beta_front, beta_probabilities, gamma_front, gamma_probabilities
+from sqmc_jax.dist.tails import beta_probabilities, gamma_probabilities
+from sqmc_jax.kernels.gamma import beta_logit, gamma_log_ratio
+from sqmc_jax.kernels.normal import score_and_tail
+from sqmc_jax.kernels.tails import beta_front, gamma_front
 
 
 def _positive_number(x: Array) -> Array:

@@ -1,7 +1,6 @@
 """Laws that share a count out among categories, drawn as binomials of those that are left."""
 
 import math
-from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,35 +9,11 @@ from jax.typing import ArrayLike
 from sqmc_jax._support.checks import forbid
 from sqmc_jax._support.numerics import vary_like
 from sqmc_jax.dist.base import Distribution, as_real
-from sqmc_jax.dist.count_quantiles import binomial_quantile
 from sqmc_jax.dist.discrete import binomial_log_mass
+from sqmc_jax.kernels.flows import Chances, chances_in_turn, exit_chances, take_from
+from sqmc_jax.kernels.normal import normal_scores
 
-Chances = list[tuple[Array, Array]]  # of each category among those who took no earlier one, and not
 SUM_TOLERANCE = 1e-3  # of shares that should sum to one
-
-
-def chances_in_turn(shares: Sequence[Array], rest: Array) -> Chances:
-    """Give the chances for some shares, beside which a `rest` takes none of them."""
-    chances = []
-    for own in reversed(shares):  # from the last, so that nothing is subtracted
-        inverse = 1 / jnp.maximum(own + rest, 1e-30)
-        chances.append((own * inverse, jnp.where(own == 0, 1, rest * inverse)))
-        rest = own + rest
-    return chances[::-1]
-
-
-def exit_chances(hazards: Sequence[Array]) -> Chances:
-    """Give them for exits that compete: with H their sum, exit j has (1 - exp(-H)) h_j / H."""
-    hazards = [jnp.minimum(hazard, 1e30) for hazard in hazards]
-    total = sum(hazards[1:], hazards[0])
-    per_hazard = jnp.where(total == 0, 1, -jnp.expm1(-total) / jnp.where(total == 0, 1, total))
-    return chances_in_turn([per_hazard * hazard for hazard in hazards], jnp.exp(-total))
-
-
-def take_from(left: Array, u: Array, p: Array, q: Array) -> tuple[Array, Array]:
-    """Give those still left and those taken, who are -1 if the chances are impossible."""
-    count = jnp.where(left == 0, 0, binomial_quantile(u, left, p, q))  # none, whatever the rate
-    return left - count, count
 
 
 class _InTurn(Distribution):
@@ -70,7 +45,7 @@ class _InTurn(Distribution):
 
     def from_uniform(self, u: ArrayLike) -> Array:
         """Map `u`, of shape (dim,), to the counts. Earlier categories take the earlier uniforms."""
-        rows = self._uniforms(u).reshape(self._p.shape), self._p, self._q
+        rows = normal_scores(self._uniforms(u)).reshape(self._p.shape), self._p, self._q
         heads = vary_like(jnp.broadcast_to(self._heads.astype(int), self.shape[:-1]), rows)
         left, counts = lax.scan(lambda left, row: take_from(left, *row), heads, rows)
         counts = jnp.moveaxis(jnp.concatenate([counts, left[None][: self._keeps_rest]]), 0, -1)

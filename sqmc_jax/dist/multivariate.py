@@ -14,7 +14,7 @@ from sqmc_jax._support.factors import INDEFINITE, cholesky, made_invertible
 from sqmc_jax._support.numerics import matmul
 from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax.dist.base import Distribution, as_real
-from sqmc_jax.dist.normal_quantile import HALF_LOG_2PI, normal_quantile
+from sqmc_jax.kernels.normal import HALF_LOG_2PI, normal_scores
 
 ROUNDING = 64  # units in the last place by which a value may miss what determines it
 
@@ -163,4 +163,4 @@ class MultivariateNormal(Distribution):
     def from_uniform(self, u: ArrayLike) -> Array:
         """Map `u`, of shape (dim,), to a draw."""
         factor = _principal_axes(self.scale_tril) if self.method == "pca" else self.scale_tril
-        return matmul(factor, normal_quantile(self._uniforms(u))) + self.loc
+        return matmul(factor, normal_scores(self._uniforms(u))) + self.loc

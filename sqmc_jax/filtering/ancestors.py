@@ -9,10 +9,12 @@ from jax import Array, lax
 
 from sqmc_jax._support.numerics import derivative_only, vary_like
 from sqmc_jax.data.steps import Step
-from sqmc_jax.filtering.cloud import Cloud, coordinates, each, take, weigh
+from sqmc_jax.filtering.cloud import Cloud, coordinates, each, weigh
 from sqmc_jax.filtering.preflight import explaining
 from sqmc_jax.forms.feynman_kac import FeynmanKac
-from sqmc_jax.resampling.schemes import pick_ancestors
+from sqmc_jax.kernels.gather import take
+from sqmc_jax.kernels.resampling import pick_ancestors
+from sqmc_jax.kernels.weights import normalise
 
 # The ancestors, their offspring's log-weights, and the mass of those weights.
 Choice = tuple[Array, Array, Array]
@@ -59,7 +61,7 @@ class Ordering:
         own = take(cloud.log_weights, ancestors)
         log_weights = jnp.where(kept, own, derivative_only(own - jnp.log(cloud.total)))
         # Summed in the new order, so that a step with no potential adds exactly nothing.
-        return ancestors, log_weights, jnp.where(kept, jnp.sum(jnp.exp(own)), n)
+        return ancestors, log_weights, jnp.where(kept, normalise(own).total, n)
 
 
 def _look_ahead(model: Any, cloud: Cloud, step: Step) -> tuple[Cloud, Array, Array]:

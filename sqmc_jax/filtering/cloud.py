@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from sqmc_jax._support.numerics import graft
-from sqmc_jax._support.packing import map_alike
-from sqmc_jax._support.weighted import average, moments
+from sqmc_jax._support.weighted import average
 from sqmc_jax._tracing.batching import for_each_particle
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
-from sqmc_jax.resampling.cpu import take_rows
+from sqmc_jax.kernels.weights import as_rows, moments, normalise
 
 
 class Cloud(NamedTuple):
@@ -25,7 +24,7 @@ class Cloud(NamedTuple):
 
     @property
     def ess(self) -> Array:
-        return self.total**2 / jnp.sum(self.weights**2)
+        return self.total / self.moments(self.weights)[0]
 
     def average(self, values: Array) -> Array:
         """Give a weighted mean."""
@@ -45,32 +44,14 @@ def weigh(particles: Any, log_weights: Array, mass: Array) -> tuple[Cloud, Array
     """
     chex.assert_rank([log_weights, mass], [1, 0])
     chex.assert_tree_shape_suffix(particles, log_weights.shape)
-    valid = log_weights < jnp.inf
-    log_weights = jnp.where(valid, log_weights, -jnp.inf)
-    top = jnp.max(lax.stop_gradient(log_weights))
-    log_weights = jnp.where(top == -jnp.inf, 0, log_weights - top)
-    weights = jnp.exp(log_weights)
-    total = jnp.sum(weights)
-    log_increment = top + log_ratio(total, mass)
-    n_invalid = jnp.sum(~valid, dtype=jnp.int32)
-    return Cloud(particles, log_weights, weights, total), log_increment, n_invalid
+    log_weights, weights, total, top, n_invalid = normalise(log_weights)
+    return Cloud(particles, log_weights, weights, total), top + log_ratio(total, mass), n_invalid
 
 
 def log_ratio(a: Array, b: Array) -> Array:
     """Give log(a / b), exactly zero if they are equal however the division is compiled."""
     value = jnp.log(a / b)
     return graft(jnp.where(a == b, 0, value), value)
-
-
-def take(particles: Any, index: Array) -> Any:
-    """Pick particles by a vector of indices that are known to be in range."""
-
-    def gather(x: Array) -> Array:
-        if x.shape[-1] < x.size < 2**31:  # a gather of whole columns would transpose the layout
-            return take_rows(x, index.astype(jnp.uint32))
-        return x.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-    return jax.tree.map(gather, particles)
 
 
 def each(function: Function, particles: Any) -> Any:
@@ -89,11 +70,9 @@ def coordinates(model: FeynmanKac, particles: Any) -> Array:
     reduce = model.reduce
     if reduce is not None:
         particles = each(lambda x: reduce(model.params, x), particles)
-    floats = map_alike(lambda x: x.astype(jnp.result_type(float)), particles)
-    rows = [x.reshape(-1, x.shape[-1]) for x in jax.tree.leaves(floats) if x.size]
-    if not rows:
+    if not any(x.size for x in jax.tree.leaves(particles)):
         raise ValueError("reduce must return at least one number")
-    return jnp.concatenate(rows)
+    return as_rows(particles, jnp.result_type(float))
 
 
 def move_particle_axis(particles: Any, source: int, destination: int) -> Any:

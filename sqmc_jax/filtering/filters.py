@@ -18,7 +18,7 @@ from sqmc_jax.filtering.record import Estimates, Recorder
 from sqmc_jax.filtering.running import run
 from sqmc_jax.filtering.scan import Filter
 from sqmc_jax.forms.feynman_kac import Function, Model
-from sqmc_jax.resampling.schemes import SCHEMES
+from sqmc_jax.kernels.resampling import SCHEMES
 from sqmc_jax.results import FilterResult, FilterState
 
 FilterFunction = Callable[..., FilterResult]  # `sqmc`, `smc`, or whatever is called as they are

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqmc_jax._support.checks import as_key
-from sqmc_jax._support.numerics import unfused
 from sqmc_jax.dist.base import draw_uniforms
-from sqmc_jax.qmc.scrambling import hashed_bits, scramble, to_uniform
-from sqmc_jax.qmc.sobol import sobol_digits
+from sqmc_jax.kernels.points import scrambled_sobol
+from sqmc_jax.qmc.scrambling import hashed_bits, to_uniform
 
 Points = Callable[[Array], Array]  # from a step's seed to its uniforms
 
@@ -57,29 +56,21 @@ def side_key(key: Array, purpose: Purpose) -> Array:
     return jax.random.fold_in(key, 2**31 - 1 - purpose)
 
 
-def _kept(draw: Points, stored: bool) -> Points:
-    return (lambda seed: unfused(lambda: draw(seed))) if stored else draw
-
-
-def sobol_points(n: int, dim: int, *, stored: bool = False) -> Points:
+def sobol_points(n: int, dim: int) -> Points:
     """Give a function from a seed to scrambled Sobol points of shape (dim, n).
 
     They stay in their natural order. Resampling pairs point k with a first coordinate in
     (k/n, (k+1)/n), which makes the whole a net of dimension `dim + 1` that needs no sorting.
     """
-    digits = sobol_digits(n, dim)
-    counters = jnp.arange(3 * dim, dtype=jnp.uint32).reshape(3, dim)
-    return _kept(lambda seed: to_uniform(scramble(digits, hashed_bits(seed, counters))), stored)
+    return lambda seed: scrambled_sobol(seed, n, dim)
 
 
-def random_points(n: int, dim: int, *, stored: bool = False) -> Points:
+def random_points(n: int, dim: int) -> Points:
     """Give a function from a seed to independent uniforms of shape (dim, n)."""
-    return _kept(
-        lambda seed: draw_uniforms(jax.random.fold_in(as_threefry(seed), 0), (dim, n)), stored
-    )
+    return lambda seed: draw_uniforms(jax.random.fold_in(as_threefry(seed), 0), (dim, n))
 
 
-def hashed_points(n: int, dim: int, *, stored: bool = False) -> Points:
+def hashed_points(n: int, dim: int) -> Points:
     """Give uniforms that are quicker to compile and to draw, and independent enough for a pilot."""
     counters = jnp.arange(n * dim, dtype=jnp.uint32).reshape(dim, n)
-    return _kept(lambda seed: to_uniform(hashed_bits(seed, counters)), stored)
+    return lambda seed: to_uniform(hashed_bits(seed, counters))

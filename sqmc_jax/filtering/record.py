@@ -14,6 +14,7 @@ from sqmc_jax._support.weighted import quantiles
 from sqmc_jax._tracing.overflow import without_overflow
 from sqmc_jax.filtering.cloud import Cloud, each, move_particle_axis, reported
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
+from sqmc_jax.kernels.weights import normalise
 from sqmc_jax.results import FilterResult, FilterState, History, Ledger
 
 Fields = dict[str, Any]  # of a `FilterResult`, by name
@@ -162,4 +163,5 @@ def resume(state: FilterState, like: Any, n_particles: int) -> Cloud:
         )
     particles = jax.tree.map(lambda x, y: jnp.asarray(x, y.dtype), state.particles, like)
     log_weights, total = (jnp.asarray(x, float) for x in (state._log_weights, state._total_weight))
-    return Cloud(move_particle_axis(particles, 0, -1), log_weights, jnp.exp(log_weights), total)
+    weights = normalise(log_weights).weights
+    return Cloud(move_particle_axis(particles, 0, -1), log_weights, weights, total)

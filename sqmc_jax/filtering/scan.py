@@ -19,11 +19,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sqmc_jax._support.checks import check_point_set, check_storage
-from sqmc_jax._support.numerics import anywhere, prepend, unfused, vary_like
+from sqmc_jax._support.numerics import anywhere, prepend, vary_like
 from sqmc_jax._support.packing import pack, pack_each, unpack
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.filtering.ancestors import Choice, Resampler, choose_ancestors
-from sqmc_jax.filtering.cloud import Cloud, take, weigh
+from sqmc_jax.filtering.cloud import Cloud, weigh
 from sqmc_jax.filtering.move import move_all
 from sqmc_jax.filtering.preflight import Prepared, explaining
 from sqmc_jax.filtering.proposal import Proposal, Wrapped
@@ -31,6 +31,7 @@ from sqmc_jax.filtering.randomness import Points, StepSeeds, step_seeds
 from sqmc_jax.filtering.record import Entry, Recorder, resume, to_result, to_state
 from sqmc_jax.filtering.score import Mutation, Sources, plan
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, start_of
+from sqmc_jax.kernels.gather import take
 from sqmc_jax.results import FilterResult, FilterState
 
 Carry = tuple[Cloud, Any]  # the particles, packed, and the recorder's own carry
@@ -113,7 +114,7 @@ class Filter:
         points = run.points(seed)
         # Order the particles, and pick an ancestor for each point by that coordinate.
         ancestors, log_weights, mass = self._choose(run, seed, cloud, step)
-        parents = unpack(unfused(lambda: take(cloud.particles, ancestors)))
+        parents = unpack(take(cloud.particles, ancestors))
         # Move each by the rest of its point (Γ), and weigh it by the potential (G).
         particles, log_weights = move_all(run.later, sources, (parents,), points, step, log_weights)
         return self._record(run, kept, weigh(particles, log_weights, mass), ancestors)
@@ -146,8 +147,7 @@ class Filter:
         start: Any = state and wrapped.wrap(resume(state, prepared.state, n))
         with explaining(prepared.steps):
             sources, first, later = plan(wrapped.prepared, start and start.particles, seeds)
-        # Points that will be cut into rows for the substeps must not be fused with that.
-        points = self.points(n, later.dim, stored=later.dim > model._structure.n_substeps > 0)
+        points = self.points(n, later.dim)
         # A gradient may go by a density at one of the two steps and not at the other.
         known = None if state or first.has_density or later.has_density else start_of(model)
         run = Run(prepared.model, wrapped, sources, first, later, points, known)

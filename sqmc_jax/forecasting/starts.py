@@ -9,10 +9,11 @@ from jax import Array
 
 from sqmc_jax._support.checks import is_concrete
 from sqmc_jax.data.clock import Clock
-from sqmc_jax.filtering.cloud import move_particle_axis, take
+from sqmc_jax.filtering.cloud import move_particle_axis
 from sqmc_jax.filtering.preflight import Prepared
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, plain_params
 from sqmc_jax.forms.params import check_names, set_params
+from sqmc_jax.kernels.gather import take
 from sqmc_jax.results import FilterState
 from sqmc_jax.simulation import draw_states
 

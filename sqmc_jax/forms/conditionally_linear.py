@@ -23,7 +23,6 @@ from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.dist.composite import Joint, as_sampler
 from sqmc_jax.dist.continuous import Normal
 from sqmc_jax.dist.degenerate import log_move_density
-from sqmc_jax.dist.normal_quantile import normal_quantile
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, Model, Structure
 from sqmc_jax.forms.gaussian import (
     Gaussian,
@@ -36,6 +35,7 @@ from sqmc_jax.forms.gaussian import (
 )
 from sqmc_jax.forms.observation import nan_if_lost, sample
 from sqmc_jax.forms.state_space import StateSpaceModel, draw
+from sqmc_jax.kernels.normal import normal_scores
 
 _WHO = "ConditionallyLinearModel"
 
@@ -185,7 +185,7 @@ class LinearPart:
         *before, u, step = args
         x = draw(self._law_of_x(p, *(particle.x for particle in before), step), u)
         law, log_fit, _ = self._update(p, x, before[0].law if before else None, step, False)
-        z = law.mean + product(law.factor, normal_quantile(u[len(u) - len(law.mean) :]))
+        z = law.mean + product(law.factor, normal_scores(u[len(u) - len(law.mean) :]))
         return Mixand(x, law, log_fit, self._blank(p, x, step)[1](z))
 
     def log_potential(self, p: Any, *args: Any) -> Array:

@@ -29,7 +29,8 @@ from sqmc_jax.forms.observed_diffusion import (
     times_noise,
 )
 from sqmc_jax.forms.state_space import draw
-from sqmc_jax.forms.substeps import SubstepModel, cross, scores_of, unless_idle, whole_step
+from sqmc_jax.forms.substeps import SubstepModel, cross, unless_idle, whole_step
+from sqmc_jax.kernels.normal import normal_scores
 from sqmc_jax.qmc.brownian import brownian_increments
 
 
@@ -153,7 +154,7 @@ class _Euler:
         x = unless_idle(step, self.model._emptied(x), x)
         flat, unravel = ravel_pytree(x)
         size = self.n_wiener(p, x, step)
-        normals = scores_of(u[: n_substeps * size]).reshape(n_substeps, size)
+        normals = normal_scores(u[: n_substeps * size]).reshape(n_substeps, size)
         noise = brownian_increments(normals, step.dt, construction=self.model.construction)
         mixing, whole = self.mixing(p, size), whole_step(step)
         tally = None if observed is None else Tally(observed, p, x, step, size, mixing)

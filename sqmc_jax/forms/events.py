@@ -9,11 +9,12 @@ from jax import Array
 
 from sqmc_jax.data.schedule import Instants
 from sqmc_jax.data.steps import Step
-from sqmc_jax.dist.multinomial import take_from
 from sqmc_jax.forms.feynman_kac import Function
 from sqmc_jax.forms.flows import check_ends, shapes_of_ends
 from sqmc_jax.forms.heads import Arrays, Moves, as_floats, by_stage, fitted
 from sqmc_jax.forms.routes import Straight
+from sqmc_jax.kernels.flows import take_from
+from sqmc_jax.kernels.normal import normal_scores
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +79,8 @@ class Happening:
     def _taken(self, u: Array) -> list[Array]:
         size = jnp.broadcast_to(self._size, self.shape)
         if self._event.share is not None:
-            return list(jnp.unstack(take_from(jnp.stack(self._stages), u, size, 1 - size)[1]))
+            counts = take_from(jnp.stack(self._stages), normal_scores(u), size, 1 - size)[1]
+            return list(jnp.unstack(counts))
         count = jnp.round(size).astype(int)
         if self._stages:
             count = jnp.minimum(count, sum(self._stages[1:], self._stages[0]))

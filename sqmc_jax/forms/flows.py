@@ -1,34 +1,24 @@
-"""Flows between compartments, and one Euler-multinomial substep of them.
-
-The flows out of a compartment compete: with hazards h_j over the substep and H their sum, each
-head leaves by flow j with chance (1 - exp(-H)) h_j / H. The counts are drawn flow by flow, as
-binomials of those still there.
-
-References:
-    Bretó, He, Ionides and King (2009), Time series analysis via mechanistic models.
-"""
+"""Flows between compartments, and the part of a substep that makes them."""
 
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from sqmc_jax._support.checks import check_count
-from sqmc_jax._support.numerics import is_float, vary_like
-from sqmc_jax._support.packing import each_alike
+from sqmc_jax._support.numerics import is_float
+from sqmc_jax._support.packing import in_stacks
 from sqmc_jax.data.steps import Step
-from sqmc_jax.dist.count_quantiles import poisson_quantile
-from sqmc_jax.dist.gamma_quantiles import gamma_log_ratio
-from sqmc_jax.dist.multinomial import exit_chances, take_from
-from sqmc_jax.dist.normal_quantile import score_and_tail
 from sqmc_jax.forms.feynman_kac import Function
 from sqmc_jax.forms.heads import Arrays, Moves, as_floats, by_stage, fitted, shown
 from sqmc_jax.forms.routes import Route, read_indices, route_of
+from sqmc_jax.kernels.flows import Draw, Flows, Row
+from sqmc_jax.kernels.normal import normal_scores
 
 Channel = tuple[str, int]  # a flow, out of one stage of its source
 
@@ -94,45 +84,6 @@ def shapes_of_ends(what: str, move: Any, state: Arrays) -> list[Any]:
     return [None if end is None else state[end].shape for end in (move.source, move.target)]
 
 
-def _in_turn(
-    draw: Callable[..., tuple[Any, Array]], carry: Any, rows: dict[Any, tuple[Any, ...]]
-) -> dict[Any, Array]:
-    """Apply `draw(carry, *row) -> (carry, result)` to each flow's row, uniforms first.
-
-    Flows of one shape share a loop, so that the quantile is compiled once and not for each.
-    """
-    results = {}
-    for shape in dict.fromkeys(row[0].shape for row in rows.values()):
-        names = [name for name, row in rows.items() if row[0].shape == shape]
-        if len(names) == 1:
-            results[names[0]] = draw(jnp.broadcast_to(carry, shape), *rows[names[0]])[1]
-            continue
-        columns = [
-            jnp.stack([jnp.broadcast_to(x, shape) for x in column])
-            for column in zip(*(rows[name] for name in names), strict=True)
-        ]
-        start = vary_like(jnp.broadcast_to(carry, shape), columns)
-        stacked = lax.scan(lambda carry, row: draw(carry, *row), start, columns)[1]
-        results.update(zip(names, jnp.unstack(stacked), strict=True))
-    return results
-
-
-def _arrivals(carry: Array, u: Array, mean: Array) -> tuple[Array, Array]:
-    return carry, poisson_quantile(u, mean).astype(int)
-
-
-def _exits(left: Array, u: Array, p: Array, q: Array, heads: Array) -> tuple[Array, Array]:
-    """Draw from `heads` for a compartment's first exit, and from those `left` where that is -1."""
-    return take_from(jnp.where(heads < 0, left, heads), u, p, q)
-
-
-def _gamma_noise(carry: Array, u: Array, shape: Array) -> tuple[Array, Array]:
-    """Draw a gamma variable of mean one. No noise, or no time, gives a shape that is not finite."""
-    noisy = (shape > 0) & (shape < jnp.inf)
-    ratio = jnp.exp(gamma_log_ratio(*score_and_tail(u), jnp.where(noisy, shape, 1e6)))
-    return carry, jnp.where(noisy, ratio, jnp.where(shape >= 0, 1, jnp.nan))
-
-
 class Flowing:
     """The part of a substep that moves heads. Counts are -1 once a rate was negative or NaN.
 
@@ -149,10 +100,11 @@ class Flowing:
             ends = shapes_of_ends(what := f"flow {name!r}", flow, state)
             self.routes[name] = route_of(what, flow.to, ends[0], ends[1], lambda f: f(p, x, step))
             shape = self.routes[name].shape
-            self._rates[name] = fitted(f"the rate of {what}", flow.rate(p, x, step), shape)
+            rate = fitted(f"the rate of {what}", flow.rate(p, x, step), shape)
+            self._rates[name] = rate * flow.stages if flow.stages > 1 else rate
             if flow.noise is not None:
                 self._noises[name] = fitted(f"the noise of {what}", flow.noise(p), shape)
-        self._heads = {
+        self._heads: dict[str | None, list[Any]] = {
             f.source: by_stage(state, f.source) if f.source else [None] for f in flows.values()
         }
         self._channels = [
@@ -185,34 +137,43 @@ class Flowing:
             found |= {f"the shares of flow {name!r} {fault}": x for fault, x in faults.items()}
         return found
 
-    def _hazards(self, u: Arrays) -> Arrays:
-        def shape_of_noise(sigma: Array) -> Array:
-            return jnp.where(sigma >= 0, jnp.where(self._dt > 0, self._dt / sigma**2, 0), jnp.nan)
+    def _counts(self, z: Array) -> dict[Channel, Array]:
+        """Draw them from their normal scores, in one call for all the flows of a shape."""
+        scores = dict(zip([*self._noises, *self._channels], _divided(z, self._shapes), strict=True))
+        counts = {}
+        for shape in dict.fromkeys(self._shapes):
+            own = {key: x for key, x in scores.items() if x.shape == shape}
+            counts.update(self._draw(own))
+        return counts
 
-        def hazard(rate: Array, noise: Any) -> Array:
-            valid = jnp.where(rate >= 0, rate, jnp.nan)
-            return jnp.where(self._dt > 0, valid * self._dt * (1 if noise is None else noise), 0)
+    def _draw(self, scores: dict[Any, Array]) -> dict[Channel, Array]:
+        operands = [jnp.stack(list(scores.values())), jnp.asarray(self._dt, float)[None]]
 
-        shapes = each_alike(shape_of_noise, {name: (x,) for name, x in self._noises.items()})
-        noises = _in_turn(_gamma_noise, 0, {name: (u[name], shapes[name]) for name in shapes})
-        rates = {
-            x: r * k if (k := self._flows[x].stages) > 1 else r for x, r in self._rates.items()
+        def rows_of(arrays: dict[Any, Array]) -> dict[Any, Row]:
+            rows = {}
+            for names, stack in in_stacks(arrays):
+                rows.update({name: (len(operands), k) for k, name in enumerate(names)})
+                operands.append(stack)
+            return rows
+
+        channels = [x for x in self._channels if x in scores]
+        flows = {name: self._flows[name] for name, _ in channels}
+        sigmas = rows_of({name: x for name, x in self._noises.items() if name in flows})
+        rates = rows_of({name: self._rates[name] for name in flows})
+        ends = sorted({(flows[name].source, k) for name, k in channels if flows[name].source})
+        sources = rows_of({(name, k): self._heads[name][k] for name, k in ends})
+        places = {key: k for k, key in enumerate(scores)}
+        draws = {
+            (name, k): Draw(
+                places[name, k], rates[name], sources.get((flows[name].source, k)), places.get(name)
+            )
+            for name, k in channels
         }
-        return each_alike(hazard, {name: (rate, noises.get(name)) for name, rate in rates.items()})
-
-    def _counts(self, u: dict[Channel, Array], hazards: Arrays) -> dict[Channel, Array]:
-        exits: dict[str | None, list[str]] = {}
-        for name, flow in self._flows.items():
-            exits.setdefault(flow.source, []).append(name)
-        arrivals = {(name, 0): (u[name, 0], hazards[name]) for name in exits.pop(None, [])}
-        rivals = {source: ([hazards[name] for name in names],) for source, names in exits.items()}
-        rows = {}
-        for source, chances in each_alike(exit_chances, rivals).items():
-            for stage, heads in enumerate(self._heads[source]):
-                for name, (p, q) in zip(names := exits[source], chances, strict=True):
-                    first = jnp.asarray(heads if name == names[0] else -1, int)
-                    rows[name, stage] = u[name, stage], p, q, first
-        return _in_turn(_arrivals, 0, arrivals) | _in_turn(_exits, jnp.zeros((), int), rows)
+        channels.sort(key=lambda channel: draws[channel].source or ())
+        kernel = Flows(
+            tuple(sigmas[x] for x in scores if x in sigmas), tuple(draws[x] for x in channels)
+        )
+        return dict(zip(channels, jnp.unstack(kernel(*operands)[0]), strict=True))
 
     def _leaving(self, name: str, counts: dict[Channel, Array], moves: Moves) -> list[Array]:
         """Take a flow's heads out of their stages. Give those that go on to its target."""
@@ -226,10 +187,8 @@ class Flowing:
         return own if self._n_routed(name) > 1 else [sum(own[1:], own[0])]
 
     def __call__(self, u: Array, state: Arrays) -> Arrays:
-        parts, n_noises, moves = _divided(u, self._shapes), len(self._noises), Moves(state)
-        hazards = self._hazards(dict(zip(self._noises, parts, strict=False)))
-        counts = self._counts(dict(zip(self._channels, parts[n_noises:], strict=True)), hazards)
-        used = sum(map(math.prod, self._shapes))
+        used, moves = sum(map(math.prod, self._shapes)), Moves(state)
+        counts = self._counts(normal_scores(u[:used]))
         for name, flow in self._flows.items():
             for stage, count in enumerate(self._leaving(name, counts, moves)):
                 if name in self._counted:

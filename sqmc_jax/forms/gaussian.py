@@ -20,7 +20,7 @@ from sqmc_jax._tracing.dependence import depends_on, label_of
 from sqmc_jax._tracing.scores import from_scores
 from sqmc_jax.dist.composite import as_sampler
 from sqmc_jax.dist.multivariate import ROUNDING
-from sqmc_jax.dist.normal_quantile import log_normal_density
+from sqmc_jax.kernels.normal import log_normal_density
 
 
 class Gaussian(NamedTuple):

@@ -23,12 +23,12 @@ from sqmc_jax.forms.substeps import (
     ScheduledModel,
     cross,
     cross_slots,
-    scores_of,
     slot_of,
     substep_of,
     unless_idle,
     whole_step,
 )
+from sqmc_jax.kernels.normal import normal_scores
 from sqmc_jax.qmc.brownian import brownian_increments
 
 
@@ -238,7 +238,7 @@ class Process:
         noise = u[: n_substeps * dim].reshape(n_substeps, dim)
         turned = construction != "forward" and n_substeps > 1 and dim > 0
         if turned:
-            noise = brownian_increments(scores_of(noise), n_substeps, construction=construction)
+            noise = brownian_increments(normal_scores(noise), n_substeps, construction=construction)
 
         def advance(x: Any, row: Array, at: Step) -> tuple[Any, None]:
             def move(u: Array) -> Any:

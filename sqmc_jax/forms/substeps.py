@@ -18,13 +18,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sqmc_jax._support.checks import check_count, check_option
-from sqmc_jax._support.numerics import graft, unfused, vary_like
+from sqmc_jax._support.numerics import graft, vary_like
 from sqmc_jax._support.packing import map_alike, pack, unpack
 from sqmc_jax.data.schedule import Schedule
 from sqmc_jax.data.steps import Step, as_interval, inputs_within
-from sqmc_jax.dist.normal_quantile import normal_quantile
 from sqmc_jax.forms.feynman_kac import Function, Model
 from sqmc_jax.forms.fields import Frozen, frozen
+from sqmc_jax.kernels.normal import normal_scores
 from sqmc_jax.qmc.brownian import CONSTRUCTIONS
 
 
@@ -142,15 +142,6 @@ def whole_step(step: Step) -> Step:
     return Step(*step[: len(Step._fields)])
 
 
-def scores_of(u: Array) -> Array:
-    """Give the normal scores that a construction is to turn.
-
-    In a batch of runs that transposes them, and fused with it the quantile is ten times slower.
-    """
-    scores = normal_quantile(u)
-    return unfused(lambda: scores)
-
-
 def cross(
     advance: Callable[[Any, Array, Step], tuple[Any, Any]],
     start: Any,
@@ -211,7 +202,7 @@ def cross_slots(
 
     def scores_in(row: Any) -> Array:
         row = jnp.minimum(row, len(noise) - 1)
-        return normal_quantile(
+        return normal_scores(
             lax.dynamic_index_in_dim(noise, row, 0, False, allow_negative_indices=False)
         )
 
@@ -231,6 +222,6 @@ def cross_slots(
             rest,
         ), None
 
-    first = pack(start, jnp.integer), jnp.sqrt(n_moves) * normal_quantile(noise[0])
+    first = pack(start, jnp.integer), jnp.sqrt(n_moves) * normal_scores(noise[0])
     first = vary_like(first, (p, start, noise, step))
     return unpack(lax.scan(turn, first, jnp.arange(len(noise), dtype=jnp.int32))[0][0])

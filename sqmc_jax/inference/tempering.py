@@ -22,10 +22,10 @@ from sqmc_jax._support.numerics import is_float, matmul
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.composite import as_sampler, log_density
-from sqmc_jax.dist.normal_quantile import normal_quantile
 from sqmc_jax.filtering.filters import FilterFunction, check_filter, sqmc
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
+from sqmc_jax.kernels.normal import normal_quantile
 
 _PILOT_PARTICLES = 1024
 _MAX_TEMPERATURES = 1000

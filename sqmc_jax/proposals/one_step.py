@@ -14,8 +14,9 @@ from scipy.stats import norm, qmc
 
 from sqmc_jax._support.numerics import vary_like
 from sqmc_jax.data.steps import Step
-from sqmc_jax.filtering.cloud import Cloud, move_particle_axis, take
+from sqmc_jax.filtering.cloud import Cloud, move_particle_axis
 from sqmc_jax.filtering.proposal import Aim
+from sqmc_jax.kernels.gather import take
 from sqmc_jax.proposals.chain import Chain, flat
 from sqmc_jax.proposals.regression import fit_by_regression
 from sqmc_jax.proposals.regulator import Rule, rotated, rule_for

@@ -9,10 +9,10 @@ from jax import Array
 from sqmc_jax._support.numerics import product
 from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax.data.steps import Step
-from sqmc_jax.dist.normal_quantile import normal_quantile
 from sqmc_jax.filtering.cloud import Cloud, weigh
 from sqmc_jax.filtering.preflight import Prepared
 from sqmc_jax.forms.feynman_kac import Structure, derive, start_of, with_start
+from sqmc_jax.kernels.normal import normal_scores
 from sqmc_jax.proposals.chain import Chain, flat, on_scale
 from sqmc_jax.proposals.regulator import N_PLACES, Rule
 
@@ -70,7 +70,7 @@ def steered(chain: Chain, steps: Step, steering: Steering, keep: str | None = No
 
     def draw(given: Steering, *args: Any) -> Particle:
         (*before, u, step), rule = args, given.rule
-        x_prev, e = tuple(particle.x for particle in before), normal_quantile(u[:-1])
+        x_prev, e = tuple(particle.x for particle in before), normal_scores(u[:-1])
         features = on_scale(flat(x_prev), given.scale) if x_prev else None
         z, log_ratio = steer(rule, given.mix, features, e[:n_steered], u[-1])
         x = chain.move(given.params, x_prev, jnp.concatenate([z, e[n_steered:]]), step)

@@ -50,21 +50,6 @@ def _from_gray(word: Array) -> Array:
     return word
 
 
-def leading_index_bits(axes: list[Array], n_bits: int, n_leading: int) -> Array:
-    """Give the first `n_leading` (at most 32) bits of the index, as one fused expression."""
-    axes = list(axes)
-    gray = jnp.zeros_like(axes[0])
-    for position in range(n_leading):
-        depth, axis = divmod(position, len(axes))
-        plane = np.uint32(n_bits - 1 - depth)
-        gray = (gray << 1) | ((axes[axis] >> plane) & 1)
-        if plane > 0:
-            first, other = _turn(axes[0], axes[axis], jnp.asarray(plane))
-            axes[axis] = other
-            axes[0] = first
-    return _from_gray(gray)
-
-
 def _n_words(dim: int, n_bits: int) -> int:
     return -(-dim * n_bits // 32)
 

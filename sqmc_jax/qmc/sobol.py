@@ -19,7 +19,7 @@ from sqmc_jax.qmc.scrambling import scramble, to_uniform
 
 
 @lru_cache(maxsize=32)
-def _reversed_directions(dim: int, n_bits: int) -> np.ndarray:
+def reversed_directions(dim: int, n_bits: int) -> np.ndarray:
     """Give the first direction numbers with their digits reversed, as (dim, n_bits)."""
     engine = qmc.Sobol(dim, scramble=False, bits=32)
     directions = np.zeros((dim, n_bits), np.uint32)
@@ -42,7 +42,7 @@ def sobol_digits(n_points: int, dim: int) -> Array:
     if dim == 0:
         return digits
     index = jnp.arange(n_points, dtype=jnp.uint32)
-    for bit, direction in enumerate(_reversed_directions(dim, (n_points - 1).bit_length()).T):
+    for bit, direction in enumerate(reversed_directions(dim, (n_points - 1).bit_length()).T):
         digits ^= ((index >> bit) & 1) * direction[:, None]
     return digits
 

@@ -82,9 +82,9 @@ def _log_terms(prepared: Prepared, path: Any) -> Array:
     return prepend(first, jax.vmap(lambda *at: sum(f(model.params, *at) for f in laters))(*series))
 
 
-def _marked_points(n: int, dim: int, *, stored: bool = False) -> Points:
+def _marked_points(n: int, dim: int) -> Points:
     """Give independent uniforms, but for a last coordinate that is zero for point 0 alone."""
-    draw, mark = random_points(n, dim - 1, stored=stored), jnp.arange(n)[None] > 0
+    draw, mark = random_points(n, dim - 1), jnp.arange(n)[None] > 0
     return lambda seed: jnp.concatenate([draw(seed), mark.astype(float)])
 
 

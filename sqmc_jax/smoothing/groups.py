@@ -7,16 +7,15 @@ is consistent for groups of any size. What it adds to the filter's error is Mont
 shrunk by the relative error of a mean over one group.
 """
 
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from sqmc_jax.filtering.cloud import coordinates, move_particle_axis
 from sqmc_jax.forms.feynman_kac import FeynmanKac
-from sqmc_jax.resampling.ordering import exact_order
+from sqmc_jax.kernels.ordering import hilbert_order
 
 GROUP_SIZE = 256
 
@@ -25,11 +24,8 @@ def deal(key: Array, model: FeynmanKac, particles: Any, n: int) -> tuple[Array, 
     """Give each group's members, with n for an empty seat, and each particle's group."""
     n_groups = -(-n // GROUP_SIZE)
     size = -(-n // n_groups)
-    places = coordinates(model, move_particle_axis(particles, 0, -1))[None]
-    order = lax.platform_dependent(
-        places, cpu=partial(exact_order, on_cpu=True), default=partial(exact_order, on_cpu=False)
-    )
-    order = jnp.pad(order[0].astype(jnp.int32), (0, n_groups * size - n), constant_values=n)
+    order = hilbert_order(coordinates(model, move_particle_axis(particles, 0, -1)))
+    order = jnp.pad(order, (0, n_groups * size - n), constant_values=n)
     # Each round of the deal starts at a random group, or one group would always get the lowest.
     groups = jnp.arange(n_groups, dtype=jnp.int32)[:, None]
     seats = (groups + jax.random.randint(key, (size,), 0, n_groups)) % n_groups

@@ -20,10 +20,11 @@ from jax import Array, lax
 
 from sqmc_jax._support.checks import check_storage, is_concrete
 from sqmc_jax._support.compiling import compiled
-from sqmc_jax.filtering.cloud import Cloud, move_particle_axis, reported, take
+from sqmc_jax.filtering.cloud import Cloud, move_particle_axis, reported
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.record import Fields, Recorder
 from sqmc_jax.forms.feynman_kac import FeynmanKac
+from sqmc_jax.kernels.gather import take
 from sqmc_jax.results import FilterState
 from sqmc_jax.smoothing.lags import FIRST_WINDOW, WIDENING, Choice, Tally, choose, halves, ladder
 from sqmc_jax.smoothing.result import SmoothingResult, effective_number, unless_failed

@@ -13,8 +13,8 @@ from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.base import draw_uniforms
 from sqmc_jax.filtering.cloud import coordinates, move_particle_axis
 from sqmc_jax.forms.feynman_kac import FeynmanKac
+from sqmc_jax.kernels.ordering import hilbert_order
 from sqmc_jax.qmc.sobol import sobol
-from sqmc_jax.resampling.ordering import exact_order
 from sqmc_jax.results import History
 from sqmc_jax.smoothing.backward import BLOCK_ENTRIES, links, log_backward, log_link, pick
 
@@ -38,8 +38,7 @@ def backward_sample(
     uniforms = jnp.concatenate(u)[::-1]
 
     def order_of(particles: Any) -> Array:
-        places = coordinates(model, move_particle_axis(particles, 0, -1))
-        return exact_order(places[None], on_cpu=False)[0].astype(jnp.int32)
+        return hilbert_order(coordinates(model, move_particle_axis(particles, 0, -1)))
 
     def choose_parents(index: Array, at: Any) -> Array:
         (parents, log_weights, later, step), u = at

@@ -6,7 +6,7 @@ import pytest
 from jax import lax
 
 from sqmc_jax._tracing.batching import for_each_particle
-from sqmc_jax.filtering.cloud import take
+from sqmc_jax.kernels.gather import take
 
 MATRIX = np.arange(9, dtype=np.float32).reshape(3, 3) / 10
 

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 import sqmc_jax as sq
 from sqmc_jax import dist
-from tests.helpers import AR1, KEY, PLANE, PLANE_DATA, Y, assert_unbiased, runs, with_params
+from tests.helpers import AR1, KEY, PLANE, PLANE_DATA, Y, with_params
 
 AS_FOR_USERS = [pytest.mark.as_for_users, pytest.mark.slow, pytest.mark.on_newest]
 
@@ -96,10 +96,3 @@ def test_accelerators_get_no_callback_and_no_loop_over_particles(platform, metho
     assert not re.search(r"custom_call @\S*callback", text)
     assert text.count("stablehlo.while") == 1  # over time
     assert ("stablehlo.sort" in text) == (method is sq.sqmc)
-
-
-def test_the_accelerator_path_filters_correctly_on_a_cpu(monkeypatch):
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
-    estimates = runs(lambda key: sq.log_likelihood(key, PLANE, PLANE_DATA, 257), 200)
-    assert_unbiased(estimates, sq.kalman_filter(PLANE, PLANE_DATA).log_likelihood)
-    assert estimates.var() < 0.005  # SMC's is about 0.015

@@ -1,11 +1,9 @@
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from sqmc_jax.qmc import hilbert_decode, hilbert_encode
-from sqmc_jax.qmc.hilbert import leading_index_bits
 
 pytestmark = pytest.mark.as_for_users
 
@@ -31,16 +29,6 @@ def test_long_indices_are_inverted_and_adjacent(dim, bits, random):
     cells = np.asarray(hilbert_decode(words, dim, bits), np.int64)
     assert np.abs(cells[0] - cells[1]).sum() == 1
     np.testing.assert_array_equal(hilbert_encode(cells, bits), words)
-
-
-@pytest.mark.parametrize(("dim", "bits", "kept"), [(2, 8, 15), (5, 3, 14), (20, 1, 14)])
-def test_the_fused_key_is_the_top_of_the_index(dim, bits, kept):
-    cells = np.random.default_rng(0).integers(2**bits, size=(200, dim))
-    expected = [
-        as_integer(words) >> (dim * bits - kept)
-        for words in np.asarray(hilbert_encode(cells, bits))
-    ]
-    assert leading_index_bits(list(jnp.uint32(cells.T)), bits, kept).tolist() == expected
 
 
 def test_bad_cells_are_refused():

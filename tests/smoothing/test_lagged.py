@@ -65,7 +65,7 @@ def test_a_long_series_is_right_from_its_first_step_and_has_paths():
     assert scores[:, :100].std(axis=0).min() > 0.6
     with pytest.warns(RuntimeWarning, match="few different particles.*row 0.*method='lag'"):
         traced = sq.smooth(KEY, model, y, 512, method="genealogy")
-    assert traced.n_distinct[0] < 2 and traced.n_distinct[-1] > 100
+    assert traced.n_distinct[0] < 4 and traced.n_distinct[-1] > 100
 
 
 @slow

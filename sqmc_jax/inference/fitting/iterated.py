@@ -23,12 +23,12 @@ from jax import Array
 from sqmc_jax._support.weighted import invert
 from sqmc_jax.data.series import own_length
 from sqmc_jax.data.steps import Step
-from sqmc_jax.dist.normal_quantile import normal_quantile
 from sqmc_jax.filtering.preflight import Bound, Prepared
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Layout, Structure, derive, lower, with_params
 from sqmc_jax.inference.fitting.problem import Problem
 from sqmc_jax.inference.fitting.walks import Course, first_sizes
 from sqmc_jax.inference.target.influence import read_by
+from sqmc_jax.kernels.normal import normal_scores
 
 _FIRST, _WIDEST = 0.6, 1.0  # standard deviations of a whole pass's walk, on a log scale
 _GROWTH, _SHRINKAGE = 1.3, 0.75
@@ -69,11 +69,11 @@ def _perturbed(prepared: Prepared, given: _Pass) -> FeynmanKac:
     def initial(given: _Pass, u: Array, step: Step) -> _Member:
         n = len(given.points)
         point = given.points[jnp.minimum((u[0] * n).astype(jnp.int32), n - 1)]
-        point += given.first * normal_quantile(u[-size:])
+        point += given.first * normal_scores(u[-size:])
         return _Member(base.initial(params(given, point), u[1:-size], step), point)
 
     def transition(given: _Pass, member: _Member, u: Array, step: Step) -> _Member:
-        point = member.point + given.later * normal_quantile(u[-size:])
+        point = member.point + given.later * normal_scores(u[-size:])
         return _Member(base.transition(params(given, point), member.x, u[:-size], step), point)
 
     def log_potential(given: _Pass, *args: Any) -> Array:

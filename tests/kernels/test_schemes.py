@@ -7,7 +7,7 @@ import pytest
 
 import sqmc_jax as sq
 from sqmc_jax import dist
-from sqmc_jax.resampling.schemes import SCHEMES, pick_ancestors
+from sqmc_jax.kernels.resampling import SCHEMES, pick_ancestors
 from tests.helpers import KEY, assert_mean, runs
 
 

@@ -1,1 +1,0 @@
-"""Ordering of particles, the inverse CDF of their weights, and the resampling schemes."""
