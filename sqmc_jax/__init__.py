@@ -28,6 +28,7 @@ from sqmc_jax.inference.mcmc.tuning import choose_n_particles
 from sqmc_jax.inference.sequential.sampler import smc2
 from sqmc_jax.inference.tempering import temper
 from sqmc_jax.kalman import kalman_filter, kalman_smoother
+from sqmc_jax.kernels.report import show_config
 from sqmc_jax.proposals.automatic import guided, twisted
 from sqmc_jax.results import FilterResult
 from sqmc_jax.simulation import simulate
@@ -78,6 +79,7 @@ __all__ = [
     "qmc",
     "replicate",
     "residuals",
+    "show_config",
     "simulate",
     "smc",
     "smc2",

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 import sqmc_jax as sq
+from sqmc_jax.kernels.report import describe_kernels
 
 N_PARTICLES = 1024
 N_RUNS = 100
@@ -17,7 +18,8 @@ def main() -> None:
     """Print the three log-likelihoods, the times and the gain."""
     argparse.ArgumentParser(prog="python -m sqmc_jax", description=__doc__).parse_args()
     model, flow = sq.models.local_level(), sq.datasets.nile()
-    print(f"Nile flow 1871-1970, local level model, {N_PARTICLES} particles, {N_RUNS} runs\n")
+    print(f"Nile flow 1871-1970, local level model, {N_PARTICLES} particles, {N_RUNS} runs")
+    print(f"CPU kernels: {describe_kernels()}\n")
     print("        log-likelihood  variance  ms a run  s to compile")
     print(f"Kalman  {sq.kalman_filter(model, flow).log_likelihood:14.4f}     exact", flush=True)
     keys = list(jax.random.split(jax.random.key(0), N_RUNS))
