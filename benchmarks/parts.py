@@ -7,10 +7,12 @@ import numpy as np
 import sqmc_jax as sq
 from benchmarks.harness import best_seconds, table
 from sqmc_jax import dist
-from sqmc_jax.filtering.cloud import take, weigh
-from sqmc_jax.filtering.randomness import sobol_points
-from sqmc_jax.resampling import cpu, ordering
-from sqmc_jax.resampling.inversion import Strata, invert_by_counting, to_masses
+from sqmc_jax.kernels.gather import take
+from sqmc_jax.kernels.normal import normal_scores
+from sqmc_jax.kernels.ordering import hilbert_order
+from sqmc_jax.kernels.points import scrambled_sobol
+from sqmc_jax.kernels.resampling import pick_ancestors
+from sqmc_jax.kernels.weights import normalise
 
 
 def repeated(part, args, n_steps):
@@ -28,49 +30,26 @@ def repeated(part, args, n_steps):
 
 
 def step_parts(n):
-    rng, seed = np.random.default_rng(0), jnp.array([[1, 2]], jnp.uint32)
-    x, u = jnp.asarray(rng.normal(size=n)), jnp.asarray(rng.random((1, n)))
-    weights = jnp.exp(-(x**2) / 8)[None]
-    masses, buckets = to_masses(weights, weights.sum(), seed[0, 0]), 2 ** ordering.coarse_bits(n, 1)
+    rng, seed = np.random.default_rng(0), jnp.array([1, 2], jnp.uint32)
+    x, u = jnp.asarray(rng.normal(size=n)), jnp.asarray(rng.random(n))
+    weights = jnp.exp(-(x**2) / 8)
+    total = weights.sum()
 
-    def keys_of(x, alive):
-        return ordering.coarse_keys(
-            ordering.squashed(x[None, None], alive), ordering.coarse_bits(n, 1)
-        )
+    def resample(x):
+        return pick_ancestors("hilbert", seed, weights, total, x[None])
 
-    keys, draw = keys_of(x, masses > 0), sobol_points(n, 1)
-    cumulative, _, total, *_ = cpu.bucket_sums(keys, masses, buckets)
-
-    def invert(cumulative, masses):
-        return invert_by_counting(cumulative, masses, total, Strata(seed, shared=False))
-
-    def model(x, u):
-        x = dist.Normal(-1 + 0.97 * (x + 1), 0.18).from_uniform(u)
+    def model(x, z):
+        x = -1 + 0.97 * (x + 1) + 0.18 * z
         return x, dist.Normal(0.0, jnp.exp(x / 2)).log_prob(0.5)
 
     return {
-        "points": (draw, seed[0]),
-        "keys and masses": (
-            lambda x, w: (
-                keys_of(x, w > 0),
-                to_masses(w, x[0] + n, seed[0, 0]),
-            ),
-            x,
-            weights,
-        ),
-        "sort (bucket sums)": (
-            lambda keys, masses: cpu.bucket_sums(keys, masses, buckets)[:3],
-            keys,
-            masses,
-        ),
-        "inversion": (invert, cumulative, masses),
-        "gather": (take, x, invert(cumulative, masses)[0]),
-        "model (the floor)": (jax.vmap(model, (0, 1)), x, u),
-        "weights": (lambda x: weigh(None, x, jnp.float32(n))[0], x),
-        "exact sort, at crowded steps only": (
-            lambda x: ordering.exact_order(x[None, None], on_cpu=True),
-            x,
-        ),
+        "points": (lambda seed: scrambled_sobol(seed, n, 1), seed),
+        "their normal scores": (normal_scores, u),
+        "ordering and resampling": (resample, x),
+        "gather": (take, x, resample(x)),
+        "model (the floor)": (jax.vmap(model), x, normal_scores(u)),
+        "weights": (normalise, x),
+        "an exact sort, for the smoothers": (lambda x: hilbert_order(x[None]), x),
     }
 
 

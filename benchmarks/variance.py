@@ -1,4 +1,4 @@
-"""The variance that the CPU's buckets give, against that of an exact sort at every step."""
+"""The variance that the native ordering gives, against that of the plain body's exact sort."""
 
 from unittest import mock
 
@@ -8,7 +8,7 @@ import numpy as np
 
 import sqmc_jax as sq
 from benchmarks.harness import series, table
-from sqmc_jax.resampling import buckets
+from sqmc_jax.kernels.resampling import HilbertStratified
 
 N, N_STEPS, N_RUNS = 1024, 20, 2000
 
@@ -51,7 +51,7 @@ def estimates():
 
 def variance():
     usual = estimates()
-    with mock.patch.object(buckets, "_CROWD", 0):  # every bucket is crowded
+    with mock.patch.object(HilbertStratified, "suits_native", lambda *_: False):
         exact = estimates()
     jax.clear_caches()
     rows = []
