@@ -190,8 +190,8 @@ def test_scoring_climbs_in_few_runs_and_checks_its_errors_by_second_differences(
     verdict = hill.follow(judge(climber, lambda point: np.eye(12), climber.bounded))
     assert not climber.by_pairs and hill.n_runs < 4000 and verdict.fault is None
     assert hill.terms(climber.point).sum() > hill.terms(best).sum() - hill.noise
-    exact = np.sqrt(np.diag(np.linalg.inv(hill.x.T @ hill.x)))
-    np.testing.assert_allclose(np.sqrt(np.diag(verdict.covariance)), exact, rtol=0.1)
+    exact = np.sqrt(np.diag(np.linalg.inv(hill.x.T @ hill.x)))  # each is found with an sd of 4%
+    np.testing.assert_allclose(np.sqrt(np.diag(verdict.covariance)), exact, rtol=4.5 * 0.04)
 
 
 class Anchored(Regression):
