@@ -16,9 +16,10 @@ from sqmc_jax._support.compiling import own_settings
 from sqmc_jax._support.numerics import anywhere, matmul, vary_like
 
 INDEFINITE = 1e-5  # for each row, how far below zero rounding may push a correlation's eigenvalue
+_MOST_WRITTEN_OUT = 8  # rows
 
 
-def triangularise(rows: Array, floors: Array) -> tuple[Array, Array]:
+def triangularise(rows: Array, floors: Array, *, unroll: bool = False) -> tuple[Array, Array]:
     """Write the rows in an orthonormal basis built from the first `len(floors)` of them.
 
     This is Gram and Schmidt's method, with each projection done twice. Unlike Householder's it
@@ -41,7 +42,7 @@ def triangularise(rows: Array, floors: Array) -> tuple[Array, Array]:
         return jnp.where(done[:, None], 0, rows - jnp.outer(second, direction)), first + second
 
     pivots = jnp.arange(len(floors)), lax.stop_gradient(floors)
-    rest, coefficients = lax.scan(project, vary_like(rows, floors), pivots)
+    rest, coefficients = lax.scan(project, vary_like(rows, floors), pivots, unroll=unroll)
     return coefficients.T, rest
 
 
@@ -54,6 +55,24 @@ def made_invertible(factor: Any) -> tuple[Array, Array]:
     """Give the factor with ones for the zeros on its diagonal, and where those were."""
     null = jnp.diag(factor) == 0
     return factor + jnp.diag(null), null
+
+
+def inverse_of(factor: Array) -> Array:
+    """Invert a lower triangle. A small one is written out, which needs no call to a library."""
+    eye = jnp.eye(len(factor), dtype=factor.dtype)
+    if len(factor) > _MOST_WRITTEN_OUT:
+        return solve_triangular(factor, eye, lower=True)
+    rows: list[Array] = []
+    for k in range(len(factor)):
+        rows.append((eye[k] - sum(factor[k, j] * row for j, row in enumerate(rows))) / factor[k, k])
+    return jnp.stack(rows)
+
+
+def marginal_factor(factor: Array, kept: Array) -> Array:
+    """Give the factor of some components' covariance, with the identity's rows for the others."""
+    rows = jnp.hstack([jnp.where(kept[:, None], factor, 0), jnp.diag(~kept)])
+    floors = jnp.sqrt(2 * len(rows) * jnp.finfo(rows.dtype).eps) * lengths(rows)
+    return triangularise(rows, floors, unroll=len(rows) <= _MOST_WRITTEN_OUT)[0]
 
 
 def _by_eigenvalues(matrix: Array, negligible: Any) -> Array:

@@ -7,12 +7,8 @@ import jax
 
 from sqmc_jax._support.checks import is_concrete
 from sqmc_jax._tracing.dependence import Label, propagate
-from sqmc_jax._tracing.interpreter import evaluate, in_place_of, interpret, opened
-
-
-def _apply(eqn: Any, arrays: list[Any]) -> list[Any]:
-    with in_place_of(eqn):
-        return evaluate(eqn, *arrays)
+from sqmc_jax._tracing.hoisting import Invariants, find_invariants
+from sqmc_jax._tracing.interpreter import opened
 
 
 class Staged:
@@ -26,10 +22,16 @@ class Staged:
         rest = iter(closed_over)
         return [next(rest) if x is None else known(x) for x in self._known]
 
-    def __call__(self, closed_over: Sequence[Any], *args: Any) -> Any:
+    def __call__(self, closed_over: Sequence[Any], invariants: Invariants, *args: Any) -> Any:
         constants = self._constants(closed_over, lambda x: x)
-        leaves = interpret(self._jaxpr, constants, jax.tree.leaves(args), _apply, lambda x: x)
+        leaves = invariants.run(self._jaxpr, constants, jax.tree.leaves(args))
         return jax.tree.unflatten(self._structure, map(jax.numpy.asarray, leaves))
+
+    def invariants(self, closed_over: Sequence[Any], *first: Any) -> Invariants:
+        """Compute, with no derivative, what needs only the first arguments."""
+        closed_over, first = jax.lax.stop_gradient((closed_over, first))
+        constants = self._constants(closed_over, lambda x: x)
+        return find_invariants(self._jaxpr, constants, jax.tree.leaves(first))
 
     def labels(self, closed_over: Sequence[Label], inputs: Sequence[Label]) -> list[Label]:
         """Label the leaves of the result, from those of the arguments."""

@@ -6,11 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import check_option, forbid, is_concrete
-from sqmc_jax._support.factors import INDEFINITE, cholesky, made_invertible
+from sqmc_jax._support.factors import (
+    INDEFINITE,
+    cholesky,
+    inverse_of,
+    made_invertible,
+    marginal_factor,
+)
 from sqmc_jax._support.numerics import matmul
 from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax.dist.base import Distribution, as_real
@@ -51,7 +56,7 @@ def _log_density(x: Array, loc: Any, scale_tril: Any, counted: Any) -> tuple[Arr
     """Give the density of the components that earlier ones leave free, and the others' misfit."""
     invertible, null = made_invertible(scale_tril)
     # The inverse is shared by all particles, which leaves them one matrix product.
-    inverse = solve_triangular(invertible, jnp.eye(len(x)), lower=True)
+    inverse = inverse_of(invertible)
     z = matmul(inverse, jnp.where(counted, x - loc, 0))
     log_scale = jnp.sum(jnp.log(jnp.abs(jnp.diag(invertible))))
     free, misfit = jnp.where(null, 0, z), jnp.where(null, z, 0)
@@ -157,8 +162,11 @@ class MultivariateNormal(Distribution):
         return _log_density(x, self.loc, self.scale_tril, np.ones(self.dim, bool))
 
     def _marginal_log_prob(self, x: Array, observed: Array) -> Array:
-        covariance = observed_block(matmul(self.scale_tril, self.scale_tril.T), observed)
-        return _log_density(x, self.loc, cholesky(covariance), observed)[0]
+        def in_part() -> Array:
+            factor = continuous(marginal_factor)(jnp.asarray(self.scale_tril, float), observed)
+            return _log_density(x, self.loc, factor, observed)[0]
+
+        return lax.cond(jnp.all(observed), lambda: self._log_density_and_misfit(x)[0], in_part)
 
     def from_uniform(self, u: ArrayLike) -> Array:
         """Map `u`, of shape (dim,), to a draw."""

@@ -77,7 +77,7 @@ def _differentiable_move(
         safely = partial(with_safe_derivatives, move, sources.params, step.y)
         return differentiable_if(alive, for_each_particle(safely, own))
 
-    return graft(values, second_pass(sources, x_prev, step))
+    return graft(values, second_pass(sources._replace(invariants=()), x_prev, step))
 
 
 @own_settings

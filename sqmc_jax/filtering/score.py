@@ -8,7 +8,7 @@ support stays put. `_tracing` tells which is valid. None of this changes a value
 
 import contextlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from sqmc_jax._support.checks import warn
 from sqmc_jax._support.numerics import vary_like
 from sqmc_jax._tracing.dependence import Label, join
+from sqmc_jax._tracing.hoisting import Invariants
 from sqmc_jax._tracing.staging import Staged, stage
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.dist.composite import NoDensityError
@@ -45,11 +46,14 @@ class Sources(NamedTuple):
         params: The model's.
         closed_over: For each mutation and each of its functions, the traced values that it reads.
         start: The particles that a continued run starts from.
+        invariants: For the later draw and potential, what follows from the first two fields alone.
+            It has no derivative, and must be dropped when they are changed or differentiated.
     """
 
     params: Any
     closed_over: Any
     start: Any
+    invariants: Sequence[Invariants] = ()
 
 
 class Mutation(NamedTuple):
@@ -74,8 +78,9 @@ class Mutation(NamedTuple):
 
     def functions(self, sources: Sources) -> list[Any]:
         """Give the three functions, of the arguments that follow `p`."""
-        pairs = zip(self.staged, sources.closed_over[self.place], strict=True)
-        functions = [partial(function, values, sources.params) for function, values in pairs]
+        known = [*(sources.invariants if self.place else ()), *[Invariants()] * 3]
+        parts = zip(self.staged, sources.closed_over[self.place], known, strict=False)
+        functions = [partial(f, values, own, sources.params) for f, values, own in parts]
         return [*functions, None][:3]
 
 
@@ -195,4 +200,5 @@ def plan(prepared: Prepared, start: Any, seeds: Any) -> tuple[Sources, Mutation,
         raise ValueError("gradient='density' needs a transition with a density")
     choose = _Chooser(staged, len(jax.tree.leaves(x)), model.gradient)
     first, later = (Mutation(k, dims[k], staged[k], partial(choose, k)) for k in range(2))
-    return Sources(p, closed_over, start), first, later
+    invariants = [staged[1][k].invariants(closed_over[1][k], p) for k in range(2)]
+    return Sources(p, closed_over, start, invariants), first, later
