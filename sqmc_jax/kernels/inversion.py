@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sqmc_jax.kernels.blocks import running_sum, search
 from sqmc_jax.qmc.scrambling import mix
 
 
@@ -64,16 +65,6 @@ def strata_points(seed: Array, n: int, dtype: np.dtype, *, shared: bool) -> Arra
         bits ^= mix(stratum.astype(jnp.uint32) + seed[1])
     bits = bits.astype(dtype)
     return (stratum << shift) + (bits >> (32 - shift) if shift <= 32 else bits << (shift - 32))
-
-
-def running_sum(masses: Array) -> Array:
-    """Compute the cumulative sum in log n rounds; `cumsum` may be exported as a loop."""
-    return lax.associative_scan(lax.add, masses)
-
-
-def search(ends: Array, points: Array) -> Array:
-    """Find for each point the first interval that ends above it. `ends` is sorted."""
-    return jnp.searchsorted(ends, points, "right", method="scan_unrolled").astype(jnp.int32)
 
 
 def invert_by_search(masses: Array, seed: Array, *, shared: bool) -> Array:

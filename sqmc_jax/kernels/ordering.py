@@ -14,10 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
+from sqmc_jax.kernels.blocks import search
 from sqmc_jax.kernels.kernel import Kernel
 from sqmc_jax.qmc.hilbert import index_words
 
 INDEX_BITS = 96  # also the number of coordinates that an index can use
+# From about this length, XLA gives a sort of one row and at most two operands to CUB's radix sort.
+_LEAST_FOR_RADIX = 22_000
 
 
 def float_bits(x: Array) -> Array:
@@ -31,14 +34,21 @@ def float_bits(x: Array) -> Array:
 
 
 def argsort(words: Array) -> Array:
-    """Return the stable order of keys of shape (words, n), most significant word first."""
+    """Return the stable order of integer keys of shape (words, n), most significant word first."""
     order = jnp.arange(words.shape[-1], dtype=jnp.int32)
-    return lax.sort((*words, order), num_keys=len(words))[-1]
+    if len(order) < _LEAST_FOR_RADIX:
+        return lax.sort((*words, order), num_keys=len(words))[-1]
+    for word in reversed(list(words)):
+        order = lax.sort_key_val(word[order], order)[1]
+    return order
 
 
 def _ranks(bits: Array) -> Array:
-    """Count, for each entry, those that are smaller."""
-    return jnp.searchsorted(jnp.sort(bits), bits, method="scan_unrolled").astype(jnp.uint32)
+    """Count, for each entry of each row, those that are smaller. None is zero."""
+    rows = (
+        jnp.stack([*map(lax.sort, bits)]) if bits.shape[1] >= _LEAST_FOR_RADIX else lax.sort(bits)
+    )
+    return jax.vmap(search)(rows, bits - 1).astype(jnp.uint32)
 
 
 def exact_order(coordinates: Array) -> Array:
@@ -48,7 +58,7 @@ def exact_order(coordinates: Array) -> Array:
     if dim == 1:
         return argsort(bits)
     n_bits = min(n.bit_length(), INDEX_BITS // dim)
-    cells = (jax.vmap(_ranks)(bits) * np.uint32((2**32 - 1) // n)) >> (32 - n_bits)
+    cells = (_ranks(bits) * np.uint32((2**32 - 1) // n)) >> (32 - n_bits)
     return argsort(index_words(cells, n_bits, unroll=True))
 
 

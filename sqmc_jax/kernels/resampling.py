@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
+from sqmc_jax.kernels.blocks import running_sum, search
 from sqmc_jax.kernels.inversion import (
     invert_by_search,
     mass_type,
-    running_sum,
-    search,
     stratum_bits,
     stretch,
     to_masses,
@@ -33,6 +32,8 @@ def _seed_of_points(seed: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class _Scheme(Kernel):
+    gives_runs = True  # siblings are neighbours
+
     def results(self, weights: Any, *_: Any) -> list[ShapeDtypeStruct]:
         return [ShapeDtypeStruct(weights.shape, jnp.int32)]
 
@@ -77,6 +78,8 @@ class HilbertStratified(_Scheme, name="hilbert_stratified"):
 class _Independent(_Scheme):
     """A scheme with independent draws. Both bodies are given their bits by JAX's generator."""
 
+    gives_runs = False
+
     def __call__(self, *operands: Array) -> list[Array]:
         weights, _, seed = operands
         key = jax.random.wrap_key_data(_seed_of_points(seed), impl="threefry2x32")
@@ -115,7 +118,7 @@ class Residual(_Independent, name="residual"):
         return [jnp.where(place < kept[-1], search(kept, place), _draw(rest, bits))]
 
 
-SCHEMES: dict[str, Kernel] = {
+SCHEMES: dict[str, _Scheme] = {
     "multinomial": Multinomial(),
     "stratified": Stratified(),
     "systematic": Stratified(systematic=True),

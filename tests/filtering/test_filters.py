@@ -78,7 +78,7 @@ def test_a_threshold_saves_a_chaotic_model():
 
 
 @pytest.mark.as_for_users
-def test_the_bucket_path_is_unbiased_at_an_odd_size():
+def test_hundreds_of_particles_are_unbiased_at_an_odd_size():
     estimates = runs(lambda key: sq.log_likelihood(key, AR1, Y, 77), 20_000)
     assert_unbiased(estimates, sq.kalman_filter(AR1, Y).log_likelihood)
 
