@@ -1,8 +1,7 @@
 """Choosing the parents of the next particles: when to resample, in what order, and ahead."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,12 +12,21 @@ from sqmc_jax.filtering.cloud import Cloud, coordinates, each, weigh
 from sqmc_jax.filtering.preflight import explaining
 from sqmc_jax.forms.feynman_kac import FeynmanKac
 from sqmc_jax.kernels.gather import take
-from sqmc_jax.kernels.resampling import pick_ancestors
+from sqmc_jax.kernels.resampling import SCHEMES, pick_ancestors
 from sqmc_jax.kernels.weights import normalise
 
 # The ancestors, their offspring's log-weights, and the mass of those weights.
 Choice = tuple[Array, Array, Array]
-Resampler = Callable[[FeynmanKac, Array, Cloud], Choice]  # from the model, a seed and the cloud
+
+
+class Resampler(Protocol):
+    """Picks the ancestors."""
+
+    @property
+    def gives_runs(self) -> bool:
+        """Whether siblings are always neighbours, so that a derivative need not sort them."""
+
+    def __call__(self, model: FeynmanKac, seed: Array, cloud: Cloud) -> Choice: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +36,10 @@ class Resampling:
     scheme: str
     ess_threshold: float = 1.0
 
+    @property
+    def gives_runs(self) -> bool:
+        return SCHEMES[self.scheme].gives_runs
+
     def __call__(self, model: FeynmanKac, seed: Array, cloud: Cloud) -> Choice:
         n = len(cloud.weights)
 
@@ -35,8 +47,12 @@ class Resampling:
             places = coordinates(model, cloud.particles) if self.scheme == "hilbert" else None
             ancestors = pick_ancestors(self.scheme, seed, cloud.weights, cloud.total, places)
             # The weights are now equal, but they keep the derivative of their ancestor's.
-            inherited = derivative_only(take(cloud.log_weights, ancestors) - jnp.log(cloud.total))
-            return ancestors, inherited, jnp.full_like(cloud.total, n)
+            own = take(cloud.log_weights, ancestors, in_runs=self.gives_runs)
+            return (
+                ancestors,
+                derivative_only(own - jnp.log(cloud.total)),
+                jnp.full_like(cloud.total, n),
+            )
 
         def keep() -> Choice:
             return vary_like(jnp.arange(n, dtype=jnp.int32), cloud), cloud.log_weights, cloud.total
@@ -51,6 +67,7 @@ class Ordering:
     """SQMC's: the k-th ancestor along the Hilbert curve gets point k, even if weights are kept."""
 
     ess_threshold: float = 1.0
+    gives_runs = True
 
     def __call__(self, model: FeynmanKac, seed: Array, cloud: Cloud) -> Choice:
         if self.ess_threshold == 1:
@@ -58,7 +75,7 @@ class Ordering:
         n = len(cloud.weights)
         kept, places = cloud.ess >= self.ess_threshold * n, coordinates(model, cloud.particles)
         ancestors = pick_ancestors("hilbert", seed, cloud.weights, cloud.total, places, kept)
-        own = take(cloud.log_weights, ancestors)
+        own = take(cloud.log_weights, ancestors, in_runs=True)
         log_weights = jnp.where(kept, own, derivative_only(own - jnp.log(cloud.total)))
         # Summed in the new order, so that a step with no potential adds exactly nothing.
         return ancestors, log_weights, jnp.where(kept, normalise(own).total, n)

@@ -36,6 +36,9 @@ from sqmc_jax.results import FilterResult, FilterState
 
 Carry = tuple[Cloud, Any]  # the particles, packed, and the recorder's own carry
 Span = tuple[Any, Any]  # the place of a first step and of the one after the last; may be traced
+# The host waits for an accelerator at each turn of a loop of unknown length, so there a turn is
+# this many steps. Any that are past the end are run and dropped.
+_BLOCK = 8
 
 
 def _packed(cloud: Cloud) -> Cloud:
@@ -58,7 +61,8 @@ class Run(NamedTuple):
         if self.wrapped.aim is None:
             return cloud, self.sources
         cloud, params = self.wrapped.aim(unpack(cloud), step)
-        return cloud and _packed(cloud), self.sources._replace(params=vary_like(params, seed))
+        sources = self.sources._replace(params=vary_like(params, seed), invariants=())
+        return cloud and _packed(cloud), sources
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,7 +118,7 @@ class Filter:
         points = run.points(seed)
         # Order the particles, and pick an ancestor for each point by that coordinate.
         ancestors, log_weights, mass = self._choose(run, seed, cloud, step)
-        parents = unpack(take(cloud.particles, ancestors))
+        parents = unpack(take(cloud.particles, ancestors, in_runs=self.resampler.gives_runs))
         # Move each by the rest of its point (Γ), and weigh it by the potential (G).
         particles, log_weights = move_all(run.later, sources, (parents,), points, step, log_weights)
         return self._record(run, kept, weigh(particles, log_weights, mass), ancestors)
@@ -200,7 +204,23 @@ def _repeat(
         carry, row = step(so_far[0], at(t))
         return carry, enter(so_far[1], row, t)
 
+    def block(k: Array, so_far: tuple[Carry, Entry]) -> tuple[Carry, Entry]:
+        def turn_or_stay(so_far: Any, t: Array) -> tuple[Any, None]:
+            last = jnp.minimum(t, end - 1)
+            before = so_far[0], step_at(so_far[1], last)
+            carry, row = jax.tree.map(
+                partial(jnp.where, t < end), step(before[0], at(last)), before
+            )
+            return (carry, enter(so_far[1], row, last)), None
+
+        return lax.scan(turn_or_stay, so_far, begin + k * _BLOCK + jnp.arange(_BLOCK))[0]
+
     like = step.eval_shape(carry, at(0))[1] if head is None else head
     rows = jax.tree.map(lambda x: jnp.zeros((len(series[0]), *x.shape), x.dtype), like)
     rows = rows if head is None else enter(rows, head, 0)
-    return lax.fori_loop(jnp.maximum(span[0], first), span[1], turn, (carry, rows))
+    begin, end = jnp.maximum(span[0], first), span[1]
+    return lax.platform_dependent(
+        (carry, rows),
+        cpu=partial(lax.fori_loop, begin, end, turn),
+        default=partial(lax.fori_loop, 0, -((begin - end) // _BLOCK), block),
+    )

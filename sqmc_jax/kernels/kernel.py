@@ -42,7 +42,7 @@ class Kernel:
             cls.name, _operations[name] = name, _define(name)
 
     def __call__(self, *operands: Array) -> list[Array]:
-        return _bind(self, 0, *vary_like(operands, operands))
+        return self.on_runs(0, *vary_like(operands, operands))
 
     def plain(self, *operands: Any) -> Sequence[Array]:
         """Compute the results in JAX."""
@@ -64,16 +64,23 @@ class Kernel:
         """Tell whether it can take these operands, and is the faster body on them."""
         return True
 
-    def tangents(self, plain: Callable[..., Any], operands: Any, changes: Any) -> Sequence[Any]:
+    def on_runs(self, batch_rank: int, *operands: Array) -> list[Array]:
+        """Apply it to operands that all start with so many axes of runs."""
+        return _operations[self.name].bind(*operands, kernel=self, batch_rank=batch_rank)
+
+    def tangents(self, batch_rank: int, operands: Any, changes: Any) -> Sequence[Any]:
         """Differentiate the plain body. None stands for a change of zero."""
         moving = [k for k, change in enumerate(changes) if change is not None]
 
         def at(*values: Array) -> Any:
-            return plain(
-                *(dict(enumerate(operands)) | dict(zip(moving, values, strict=True))).values()
-            )
+            given = dict(enumerate(operands)) | dict(zip(moving, values, strict=True))
+            return _plain(*given.values(), kernel=self, batch_rank=batch_rank)
 
         return jax.jvp(at, [operands[k] for k in moving], [changes[k] for k in moving])[1]
+
+    def cotangents(self, batch_rank: int, operands: Any, changes: Any) -> Sequence[Any]:
+        """Transpose it, if its tangents are made by itself. The linear operands have only types."""
+        raise NotImplementedError
 
     def batch(self, batch_rank: int, operands: Any, axes: Axes) -> tuple[list[Array], int]:
         """Apply it under `vmap`, and tell which axis of the results is the new one."""
@@ -82,7 +89,7 @@ class Kernel:
             jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
             for x, axis in zip(operands, axes, strict=True)
         ]
-        return _bind(self, batch_rank + 1, *arrays), 0
+        return self.on_runs(batch_rank + 1, *arrays), 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,16 +122,12 @@ class Entrywise(Kernel):
             jnp.expand_dims(x, place) if axis is None else jnp.moveaxis(x, axis, place)
             for x, axis in pairs
         ]
-        return _bind(self, batch_rank + (not is_last), *arrays), place % arrays[0].ndim
+        return self.on_runs(batch_rank + (not is_last), *arrays), place % arrays[0].ndim
 
 
 def status() -> library.Status:
     """Return which native kernels a CPU takes, or why it takes none."""
     return library.load(_operations)
-
-
-def _bind(kernel: Kernel, batch_rank: int, *operands: Any) -> list[Array]:
-    return _operations[kernel.name].bind(*operands, kernel=kernel, batch_rank=batch_rank)
 
 
 def _one_run(operands: Sequence[Any], batch_rank: int) -> list[ShapeDtypeStruct]:
@@ -173,12 +176,19 @@ def _lower_for_cpu(context: Any, *operands: Any, kernel: Kernel, batch_rank: int
     return call(context, *operands, settings=settings)[:-1]
 
 
+def _none_for_zero(changes: Any) -> list[Any]:
+    return [None if type(x) is ad.Zero else x for x in changes]
+
+
+def _transpose(changes: Any, *operands: Any, kernel: Kernel, batch_rank: int) -> Sequence[Any]:
+    given = [x.aval if ad.is_undefined_primal(x) else x for x in operands]
+    found = kernel.cotangents(batch_rank, given, _none_for_zero(changes))
+    return [y if ad.is_undefined_primal(x) else None for x, y in zip(operands, found, strict=True)]
+
+
 def _jvp(operands: Any, changes: Any, *, kernel: Kernel, batch_rank: int) -> tuple[Any, Any]:
-    results = _bind(kernel, batch_rank, *operands)
-    plain = partial(_plain, kernel=kernel, batch_rank=batch_rank)
-    tangents = kernel.tangents(
-        plain, operands, [None if type(x) is ad.Zero else x for x in changes]
-    )
+    results = kernel.on_runs(batch_rank, *operands)
+    tangents = kernel.tangents(batch_rank, operands, _none_for_zero(changes))
     return results, [
         change if change is not None and is_float(x) else ad.Zero(jax.typeof(x).to_tangent_aval())
         for x, change in zip(results, tangents, strict=True)
@@ -192,7 +202,7 @@ def _vmap(operands: Any, axes: Axes, *, kernel: Kernel, batch_rank: int) -> tupl
 
 @cache
 def _compiled(kernel: Kernel, batch_rank: int) -> Callable[..., list[Array]]:
-    return jax.jit(partial(_bind, kernel, batch_rank))
+    return jax.jit(partial(kernel.on_runs, batch_rank))
 
 
 def _run_now(*operands: Array, kernel: Kernel, batch_rank: int) -> list[Array]:
@@ -206,6 +216,7 @@ def _define(name: str) -> Primitive:
     operation.def_impl(_run_now)
     operation.def_abstract_eval(_result_types)
     ad.primitive_jvps[operation] = _jvp
+    ad.primitive_transposes[operation] = _transpose
     batching.primitive_batchers[operation] = _vmap
     mlir.register_lowering(operation, _lower_plain)
     mlir.register_lowering(operation, _lower_for_cpu, platform="cpu")

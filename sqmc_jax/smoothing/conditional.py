@@ -88,11 +88,15 @@ def _marked_points(n: int, dim: int) -> Points:
     return lambda seed: jnp.concatenate([draw(seed), mark.astype(float)])
 
 
-def _around_first(model: FeynmanKac, seed: Array, cloud: Cloud) -> Choice:
-    """Make particle 0 its own parent. The others' are independent, so they stay unsorted."""
-    n = len(cloud.weights)
-    u = draw_uniforms(jax.random.fold_in(as_threefry(seed), 1), (n,))
-    return invert(cloud.log_weights, u).at[0].set(0), jnp.zeros(n), jnp.asarray(n, float)
+class _AroundFirst:
+    """Makes particle 0 its own parent. The others' are independent, so they stay unsorted."""
+
+    gives_runs = False
+
+    def __call__(self, model: FeynmanKac, seed: Array, cloud: Cloud) -> Choice:
+        n = len(cloud.weights)
+        u = draw_uniforms(jax.random.fold_in(as_threefry(seed), 1), (n,))
+        return invert(cloud.log_weights, u).at[0].set(0), jnp.zeros(n), jnp.asarray(n, float)
 
 
 def _held(prepared: Prepared, path: Any) -> Prepared:
@@ -138,7 +142,8 @@ def _step(
             judged = judged.replace(initial_log_density=of_x, transition_log_density=of_x)
         with explaining(steps):
             wrong |= ~jnp.isfinite(_log_terms(prepared._replace(model=judged), path))
-        run = Filter(n, _marked_points, _around_first, Genealogy()).scan(key, _held(prepared, path))
+        conditional = Filter(n, _marked_points, _AroundFirst(), Genealogy())
+        run = conditional.scan(key, _held(prepared, path))
     key = side_key(key, Purpose.SMOOTHING)
     if has_density(prepared):
         new = backward_path(key, prepared.model, run.history, prepared.steps)

@@ -8,7 +8,7 @@ import pytest
 from sqmc_jax.kernels import library
 from sqmc_jax.kernels.counts import BinomialQuantile, NegativeBinomialQuantile, PoissonQuantile
 from sqmc_jax.kernels.gamma import BetaQuantile, GammaQuantile
-from sqmc_jax.kernels.gather import Gather
+from sqmc_jax.kernels.gather import Gather, SumByIndex
 from sqmc_jax.kernels.kernel import _operations, status
 from sqmc_jax.kernels.normal import NormalScores
 from sqmc_jax.kernels.ordering import HilbertOrder
@@ -23,6 +23,7 @@ FLOWS = [jnp.asarray(x[0]) for x in test_flows.operands(np.random.default_rng(0)
 CALLS = {
     SobolPoints(70, 2, np.dtype("float32")): [SEED],
     Gather(): [np.arange(70, dtype=np.int32), PLANE],
+    SumByIndex(70, True): [np.arange(70, dtype=np.int32), PLANE],
     Normalise(): [ROW],
     Moments(): [PLANE, ROW, ONE],
     HilbertOrder(): [PLANE],
@@ -76,5 +77,5 @@ def test_a_call_that_does_not_fit_is_refused(kernel):
             accepted.append(jax.tree.map(np.shape, change))
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             assert "INVALID_ARGUMENT" in str(error)
-    # These are calls in their own right: to pick from more, and for one more point.
-    assert len(accepted) == (kernel.name in ("gather", "sobol_points")), accepted
+    # These are calls in their own right: to pick from more, to sum into more, and for more points.
+    assert len(accepted) == (kernel.name in ("gather", "sum_by_index", "sobol_points")), accepted

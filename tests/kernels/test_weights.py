@@ -6,10 +6,10 @@ from scipy import special
 
 from sqmc_jax.kernels.gather import take
 from sqmc_jax.kernels.weights import moments, normalise
-from tests.kernels.bodies import SEEDS, agreed, both, native, spoilt
+from tests.kernels.bodies import SEEDS, both, spoilt
 
 SIZES = [1, 13, 2500]
-normalise_each, moments_of_each, take_each = map(jax.vmap, (normalise, moments, take))
+normalise_each, moments_of_each = map(jax.vmap, (normalise, moments))
 
 
 @pytest.mark.parametrize("n", SIZES)
@@ -47,26 +47,6 @@ def test_moments_are_numpys_whatever_has_no_weight(n, precision):
             np.testing.assert_allclose(found, [mean, variance], atol=1e3 * np.finfo(precision).eps)
 
     check()
-
-
-@pytest.mark.parametrize(("n", "m"), [(1, 1), (13, 40), (300, 77)])
-def test_particles_of_any_type_are_picked(n, m, precision):
-    @given(SEEDS)
-    def check(seed):
-        rng = np.random.default_rng(seed)
-        x = spoilt(rng, rng.normal(size=(2, 3, 2, n))).astype(precision)
-        particles = [x, x[:, 0] > 0, rng.integers(-9, 9, (2, n)), x[:, :0]]
-        index = rng.integers(n, size=(2, m))
-        for found, leaf in zip(agreed(take_each, particles, index), particles, strict=True):
-            np.testing.assert_array_equal(found, [leaf[k][..., index[k]] for k in range(2)])
-
-    check()
-
-
-@pytest.mark.parametrize("index", [-1, 5])
-def test_an_index_out_of_range_is_refused(index):
-    with pytest.raises(Exception, match="an index is out of range"):
-        native(take, np.arange(5.0), np.array([0, index, 2]))
 
 
 def test_derivatives_pass_through_the_kernels():

@@ -1,4 +1,5 @@
-// Picking particles by index, from arrays of any type. gather.py has the contract.
+// Picking particles by index, from arrays of any type, and its transpose. gather.py has the
+// contract.
 #include "call.h"
 
 namespace {
@@ -28,19 +29,46 @@ uint32_t greatest_of(const int32_t* index, int64_t size) {
   return greatest;
 }
 
+// Check that two arrays differ only in their last axis: of indices in one, and above them in the
+// other.
+bool are_paired(Call& call, const Array& indexed, const Array& picked, int64_t m,
+                uint32_t greatest) {
+  const int64_t last = indexed.rank - 1, batch_rank = call.batch_rank();
+  const bool fits = call.ok() && indexed.dtype == picked.dtype && indexed.rank == picked.rank &&
+                    last >= batch_rank && extent(indexed, 0, batch_rank) == call.n_runs() &&
+                    !memcmp(indexed.dims, picked.dims, last * sizeof(int64_t)) &&
+                    picked.dims[last] == m;
+  return call.require(fits, Call::kShape) &&
+         call.require(greatest < indexed.dims[last], "an index is out of range");
+}
+
+template <class Real>
+void sum_by_index(Call& call) {
+  const int64_t m = call.length(call.operand(0), 0);
+  const int32_t* index = call.rows<int32_t>(call.operand(0), m);
+  const Array &from = call.operand(1), &to = call.result(0);
+  const Real* values = call.data<Real>(from);
+  Real* sums = call.data<Real>(to);
+  if (!call.ok() || !are_paired(call, to, from, m, greatest_of(index, call.n_runs() * m))) return;
+  const int64_t n = to.dims[to.rank - 1], n_rows = extent(to, call.batch_rank(), to.rank - 1);
+  for (int64_t run = 0; run < call.n_runs(); run++, index += m) {
+    for (int64_t row = 0; row < n_rows; row++, values += m, sums += n) {
+      memset(sums, 0, n * sizeof(Real));
+      scatter(
+          m, [=](int64_t i) { return index[i]; },
+          [=](int64_t i, int64_t k) { sums[k] += values[i]; });
+    }
+  }
+}
+
 template <class>
 void gather(Call& call) {
-  const int64_t m = call.length(call.operand(0), 0), batch_rank = call.batch_rank();
+  const int64_t m = call.length(call.operand(0), 0);
   const int32_t* index = call.rows<int32_t>(call.operand(0), m);
   const uint32_t greatest = call.ok() ? greatest_of(index, call.n_runs() * m) : 0;
   for (int64_t k = 1; k < call.n_operands(); k++) {
     const Array &from = call.operand(k), &to = call.result(k - 1);
-    const int64_t last = from.rank - 1;
-    const bool fits = call.ok() && from.dtype == to.dtype && from.rank == to.rank &&
-                      last >= batch_rank && extent(from, 0, batch_rank) == call.n_runs() &&
-                      !memcmp(from.dims, to.dims, last * sizeof(int64_t)) && to.dims[last] == m;
-    if (!call.require(fits, Call::kShape)) return;
-    if (!call.require(greatest < from.dims[last], "an index is out of range")) return;
+    if (!are_paired(call, from, to, m, greatest)) return;
     switch (from.dtype) {
       case XLA_FFI_DataType_PRED:
         gather_rows<uint8_t>(call, index, from, to);
@@ -62,3 +90,4 @@ void gather(Call& call) {
 }  // namespace
 
 KERNEL(gather)
+KERNEL(sum_by_index)
