@@ -14,9 +14,11 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from sqmc_jax._support.checks import check_count
 from sqmc_jax._support.compiling import compiled
 
 _AXIS = "batch"
+_HOST_BUDGET = 2**30  # bytes, for a device that does not tell its memory
 _MOST_THREADS = 8  # as each holds Python's lock for a while, more would mostly wait
 # JAX's settings that a `with` changes for its own thread alone.
 _SETTINGS: Any = (
@@ -27,9 +29,27 @@ _SETTINGS: Any = (
 )
 
 
+def device_in_use() -> Any:
+    """Give the device that new arrays go to. While `shard` traces, it is one of the batch's."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def own_device(devices: Sequence[Any]) -> Any:
+    """Give the first of these that belongs to this process."""
+    return next((x for x in devices if x.process_index == jax.process_index()), device_in_use())
+
+
+def budget_on(device: Any, memory_budget: int | None = None) -> int:
+    """Give the bytes that a batch may work in: by default, half of the device's own memory."""
+    if memory_budget is not None:
+        return check_count("memory_budget", memory_budget)
+    return (device.memory_stats() or {}).get("bytes_limit", 0) // 2 or _HOST_BUDGET
+
+
 def check_devices(devices: Sequence[Any] | None) -> tuple[Any, ...]:
-    """Give the devices asked for, or all of them."""
-    chosen = tuple(jax.devices() if devices is None else devices)
+    """Give the devices asked for, or all those of the kind in use."""
+    chosen = tuple(jax.devices(device_in_use().platform) if devices is None else devices)
     if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
         raise TypeError(f"devices must be some of jax.devices(), got {devices!r}")
     return chosen
@@ -87,13 +107,28 @@ def _in_threads(program: Callable[[Any, Any], Any], count: int) -> Callable[[Any
     return run
 
 
+def to_host(tree: Any) -> Any:
+    """Give every process the whole of each array, in NumPy. Keys are left as they are."""
+
+    def fetch(leaf: Any) -> Any:
+        if _is_key(leaf) or not isinstance(leaf, jax.Array):
+            return leaf
+        if leaf.is_fully_addressable:
+            return np.asarray(leaf)
+        return multihost_utils.process_allgather(leaf, tiled=True)
+
+    return jax.tree.map(fetch, tree)
+
+
 def shard(
-    function: Callable[[Any, Any], Any], devices: tuple[Any, ...]
+    function: Callable[[Any, Any], Any],
+    devices: tuple[Any, ...],
+    fetch: Callable[[Any], Any] = to_host,
 ) -> Callable[[Any, Any], Any]:
     """Compile `function(shared, batch)` so that each device takes a part of the batch.
 
-    The result takes and gives NumPy arrays, and every process gets all of the output. A device
-    that is given several times takes as many parts at once.
+    The result takes NumPy arrays, or those that `fetch` has left on the devices. A device that is
+    given several times takes as many parts at once.
     """
     if len(devices) > 1 == len(set(devices)):
         return _in_threads(shard(function, devices[:1]), len(devices))
@@ -101,13 +136,18 @@ def shard(
 
     @compiled(0)
     def run(function: Callable[[Any, Any], Any], shared: Any, batch: Any) -> Any:
-        return jax.shard_map(
-            partial(function), mesh=mesh, in_specs=(whole, part), out_specs=part, check_vma=False
-        )(shared, batch)
+        with jax.default_device(own_device(devices)):
+            return jax.shard_map(
+                partial(function),
+                mesh=mesh,
+                in_specs=(whole, part),
+                out_specs=part,
+                check_vma=False,
+            )(shared, batch)
 
     def place(tree: Any, spec: PartitionSpec) -> Any:
         def place_leaf(leaf: Any) -> jax.Array:
-            if _is_key(leaf):
+            if _is_key(leaf) or getattr(getattr(leaf, "sharding", None), "mesh", None) == mesh:
                 return jax.device_put(leaf, NamedSharding(mesh, spec))
             array = np.asarray(leaf)
             array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
@@ -117,13 +157,4 @@ def shard(
 
         return jax.tree.map(place_leaf, tree)
 
-    def fetch(leaf: jax.Array) -> Any:
-        if _is_key(leaf):
-            return leaf
-        if leaf.is_fully_addressable:
-            return np.asarray(leaf)
-        return multihost_utils.process_allgather(leaf, tiled=True)
-
-    return lambda shared, batch: jax.tree.map(
-        fetch, run(function, place(shared, whole), place(batch, part))
-    )
+    return lambda shared, batch: fetch(run(function, place(shared, whole), place(batch, part)))

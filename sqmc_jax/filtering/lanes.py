@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sqmc_jax._tracing.sizes import array_bytes
+from sqmc_jax._support.devices import budget_on, device_in_use
+from sqmc_jax._tracing.sizes import carried_bytes, peak_bytes
 
 _CPU_PARTICLES = 256
-MEMORY_BUDGET = 2**30  # bytes on each device
+_KEPT = 2  # what a gradient keeps of a step, over what the step hands on
 
 
 def cpu_lanes(n_particles: int) -> int:
@@ -20,21 +21,28 @@ def cpu_lanes(n_particles: int) -> int:
     return 1 << max(_CPU_PARTICLES // n_particles, 1).bit_length() - 1
 
 
-def _lanes(function: Callable[..., Any], rows: Any, size: int, n_particles: int) -> int:
-    if jax.default_backend() == "cpu":
+def _with_gradient(traced: Any) -> int:
+    return peak_bytes(traced) + _KEPT * carried_bytes(traced)
+
+
+def _lanes(
+    function: Callable[..., Any], rows: Any, n_particles: int, needs: Callable[[Any], int]
+) -> int:
+    device, size = device_in_use(), len(jax.tree.leaves(rows)[0])
+    if device.platform == "cpu":
         return math.gcd(size, cpu_lanes(n_particles))
-    one = jax.tree.map(lambda x: x[0], rows)
-    most = max(MEMORY_BUDGET // max(sum(array_bytes(jax.jit(function).trace(*one))), 1), 1)
+    traced = jax.jit(function).trace(*jax.tree.map(lambda x: x[0], rows))
+    most = max(budget_on(device) // max(needs(traced), 1), 1)
     return max(k for k in range(1, min(size, most) + 1) if size % k == 0)
 
 
 def in_lanes(function: Callable[..., Any], rows: Any, n_particles: int, count: Any = None) -> Any:
     """Give `vmap(function)(*rows)` for runs of a filter, or its first `count` rows and blanks.
 
-    They go a few at a time: on an accelerator, as many as the memory budget allows.
+    They go a few at a time: on an accelerator, as many as its memory allows.
     """
     size = len(jax.tree.leaves(rows)[0])
-    lanes = _lanes(function, rows, size, n_particles)
+    lanes = _lanes(function, rows, n_particles, _with_gradient if count is None else peak_bytes)
     if lanes == size > 1 and count is None:
         return jax.vmap(function)(*rows)
 

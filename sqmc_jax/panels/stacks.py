@@ -19,7 +19,7 @@ from jax import Array
 
 from sqmc_jax._support.checks import is_concrete
 from sqmc_jax._support.compiling import static
-from sqmc_jax._support.devices import shard
+from sqmc_jax._support.devices import device_in_use, shard
 from sqmc_jax.data.by_unit import Names, is_by_unit, stack
 from sqmc_jax.data.padding import padded, room_for, with_padded_tables
 from sqmc_jax.data.panel import Naming, Panel
@@ -240,7 +240,7 @@ def _stacks_of(panel: Panel, model: Model, ladder: tuple[int, int], most: float)
         ladder, most = PAID, math.inf
     how = (
         model._lower()._structure.schedule,
-        ladder if jax.default_backend() == "cpu" else PAID,
+        ladder if device_in_use().platform == "cpu" else PAID,
         most,
     )
     known = _made.setdefault(panel, {})

@@ -130,7 +130,7 @@ def compare(
     *,
     truth: ArrayLike | None = None,
     baseline: str | None = None,
-    memory_budget: int = 2**30,
+    memory_budget: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = True,
 ) -> Comparison:

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from sqmc_jax._support.checks import as_key, check_count, is_concrete, warn
 from sqmc_jax._support.compiling import remembered
-from sqmc_jax._support.devices import check_devices, shard
+from sqmc_jax._support.devices import budget_on, check_devices, own_device, shard
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._tracing.sizes import array_bytes
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
@@ -27,13 +27,15 @@ _CHUNKS = 8
 
 
 @remembered
-def _footprint(fn: Estimator, allowance: int, x64: bool) -> tuple[int, int, int]:
+def _footprint(fn: Estimator, allowance: int, device: Any, x64: bool) -> tuple[int, int, int]:
     """Give the bytes of one run's large arrays, of its working memory and of its output.
 
     The sum of all its arrays bounds the working memory. Only if that is over the allowance is it
     worth compiling the run to learn the true figure.
     """
-    traced = jax.jit(lambda key: fn(key)).trace(as_threefry(jnp.zeros(2, jnp.uint32)))
+    key = jax.device_put(as_threefry(jnp.zeros(2, jnp.uint32)), device)
+    with jax.default_device(device):
+        traced = jax.jit(lambda key: fn(key)).trace(key)
     sizes = [1, *array_bytes(traced)]
     output = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(traced.out_info))
     working = sum(sizes)
@@ -79,16 +81,22 @@ class Runner:
     """
 
     def __init__(
-        self, fn: Estimator, n_runs: int, batch_size: int | None, memory_budget: int, devices: Any
+        self,
+        fn: Estimator,
+        n_runs: int,
+        batch_size: int | None,
+        memory_budget: int | None,
+        devices: Any,
     ) -> None:
         if not callable(fn):
             raise TypeError(f"fn must be a function of a key, got {type(fn).__name__}")
         self.n_runs, devices = check_count("n_runs", n_runs), check_devices(devices)
-        budget = check_count("memory_budget", memory_budget)
+        device = own_device(devices)
+        budget = budget_on(device, memory_budget)
         share = math.ceil(self.n_runs / len(devices))
         wanted = None if batch_size is None else min(check_count("batch_size", batch_size), share)
-        on_cpu, x64 = devices[0].platform == "cpu", jnp.result_type(float) == jnp.float64
-        array, working, output = _footprint(fn, budget // 2 if on_cpu else 0, x64)
+        on_cpu, x64 = device.platform == "cpu", jnp.result_type(float) == jnp.float64
+        array, working, output = _footprint(fn, budget // 2 if on_cpu else 0, device, x64)
         if working + output > budget:
             raise ValueError(
                 f"one run takes {working + output:,} bytes, above memory_budget={budget:,}"
@@ -131,7 +139,7 @@ def replicate(
     n_runs: int,
     *,
     batch_size: int | None = None,
-    memory_budget: int = 2**30,
+    memory_budget: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = True,
 ) -> Any:
@@ -146,7 +154,8 @@ def replicate(
             need: the rest is never computed.
         n_runs: The number of runs.
         batch_size: About how many runs each device takes between reports of progress.
-        memory_budget: The bytes that each device may use.
+        memory_budget: The bytes that each device may use: by default half of an accelerator's
+            memory, or 1 GiB on a CPU.
         devices: The devices to use; by default all, across processes too.
         progress: Whether to show a progress bar.
 

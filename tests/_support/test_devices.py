@@ -8,14 +8,14 @@ import pytest
 
 import sqmc_jax as sq
 from sqmc_jax import dist
-from sqmc_jax._support.devices import shard, workers
+from sqmc_jax._support.devices import device_in_use, shard, workers
 from tests.helpers import AR1, KEY, Y
 
 
 def test_a_lone_cpu_device_is_used_once_for_each_core_unless_the_user_chooses(monkeypatch):
     both = tuple(jax.devices())
     assert workers(None) == both
-    monkeypatch.setattr(jax, "devices", lambda: both[:1])
+    monkeypatch.setattr(jax, "devices", lambda *_: both[:1])
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2}, raising=False)
     assert workers(None) == 3 * both[:1] and workers(both[:1]) == both[:1]
 
@@ -48,3 +48,9 @@ def test_chains_in_threads_are_those_on_devices():
     )
     np.testing.assert_allclose(threaded, apart, atol=1e-5)
     assert len(np.unique(threaded[:, -1])) == 4
+
+
+def test_a_batch_is_traced_for_its_own_devices():
+    seen, last = [], jax.devices()[-1]
+    shard(lambda _, rows: seen.append(device_in_use()) or rows, (last,))(None, np.zeros(2))
+    assert seen == [last] and device_in_use() == jax.devices()[0] != last

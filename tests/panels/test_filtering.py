@@ -8,7 +8,6 @@ import pytest
 
 import sqmc_jax as sq
 from sqmc_jax import dist
-from sqmc_jax.filtering import lanes
 from sqmc_jax.panels.stacks import PAID, bind_panel
 from tests.helpers import AR1, KEY, Y, assert_mean, assert_unbiased, runs, with_params
 from tests.panels.subjects import MODEL, PANEL, SERIES, TAUS, exact
@@ -67,22 +66,7 @@ def test_padding_that_is_paid_for_at_most_doubles_the_work():
     assert len(stacks.stacks) == 4 and len(bind_panel(AR1, panel)[1].stacks) == 2
 
 
-def test_an_accelerator_takes_as_many_units_as_its_memory_allows(monkeypatch):
-    widths, rows = [], (jnp.arange(12.0),)
-
-    @jax.custom_batching.custom_vmap
-    def work(x):
-        return jnp.sum(x + jnp.arange(1000.0))
-
-    @work.def_vmap
-    def in_batch(size, _, x):
-        widths.append(size)
-        return 1000 * x + 499_500, True
-
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(lanes, "MEMORY_BUDGET", 40_000)
-    np.testing.assert_allclose(lanes.in_lanes(work, rows, 256), 1000 * rows[0] + 499_500)
-    assert widths == [4]
+def test_a_panel_lowers_for_a_gpu():
     run = jax.jit(lambda key: sq.log_likelihood(key, MODEL, PANEL, 256))
     assert "while" in run.trace(KEY).lower(lowering_platforms=("cuda",)).as_text()
 

@@ -29,6 +29,7 @@ from sqmc_jax.proposals.guard import is_lack_of_policy
 
 # Work is counted in uniforms, of which a CPU core gets through some 40 million a second.
 WORK_PER_CHUNK, MAX_CHUNK = 2**24, 64  # and runs, between two looks at the keyboard
+_DEVICE_PARTICLES, _DEVICE_RUNS = 2**21, 1024  # side by side, they keep an accelerator busy
 _WORK_PER_ROUND, _RUNS_PER_ROUND = 2**28, 4096
 # The sd of a run above which twisting may repay its compilation: for real states, and for counts.
 _NOISY, _NOISY_COUNTS = 0.35, 1.5
@@ -130,6 +131,13 @@ class Surface:
         return self._uniforms * len(self.problem.data) * self.problem.n_particles
 
     @property
+    def _chunk(self) -> int:
+        """The runs that a device is sent at once."""
+        if self.devices[0].platform == "cpu":
+            return min(max(WORK_PER_CHUNK // self.work, 1), MAX_CHUNK)
+        return min(max(_DEVICE_PARTICLES // self.problem.n_particles, 1), _DEVICE_RUNS)
+
+    @property
     def most_runs(self) -> int:
         """How many runs a round may take before it stops averaging several at each point."""
         return self._runs_for(self.work)
@@ -160,7 +168,7 @@ class Surface:
         """Give the answer and whether the model is undefined, by run, a chunk at a time."""
         points, seeds = request[:2]
         rows = np.repeat(points, len(seeds), axis=0), np.tile(seeds, (len(points), 1))
-        n_devices, size = len(self.devices), min(max(WORK_PER_CHUNK // self.work, 1), MAX_CHUNK)
+        n_devices, size = len(self.devices), self._chunk
         dealt, found = np.arange(size * n_devices).reshape(size, n_devices).T.ravel(), []
         for begin in range(0, len(rows[0]), len(dealt)):
             count = min(len(rows[0]) - begin, len(dealt))
