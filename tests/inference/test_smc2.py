@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import sqmc_jax as sq
 from sqmc_jax import dist
+from sqmc_jax.inference.sequential.filters import Filters
 from tests.helpers import AR1, KEY, Y, assert_mean, with_params
 
 pytestmark = pytest.mark.unoptimised
@@ -119,3 +120,15 @@ def test_what_cannot_be_run_is_refused():
         sq.smc2(KEY, AR1, Y, 4, prior={"phi": Flat()}, progress=False)
     with pytest.raises(ValueError, match="memory_budget is too small"):
         sq.smc2(KEY, AR1, Y, 4096, prior=PRIOR, memory_budget=1000)
+
+
+def test_the_clouds_stay_on_the_devices_until_the_end(monkeypatch):
+    def spy(self, members, *args, usual=Filters.extend):
+        kinds.add(isinstance(members.path.particles, jax.Array))
+        return usual(self, members, *args)
+
+    kinds = set()
+    monkeypatch.setattr(Filters, "extend", spy)
+    result = sq.smc2(KEY, AR1, Y, 16, **OPTIONS)
+    assert kinds == {True}
+    assert not any(isinstance(x, jax.Array) for x in jax.tree.leaves(result.state))

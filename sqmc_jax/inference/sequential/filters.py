@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax._support.checks import check_storage
-from sqmc_jax._support.devices import shard
+from sqmc_jax._support.devices import shard, to_host
 from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.preflight import prepare
 from sqmc_jax.filtering.randomness import as_threefry
@@ -41,15 +41,27 @@ def _extend(shared: tuple[Prefix, Array], batch: Any) -> Any:
     return jax.vmap(partial(shared[0].extend, begin=shared[1]))(*batch)
 
 
+def _fetch_all_but_clouds(found: Any) -> Any:
+    def fetch(x: Any) -> Any:
+        return Kept._make([*x[:2], *to_host(x[2:])]) if isinstance(x, Kept) else to_host(x)
+
+    return jax.tree.map(fetch, found, is_leaf=lambda x: isinstance(x, Kept))
+
+
+def _joined(*parts: Any) -> Any:
+    return (jnp if isinstance(parts[0], Array) else np).concatenate(parts)
+
+
 @lru_cache(maxsize=16)
-def _programs(devices: tuple[Any, ...]) -> tuple[Any, Any]:
-    return shard(_move, devices), shard(_extend, devices)
+def _programs(devices: tuple[Any, ...]) -> list[Any]:
+    return [shard(function, devices, _fetch_all_but_clouds) for function in (_move, _extend)]
 
 
 class Filters:
     """Runs the filters of a population, in chunks that fit the memory budget.
 
-    A population is a `PMMHState` of NumPy arrays, with the members on the first axis.
+    A population is a `PMMHState` with the members on the first axis. Its clouds stay on the
+    devices, and the rest is in NumPy.
     """
 
     def __init__(
@@ -92,10 +104,12 @@ class Filters:
 
     def _in_chunks(self, program: Any, shared: Any, batch: Any) -> Any:
         count, found = len(batch[0]), []
+        if count == self._chunk:
+            return program(shared, batch)
         for begin in range(0, count, self._chunk):
             index = np.minimum(np.arange(begin, begin + self._chunk), count - 1)
             found.append(program(shared, jax.tree.map(lambda x, index=index: x[index], batch)))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
+        return jax.tree.map(lambda *parts: _joined(*parts)[:count], *found)
 
     def blank(self, positions: np.ndarray, params: Any, seeds: np.ndarray) -> PMMHState:
         """Give members whose filters have not begun."""

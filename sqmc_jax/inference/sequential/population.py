@@ -20,7 +20,7 @@ _LEAST_MEMBERS = 5
 
 
 class Population(NamedTuple):
-    """The members after some steps, as NumPy arrays.
+    """The members after some steps.
 
     Attributes:
         members: A `PMMHState` with the members on the first axis.

@@ -13,7 +13,7 @@ from jax import Array
 from sqmc_jax._support import checks
 from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import compiled, standard_promotion
-from sqmc_jax._support.devices import workers
+from sqmc_jax._support.devices import budget_on, own_device, to_host, workers
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._support.overloads import overloadable
 from sqmc_jax.data.clock import Clock
@@ -163,7 +163,7 @@ def smc2(
     filter: FilterFunction = sqmc,
     state: SMC2State | None = None,
     max_particles: int | None = None,
-    memory_budget: int = 2**30,
+    memory_budget: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = True,
     checkpoint: str | PathLike[str] | None = None,
@@ -180,7 +180,7 @@ def smc2(
         state: The `state` of an earlier result, to go on from there with new data and its own N.
             With the same key the two stretches give what one long run gives.
         max_particles: The most that N may grow to; by default 64 times `n_particles`.
-        memory_budget: The bytes of working memory on each device.
+        memory_budget: The bytes of working memory on each device, as for `replicate`.
         devices: The devices to use; by default all, or all the cores of a CPU.
         progress: Whether to show a progress bar.
         checkpoint: A file in which to keep the progress. The same call goes on from it.
@@ -198,7 +198,8 @@ def smc2(
         raise TypeError(f"state must be the `state` of an smc2 result, got {type(state).__name__}")
     n = checks.check_count("n_particles", n_particles, maximum=checks.MAX_PARTICLES)
     most = checks.check_count("max_particles", max_particles or _MOST_GROWTH * n, minimum=n)
-    budget, devices = checks.check_count("memory_budget", memory_budget), workers(devices)
+    devices = workers(devices)
+    budget = budget_on(own_device(devices), memory_budget)
     model, space = with_params(model, form.params), Space(model, prior, {})
     bound = bind(model, data, state and state.clock)
     steps, clock = _steps_of(bound)
@@ -245,7 +246,11 @@ def smc2(
             shown = now.n_steps
 
     with Driver(progress, end, "step", checkpoint=file) as driver:
-        now = driver.run(chunks(now, n), now, lambda now: {"population": now, "faults": faults})
+        now = to_host(
+            driver.run(
+                chunks(now, n), now, lambda now: {"population": to_host(now), "faults": faults}
+            )
+        )
     n, new = now.members.path.log_weights.shape[1], slice(end - len(data), None)
     if driver.interrupted:
         if (done := now.n_steps - new.start) <= 0:  # there is nothing new to give
