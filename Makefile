@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
-# For a GPU: make bench JAX='jax[cuda13]'
 JAX ?= jax
+GPU_JAX ?= jax[cuda12]
 # Some of those that `python -m benchmarks --help` lists. Empty means all.
 SECTIONS ?=
 NEWEST := $(shell sh .ci/newest-python)
@@ -11,6 +11,10 @@ TESTS ?=
 CAN_DIFFER := $(addprefix tests/,_support _tracing dist proposals kernels qmc released \
 	filtering/test_score.py filtering/test_transformations.py forms/test_compartments.py \
 	inference/test_pmmh.py studies/test_replicate.py)
+# The filters and the laws against exact answers.
+EXACT := $(addprefix tests/,dist/test_quantiles.py dist/test_multinomial.py \
+	filtering/test_accelerators.py filtering/test_filters.py forms/test_compartments.py \
+	forms/test_process.py)
 # Neighbouring tests go to one worker, where they share compiled functions.
 PARALLEL := -n auto --maxprocesses 4 --dist worksteal
 MARKS ?= not slow
@@ -19,7 +23,8 @@ CPP := $(wildcard $(NATIVE)/*.h $(NATIVE)/*.cc)
 BUILD := $(VENV)/bin/python $(NATIVE)/build.py -Wall -Wextra -Werror
 SANITIZERS := -O1 -g1 -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
 
-.PHONY: demo test test-slow test-newest test-sanitized cross-compile lint notebooks bench
+.PHONY: demo test test-slow test-newest test-plain test-sanitized cross-compile lint notebooks \
+	bench gpu-check gpu test-gpu bench-gpu
 
 demo: $(VENV)/.has-core
 	$(VENV)/bin/python -m sqmc_jax
@@ -33,6 +38,9 @@ test-slow: $(VENV)/.has-test
 test-newest:
 	$(MAKE) test PYTHON='$(NEWEST)' VENV=.venv-newest TESTS='$(CAN_DIFFER)' \
 		MARKS='not slow or on_newest'
+
+test-plain:
+	SQMC_JAX_NATIVE=0 $(MAKE) test TESTS='$(EXACT)'
 
 # Python is not built with the sanitizer, so its library must be loaded first.
 test-sanitized: $(VENV)/.has-test
@@ -59,6 +67,23 @@ bench: $(VENV)/.has-notebooks .venv-particles/.ready .venv-smcx/.ready .venv-cut
 		$(if $(NEWEST),.venv-newest/.has-core .venv-pypomp/.ready)
 	$(VENV)/bin/python -m benchmarks $(SECTIONS)
 
+gpu-check: .venv-cuda/.ready
+	JAX_PLATFORMS=cpu SQMC_JAX_NATIVE=0 .venv-cuda/bin/python -m benchmarks.gpu.check
+
+gpu:
+	@nvidia-smi -L 2>/dev/null | grep GPU || \
+		{ echo "There is no NVIDIA GPU here. make gpu-check needs none."; exit 1; }
+	$(MAKE) PYTHON='$(or $(NEWEST),$(PYTHON))' VENV=.venv-gpu JAX='$(GPU_JAX)' .venv-gpu/.has-test
+
+# With the platforms named, JAX fails where it would have fallen back on the CPU.
+test-gpu: gpu
+	JAX_PLATFORMS=cuda,cpu .venv-gpu/bin/python -m pytest -q -m 'not slow' \
+		--ignore-glob '*/test_library.py' tests/kernels $(EXACT)
+
+bench-gpu: gpu
+	$(if $(NEWEST),sh .ci/install .venv-gpu pypomp)
+	JAX_PLATFORMS=cuda,cpu .venv-gpu/bin/python -m benchmarks.gpu.times
+
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -79,6 +104,13 @@ endif
 .venv-pypomp/.ready:
 	$(NEWEST) -m venv .venv-pypomp
 	sh .ci/install .venv-pypomp pypomp -e . '$(JAX)'
+	touch $@
+
+# XLA's compiler for a GPU, without the libraries that a run would take.
+.venv-cuda/.ready:
+	$(NEWEST) -m venv .venv-cuda
+	SQMC_JAX_NATIVE=0 sh .ci/install .venv-cuda -e . jax-cuda12-plugin nvidia-cuda-nvcc-cu12 \
+		nvidia-cuda-runtime-cu12
 	touch $@
 
 # Each peer pins its own NumPy or JAX.

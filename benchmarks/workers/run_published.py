@@ -1,4 +1,4 @@
-"""pypomp and sqmc_jax on pypomp's examples, in one process and by CPU time."""
+"""pypomp and sqmc_jax on pypomp's examples, in one process. A CPU is timed by CPU time."""
 
 import sys
 import time
@@ -56,4 +56,5 @@ def build(library, model, n, batch=1):
     return lambda seed: estimates(jax.random.key(seed), form, data, n, batch)
 
 
-serve(build, describe(f"pypomp {version('pypomp')}"), clock=time.process_time)
+clock = time.process_time if jax.default_backend() == "cpu" else time.perf_counter
+serve(build, describe(f"pypomp {version('pypomp')}"), clock)
