@@ -158,4 +158,10 @@ def vary_like(tree: Any, others: Any) -> Any:
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
     zero = sum(jnp.zeros_like(x, jnp.int32, shape=()) for x in jax.tree.leaves(others))
-    return jax.tree.map(lambda x: jnp.where(zero == 0, x, x), tree)
+
+    def vary(x: Any) -> Any:
+        """One that varies already is left as it is, so that `_tracing` can still follow it."""
+        marked = jnp.where(zero == 0, x, x)
+        return x if jax.typeof(marked) == jax.typeof(x) else marked
+
+    return jax.tree.map(vary, tree)

@@ -29,3 +29,12 @@ def test_a_quantile_gets_the_score_itself_even_inside_a_loop():
     np.testing.assert_allclose(
         gamma[Z > 0], stats.gamma.isf(stats.norm.sf(Z[Z > 0]), 50), rtol=1e-4
     )
+
+
+def test_a_score_passes_straight_through_under_shard_map():
+    def far(z):
+        return from_scores(dist.Normal().from_uniform, z)[None]
+
+    mesh = jax.sharding.Mesh(jax.devices(), "runs")
+    shared = jax.shard_map(far, mesh=mesh, in_specs=jax.P("runs"), out_specs=jax.P("runs"))
+    np.testing.assert_array_equal(jax.jit(shared)(np.array([7.0, 9.0])), [7, 9])
