@@ -18,7 +18,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 FOLDER = Path(__file__).parent
-LIBRARY = FOLDER / ("kernels" + {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so"))
+# With two dots in its name, no tool that walks the package takes it for a module.
+LIBRARY = FOLDER / ("kernels.cpu" + {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so"))
 # Zig would tune for this very processor. Its `cc` takes C++ too, and builds no C++ library.
 ZIG = [sys.executable, "-m", "ziglang", "cc", "-mcpu=baseline"]
 _X86 = {
