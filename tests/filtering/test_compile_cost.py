@@ -179,13 +179,13 @@ def test_the_kernels_hardly_grow_with_the_flows(programs):
     for n_flows in (12, 120):
         sq.sqmc(KEY, chain_of(n_flows), [6, 3], 256)
     few, many = sorted(x.hlo_modules()[0].to_string().count(" fusion(") for x in programs)[-2:]
-    assert few > 100 and many < 1.5 * few, (few, many)
+    assert few > 30 and many < 140, (few, many)
 
 
 @pytest.mark.slow
 @pytest.mark.on_newest
 @pytest.mark.as_for_users
-@pytest.mark.parametrize(("model", "most"), [(AR1, 205), (ARRIVALS, 390)], ids=["scalar", "counts"])
+@pytest.mark.parametrize(("model", "most"), [(AR1, 80), (ARRIVALS, 140)], ids=["scalar", "counts"])
 def test_the_kernels_of_a_first_call_do_not_creep_back(model, most, programs):
     sq.sqmc(KEY, model, sq.Data([1, 0, 2], RAIN), 1280)
     kernels = sum(x.hlo_modules()[0].to_string().count(" fusion(") for x in programs)
