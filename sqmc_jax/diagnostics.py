@@ -24,6 +24,7 @@ from sqmc_jax._support.weighted import average
 from sqmc_jax._tracing.overflow import without_overflow
 from sqmc_jax.data.clock import Origin
 from sqmc_jax.data.columns import order_for
+from sqmc_jax.data.conversion import describe_step
 from sqmc_jax.data.frames import observation_names, side_by_side, to_frame
 from sqmc_jax.data.series import as_data, describe_row
 from sqmc_jax.data.steps import Step
@@ -257,7 +258,8 @@ def residuals(
     plain = lower(without_proposal(form)).replace(log_lookahead=None)
     found, beyond = _residuals(side_key(key, Purpose.RESIDUALS), Bound(plain, data), run)
     if checks.is_concrete(run.failed_at) and np.any(run.failed_at >= 0):
-        checks.warn(f"all weights vanished at step {run.failed_at}, so later residuals are NaN")
+        place = describe_step(data._index, int(run.failed_at), "step")
+        checks.warn(f"all weights vanished at {place}, so later residuals are NaN")
     if checks.is_concrete(beyond) and (rows := np.flatnonzero(beyond)).size:
         checks.warn(
             f"{rows.size} observation(s) lie beyond all the particles, first at "

@@ -139,7 +139,13 @@ def is_coarse(array: Any) -> bool:
     return False
 
 
-def check_values(name: str, array: Any, *, allow_nan: bool) -> None:
+def describe_step(labels: Any, place: int, word: str) -> str:
+    """Give the number of a row, with its label if that says more."""
+    own = str(place if labels is None or place >= len(labels) else labels[place])
+    return f"{word} {place}" + f" ({own.removesuffix(' 00:00:00')})" * (own != str(place))
+
+
+def check_values(name: str, array: Any, *, allow_nan: bool, labels: Any = None) -> None:
     """Refuse known values that are infinite in the working precision, or missing."""
     if not is_concrete(array):
         return
@@ -150,4 +156,5 @@ def check_values(name: str, array: Any, *, allow_nan: bool) -> None:
         where = tuple(np.argwhere(wrong)[0])
         what = "NaN or missing" if np.isnan(cast[where]) else f"infinite in {cast.dtype}"
         hint = "; mark a missing observation with NaN" if allow_nan else ""
-        raise ValueError(f"{name} is {what}{f' at step {where[0]}' if where else ''}{hint}")
+        place = f" at {describe_step(labels, where[0], 'step')}" if where else ""
+        raise ValueError(f"{name} is {what}{place}{hint}")

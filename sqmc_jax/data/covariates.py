@@ -86,7 +86,9 @@ class Covariates:
                     f"Covariates' values must have length {len(order)}, one for each of its times; "
                     f"got shape {leaf.shape}"
                 )
-            check_values("Covariates' values", leaf, allow_nan=False)
+            check_values(
+                "Covariates' values", leaf, allow_nan=False, labels=dates and dates.wall_clock
+            )
         self.interpolation, self._dates = interpolation, dates
         # Its own times and the data's, as `split_time` writes them.
         self._knots: Any = split_time(order) if dates is None else None
@@ -130,11 +132,11 @@ def on_clock(table: Covariates, times: Any, scale: Scale) -> Covariates:
         placed._dates = None
     placed._steps = None if times is None else split_time(times)
     if times is not None and is_concrete(times):
-        check_covers(placed, times[0], times[-1])
+        check_covers(placed, times[0], times[-1], scale)
     return placed
 
 
-def check_covers(table: Covariates, first: float, last: float) -> None:
+def check_covers(table: Covariates, first: float, last: float, scale: Scale) -> None:
     """Refuse a table that does not reach from the first time to the last."""
     if not is_concrete(table._knots):
         return
@@ -142,8 +144,8 @@ def check_covers(table: Covariates, first: float, last: float) -> None:
     slack = _EDGE * np.diff(knots).min(initial=last - first or 1)
     if first < knots[0] - slack or last > knots[-1] + slack:
         raise ValueError(
-            f"Covariates' times cover {knots[0]:.10g} to {knots[-1]:.10g}, but the model needs "
-            f"their values from {first:.10g} to {last:.10g}"
+            f"Covariates' times cover {scale.show(knots[0])} to {scale.show(knots[-1])}, but the "
+            f"model needs their values from {scale.show(first)} to {scale.show(last)}"
         )
 
 

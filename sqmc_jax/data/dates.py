@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import math
 import re
+import zoneinfo
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ class Dates(NamedTuple):
     wall_clock: np.ndarray
     zoned: bool
     periods: bool = False  # whether they are the starts of periods, such as months
+    zone: Any = None
 
 
 def is_iso_date(item: Any) -> bool:
@@ -80,7 +82,8 @@ def read_dates(name: str, value: Any) -> Dates | None:
         value = value.to_series()
     if getattr(getattr(value, "dtype", None), "time_zone", None):  # Polars would drop the zone
         clocks = (x.dt.replace_time_zone(None) for x in (value.dt.convert_time_zone("UTC"), value))
-        return Dates._make([*(_as_dates(name, x.to_numpy()) for x in clocks), True, False])
+        zone = zoneinfo.ZoneInfo(value.dtype.time_zone)
+        return Dates._make([*(_as_dates(name, x.to_numpy()) for x in clocks), True, False, zone])
     array = np.array(value, object) if isinstance(value, datetime.date) else unwrap(name, value)
     if array.dtype.kind not in "OUT":
         dates = _as_dates(name, array)
@@ -105,7 +108,8 @@ def read_dates(name: str, value: Any) -> Dates | None:
     if utc is None or wall_clock is None:
         return None
     shaped = utc.reshape(array.shape), wall_clock.reshape(array.shape)
-    return Dates(*shaped, zones == {True}, any(map(_is_period, items)))
+    zone = items[0].tzinfo if zones == {True} else None
+    return Dates(*shaped, zones == {True}, any(map(_is_period, items)), zone)
 
 
 def to_dates(name: str, value: Any) -> np.ndarray | None:

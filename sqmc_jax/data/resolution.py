@@ -5,6 +5,7 @@ import numpy as np
 
 from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax.data.covariates import Covariates
+from sqmc_jax.data.times import Scale
 
 _AT_START = 1e-3  # how near a substep's start a knot counts as on it, in substeps
 # As shares of a covariate's range: a change that parts two values, and a spike that counts.
@@ -38,7 +39,9 @@ def _spikes(
     ]
 
 
-def check_resolved(table: Covariates, times: np.ndarray, n_substeps: np.ndarray) -> None:
+def check_resolved(
+    table: Covariates, times: np.ndarray, n_substeps: np.ndarray, scale: Scale
+) -> None:
     """Warn of a change that falls between substeps. `times` has the start, and each step's."""
     if not is_concrete(table):
         return
@@ -64,8 +67,8 @@ def check_resolved(table: Covariates, times: np.ndarray, n_substeps: np.ndarray)
                 wrong = _misheld(values, *ends, lengths.max())
             if wrong.size:
                 return warn(
-                    f"a covariate changes within a substep, near time {wrong[0]:.8g}. Each substep "
-                    "reads it at its start, so a value there is lost or counts for too long: raise "
-                    f"n_substeps from {n_substeps.max()}, lower max_dt, or average the "
-                    "covariate over each substep"
+                    f"a covariate changes within a substep, near time {scale.show(wrong[0])}. "
+                    "Each substep reads it at its start, so a value there is lost or counts for "
+                    f"too long: raise n_substeps from {n_substeps.max()}, lower max_dt, or average "
+                    "the covariate over each substep"
                 )

@@ -13,7 +13,7 @@ import numpy as np
 from sqmc_jax._support.checks import check_count, is_concrete
 from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax.data.clock import Columns, split_time
-from sqmc_jax.data.conversion import check_values, is_coarse, to_floats, to_series
+from sqmc_jax.data.conversion import check_values, describe_step, is_coarse, to_floats, to_series
 from sqmc_jax.data.covariates import is_table, on_clock
 from sqmc_jax.data.dates import days_of
 from sqmc_jax.data.labels import Aligner, check_order, has_gaps
@@ -155,16 +155,17 @@ class Data:
             self.y = None if y is None else to_floats("y", y)
             n_steps = _count_steps(self.y, inputs, times)
         if self.y is not None:
-            check_values("y", self.y, allow_nan=True)
+            check_values("y", self.y, allow_nan=True, labels=align.index)
         reading = read_times(times, 0.0 if start_time is None else start_time, time_unit, n_steps)
         self.times, self.dt, start, self._scale, self._days, periods = reading
-        check_intervals(self.dt)
+        check_intervals(reading)
+        self._index, self._columns = align.index, columns or None
 
         def checked(leaf: Any) -> Any:
             if is_table(leaf):
                 return on_clock(leaf, None if times is None else self.times, self._scale or Scale())
             _check_length("inputs", leaf, n_steps)
-            check_values("inputs", leaf, allow_nan=False)
+            check_values("inputs", leaf, allow_nan=False, labels=self._index)
             return leaf
 
         inputs = to_series("inputs", inputs, n_steps, align, is_table)
@@ -177,7 +178,6 @@ class Data:
             "time": times is not None and is_coarse_clock(self.times),
         }
         self._coarse = tuple(name for name, blurred in coarse.items() if blurred)
-        self._index, self._columns = align.index, columns or None
         if self.y is not None and self.y.ndim == 2:
             self._codes = codes_of(columns) if columns else np.zeros((2, self.y.shape[1]))
         if seen is not None and self.y is not None:
@@ -282,11 +282,10 @@ def first_rows(data: Data, count: int) -> Data:
 
 def describe_row(data: Data, row: int) -> str:
     """Name a row as the user knows it, with its observation if that is known."""
-    own = str(row if data._index is None else data._index[row])
-    label = "" if own == str(row) else f" ({own})"
+    place = describe_step(data._index, row, "row")
     if data.y is None or not is_concrete(data.y):
-        return f"row {row}{label}"
-    return f"row {row}{label}, where y is {np.array2string(np.asarray(data.y)[row], threshold=8)}"
+        return place
+    return f"{place}, where y is {np.array2string(np.asarray(data.y)[row], threshold=8)}"
 
 
 def telling_leaves(data: Data) -> list[Any]:

@@ -99,7 +99,7 @@ def check_covariates(data: Data, clock: Clock | None, n_substeps: int, schedule:
     """Check that covariates cover the steps and any substeps, and are not too fine for those."""
     if not (tables := tables_in(data.inputs)) or not is_concrete((data.times, data.dt, clock)):
         return
-    times = np.asarray(data.times, float)
+    times, scale = np.asarray(data.times, float), scale_of(data, clock)
     start = times[0] - np.asarray(data.dt, float)[0]
     if clock is not None:
         start = np.asarray(clock.time, float).sum()
@@ -110,10 +110,10 @@ def check_covariates(data: Data, clock: Clock | None, n_substeps: int, schedule:
             "the state's times were not evenly spaced, so Covariates need the data's times"
         )
     for table in tables:
-        check_covers(table, start if n_substeps else times[0], times[-1])
+        check_covers(table, start if n_substeps else times[0], times[-1], scale)
         if n_substeps:
             edges = np.append(start, times)
-            check_resolved(table, edges, schedule.n_parts(np.diff(edges), n_substeps))
+            check_resolved(table, edges, schedule.n_parts(np.diff(edges), n_substeps), scale)
 
 
 def check_follows(data: Data, clock: Clock) -> None:
@@ -121,7 +121,8 @@ def check_follows(data: Data, clock: Clock) -> None:
     if data._ends is not None and is_concrete((data._ends, clock)):
         first, last = (np.asarray(parts, np.float64).sum() for parts in (data._ends[0], clock.time))
         if first < last - 1e-15 * abs(last):
-            raise ValueError(f"times must increase, but state ends at {last} and data has {first}")
+            ends, has = map(scale_of(data, clock).show, (last, first))
+            raise ValueError(f"times must increase, but state ends at {ends} and data has {has}")
 
 
 def _start(data: Data, times: Array, dt: Array, length: Any) -> Clock:

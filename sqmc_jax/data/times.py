@@ -1,6 +1,8 @@
 """Numbers and dates, read as times and the intervals between them."""
 
 import dataclasses
+import datetime
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax.data.conversion import check_values, to_floats
 from sqmc_jax.data.dates import (
     Dates,
+    days_of,
     in_months,
     is_by_calendar,
     nanoseconds_in_a_tick,
@@ -27,11 +30,13 @@ class Scale:
         kind: "numbers", "durations", "dates", or "dates with a time zone".
         months: The unit, if it is counted by the calendar.
         nanoseconds: The unit otherwise.
+        zone: That of the dates, for messages.
     """
 
     kind: str = "numbers"
     months: int = 0
     nanoseconds: int = 0
+    zone: Any = dataclasses.field(default=None, compare=False)
 
     @property
     def is_dated(self) -> bool:
@@ -42,6 +47,20 @@ class Scale:
             return "plain numbers"
         unit = f"{self.months} month(s)" if self.months else f"{self.nanoseconds / 1e9:g} s"
         return f"{self.kind} in a time_unit of {unit}"
+
+    def show(self, time: float) -> str:
+        """Give a time as the user wrote it, for a message."""
+        if not self.is_dated:
+            return f"{time:.10g}"
+        if self.months:
+            month = np.datetime64(math.floor(time * self.months + 1e-9), "M")
+            seconds = month.astype("M8[s]").astype(float) + 86400 * days_of(time * self.months)[0]
+        else:
+            seconds = time * self.nanoseconds / 1e9
+        date = datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=round(seconds))
+        if self.zone is not None and not self.months:
+            date = date.replace(tzinfo=datetime.UTC).astimezone(self.zone).replace(tzinfo=None)
+        return str(date).removesuffix(" 00:00:00")
 
     def count(self, name: str, dates: Dates) -> np.ndarray:
         """Give dates as units since 1970, or durations as units."""
@@ -90,10 +109,9 @@ def _scale_of(dates: Dates, time_unit: Any) -> Scale:
         raise ValueError("times holds dates, so give the model's unit of time, as in time_unit='D'")
     unit = to_duration("time_unit", time_unit)
     if is_by_calendar(unit):
-        return Scale(_kind_of(dates), months=int(unit.astype(np.int64)))
-    return Scale(
-        _kind_of(dates), nanoseconds=int(nanoseconds_in_a_tick(unit) * int(unit.astype(np.int64)))
-    )
+        return Scale(_kind_of(dates), months=int(unit.astype(np.int64)), zone=dates.zone)
+    nanoseconds = int(nanoseconds_in_a_tick(unit) * int(unit.astype(np.int64)))
+    return Scale(_kind_of(dates), nanoseconds=nanoseconds, zone=dates.zone)
 
 
 def _intervals(scale: Scale, dates: Dates) -> np.ndarray:
@@ -147,7 +165,7 @@ def read_times(times: Any, start_time: Any, time_unit: Any, n_steps: int) -> Rea
     """Read the arguments of `Data`."""
     if times is not None and (dates := read_dates("times", times)) is not None:
         vectors = _as_vector(dates.values, n_steps), _as_vector(dates.wall_clock, n_steps)
-        return _read_dates(Dates(*vectors, dates.zoned, dates.periods), start_time, time_unit)
+        return _read_dates(Dates(*vectors, *dates[2:]), start_time, time_unit)
     if time_unit is not None:
         raise ValueError("time_unit has no effect unless times holds dates")
     values = np.arange(1.0, n_steps + 1) if times is None else to_floats("times", times)
@@ -169,14 +187,18 @@ def read_times(times: Any, start_time: Any, time_unit: Any, n_steps: int) -> Rea
     return Reading(values, dt, start, Scale())
 
 
-def check_intervals(dt: Any) -> None:
+def check_intervals(reading: Reading) -> None:
     """Refuse known times that run backwards."""
-    if not is_concrete(dt):
+    if not is_concrete(dt := reading.dt):
         return
-    if (back := np.flatnonzero(dt[1:] < 0)).size:
-        raise ValueError(f"times must increase or repeat, but step {back[0] + 1} goes back")
-    if dt[0] < 0:
-        raise ValueError("start_time must not be after the first of the times")
+    if (back := np.flatnonzero(dt < 0)).size:
+        row, show = back[0], reading.scale.show
+        pair = show(reading.times[row - 1] if row else reading.start), show(reading.times[row])
+        if row:
+            fault = f"times must increase or repeat, but step {row} goes back"
+            raise ValueError(f"{fault}, from {pair[0]} to {pair[1]}")
+        fault = "start_time must not be after the first of the times"
+        raise ValueError(f"{fault}, but {pair[0]} is after {pair[1]}")
 
 
 def is_coarse_clock(times: Any) -> bool:

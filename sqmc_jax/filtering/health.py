@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqmc_jax._support.checks import warn
+from sqmc_jax.data.conversion import describe_step
 from sqmc_jax.data.series import Data, describe_row
 
 # A step is thin if its effective sample size is under this share of N, or is one particle.
@@ -52,7 +53,8 @@ def check_run(vitals: Vitals, data: Data, n_particles: int) -> None:
     if (counts := vitals.n_invalid).any():
         warn(
             f"{counts.sum():,} particles had a NaN or infinite potential and got weight zero, "
-            f"first at step {np.flatnonzero(counts)[0]}; see `n_invalid`"
+            f"first at {describe_step(data._index, np.flatnonzero(counts)[0], 'step')}; see "
+            "`n_invalid`"
         )
     if np.any(vitals.log_increments == -np.inf):
         _warn_of_failure(data, vitals.log_increments)
