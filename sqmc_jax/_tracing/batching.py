@@ -38,6 +38,10 @@ class _Value(NamedTuple):
         shape = jnp.shape(self.array)
         return lax.broadcast_in_dim(self.array, (*shape, n), tuple(range(len(shape))))
 
+    def shared(self) -> Any:
+        """Give one that is the same for all particles, though a conditional may have spread it."""
+        return self.array[..., 0] if self.batched else self.array
+
 
 def _is_short_vector(var: Any) -> bool:
     return var.aval.ndim == 1 and 0 < var.aval.size <= _MAX_UNROLLED
@@ -53,7 +57,9 @@ def _scan(eqn: Any, inputs: list[_Value], n: int) -> list[_Value]:
     carried = [a or b.batched for a, b in zip(batched, inputs[place], strict=False)]
 
     def arrays(values: Sequence[_Value], flags: Sequence[bool]) -> list[Any]:
-        return [x.broadcast(n) if flag else x.array for x, flag in zip(values, flags, strict=True)]
+        return [
+            x.broadcast(n) if flag else x.shared() for x, flag in zip(values, flags, strict=True)
+        ]
 
     def turn(carries: list[Any], series: list[Any]) -> tuple[list[Any], list[Any]]:
         own = [*map(_Value, carries, carried)]

@@ -81,3 +81,15 @@ def test_take_picks_whole_particles(shape):
     np.testing.assert_array_equal(
         take(jnp.asarray(particles), jnp.array(index)), particles[..., index]
     )
+
+
+def test_a_loop_may_carry_a_shared_value_through_a_conditional():
+    def function(x):
+        def turn(carry, k):
+            return jax.lax.cond(k > 0, lambda a, b: (2 * a, b + 1), lambda *x: x, *carry), carry[1]
+
+        return jax.lax.scan(turn, (x, 0.0), jnp.arange(3))
+
+    x = jnp.arange(4.0)
+    wanted = jax.vmap(function, -1, -1)(x)
+    jax.tree.map(np.testing.assert_array_equal, for_each_particle(function, x), wanted)
