@@ -4,16 +4,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sqmc_jax._support.checks import as_key, is_concrete, warn
 from sqmc_jax._support.compiling import compiled
-from sqmc_jax._support.numerics import vary_like
+from sqmc_jax._support.numerics import is_saturated, vary_like
 from sqmc_jax._support.overloads import overloadable
 from sqmc_jax._support.weighted import invert
 from sqmc_jax.data.named import only_seen
 from sqmc_jax.data.series import as_data, without_observations
-from sqmc_jax.data.steps import Step, step_at
+from sqmc_jax.data.steps import Step, step_at, unless_overflowing
 from sqmc_jax.dist.base import draw_uniforms
 from sqmc_jax.filtering.cloud import coordinates
 from sqmc_jax.filtering.preflight import Bound, Prepared, explaining
@@ -92,7 +93,7 @@ def _simulate(key: Array, bound: Bound, state: FilterState | None) -> tuple[Any,
     else:
         x = model.initial(model.params, draw_uniforms(keys[0, 0], (model.initial_dim,)), step)
     x = vary_like(x, (jax.random.key_data(key), model.params, steps))
-    states, observations = lax.scan(advance, x, (keys, steps))[1]
+    states, observations = unless_overflowing(steps, lax.scan(advance, x, (keys, steps))[1])
     return states, only_seen(observations, bound.data.seen)
 
 
@@ -143,4 +144,7 @@ def simulate(
         and is_lost(jax.tree.leaves(states))
     ):
         warn("a rate was negative or NaN, or a count overflowed; from there on the counts are -1")
+    counts = [x for x in jax.tree.leaves((states, observations)) if x.dtype == jnp.int32]
+    if is_concrete(counts) and any(is_saturated(np.asarray(x)).any() for x in counts):  # type: ignore[arg-type]
+        warn("a count overflowed, and stands at the greatest int32: count in larger units")
     return states, observations

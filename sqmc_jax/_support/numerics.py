@@ -58,6 +58,20 @@ def is_float(x: Any) -> bool:
     return bool(jnp.issubdtype(x.dtype, jnp.floating))
 
 
+def blanked(where: Array, tree: Any) -> Any:
+    """Give NaN, or -1 for counts, if a condition holds."""
+
+    def blank(x: Array) -> Array:
+        return jnp.where(where, jnp.nan if is_float(x) else -1, x).astype(x.dtype)
+
+    return jax.tree.map(blank, tree)
+
+
+def is_saturated(count: Array) -> Array:
+    """Tell where a count is the greatest integer, as a draw that was too large for its type is."""
+    return count == jnp.iinfo(count.dtype).max
+
+
 def unknown_number() -> Array:
     """Give a NaN that the compiler cannot see: a stand-in that no range check objects to.
 

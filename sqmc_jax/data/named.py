@@ -103,12 +103,17 @@ def arranged(y: Array, codes: Any, wanted: Names) -> Array:
     return jnp.where(jnp.any(found, axis=0), y[:, jnp.argmax(found, axis=0)], jnp.inf)
 
 
+def places_of(columns: Names | None, name: Any) -> list[int]:
+    """Give the places of a series' columns."""
+    return [k for k, x in enumerate(columns or ()) if str(name) in (str(x), _series_of(x))]
+
+
 def is_seen(y: Any, codes: Any, columns: Names | None, name: Any) -> Array:
     """Tell in which rows anything of a series is observed."""
     there = ~jnp.isnan(y).reshape(len(y), -1)
     if columns is None and there.shape[1] == 1:
         return there[:, 0]
-    if str(name) not in [x for column in columns or () for x in (str(column), _series_of(column))]:
+    if not places_of(columns, name):
         known = "have no names" if columns is None else f"are {list(columns)}"
         raise ValueError(f"accumulators names the column {name!r}, but y's columns {known}")
     return jnp.any(there & jnp.any(codes == _code(name), axis=0), axis=1)

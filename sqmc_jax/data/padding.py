@@ -36,7 +36,7 @@ def lengthened(data: Data, length: int) -> Data:
 
     longer, parts = copy.copy(data), (data.y, data.inputs, data.times, data.dt)
     longer.y, longer.inputs, longer.times, longer.dt = jax.tree.map(pad, parts, is_leaf=is_table)
-    longer.seen = jax.tree.map(pad, data.seen)
+    longer.seen, longer._exact = jax.tree.map(pad, (data.seen, data._exact))
     return longer
 
 

@@ -1,6 +1,7 @@
 """Independent series that share a model, and the long tables that people keep them in."""
 
 import contextlib
+import copy
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NoReturn
@@ -179,7 +180,9 @@ class Panel:
     def __getitem__(self, name: Any) -> Data:
         if name not in self._units:
             raise KeyError(f"there is no unit {name!r} among {listed(self.names)}")
-        return self._units[name]
+        data = copy.copy(self._units[name])
+        data._notes = data._notes._replace(is_unit=True)
+        return data
 
     def __repr__(self) -> str:
         lengths: Sequence[int] = sorted({len(data) for data in self._units.values()})

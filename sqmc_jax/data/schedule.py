@@ -5,19 +5,21 @@ most slots that any interval can need, and skips those that a shorter one leaves
 """
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sqmc_jax._support.checks import warn
 from sqmc_jax.data.clock import difference, split_time
 from sqmc_jax.data.conversion import check_values, to_floats
 from sqmc_jax.data.dates import Dates, read_dates
 from sqmc_jax.data.times import Scale
 
-_SLACK = 1e-4  # of a substep: what rounding may add to an interval, or move an event by
+_SLACK = 1e-4  # of a substep: what rounding may add to an interval
+_ROUNDING = 1e-14  # of a time, as sums in double precision leave it
+_MOST_SLOTS = 2**26  # in all the intervals
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,13 +89,33 @@ class Schedule:
         """Give each event's times on a clock."""
         return {name: x.on(f"the times of event {name!r}", scale) for name, x in self.events}
 
-    def check_start(self, scale: Scale, start: float, dt: float) -> None:
-        """Refuse an event that a run from this time, whose first interval is `dt`, would miss."""
+    def all_times(self, scale: Scale) -> np.ndarray:
+        """Give those of all the events, sorted."""
+        return np.unique(np.concatenate([[], *self.event_times(scale).values()]))
+
+    def missed(self, scale: Scale, start: float) -> str | None:
+        """Tell of an event that a run from this time would miss."""
         for name, times in self.event_times(scale).items():
-            if (early := times[times < start - _SLACK * dt]).size:
-                raise ValueError(
-                    f"event {name!r} is {start - early.min():g} before start_time, so it "
-                    "would never happen: start earlier, or put it into `initial`"
+            if (early := times[times < start - _ROUNDING * max(abs(start), 1)]).size:
+                return (
+                    f"event {name!r} at {scale.show(early.min())} is {start - early.min():g} "
+                    f"before start_time, {scale.show(start)}, so it would never happen: start "
+                    "earlier, or put it into `initial`"
+                )
+        return None
+
+    def check_ties(self, scale: Scale, rows: np.ndarray) -> None:
+        """Warn of an event that only rounding, in either precision, puts after a row."""
+        for name, times in self.event_times(scale).items():
+            times = times[times > rows[0]]
+            row = rows[np.searchsorted(rows, times, "right") - 1]
+            near = (times - row < _ROUNDING * np.abs(row)) | (
+                (np.float32(times) == row) & (row % 1 > 0)
+            )
+            for k in np.flatnonzero(near & (times > row))[:1]:
+                warn(
+                    f"event {name!r} at {times[k]:.17g} comes after the row at {row[k]:.17g}, so "
+                    "that row does not see it. If one time is meant, round both alike"
                 )
 
 
@@ -115,30 +137,40 @@ class Slots(NamedTuple):
     overflows: Array
 
 
+def _since(events: np.ndarray, times: Array) -> Array:
+    """Give by time and event how long after the one the other comes. Its sign is exact."""
+    return difference(jnp.asarray(split_time(events), float)[:, None], times[..., None])
+
+
+def on_events(events: np.ndarray, times: Array, slack: Array) -> Array:
+    """Move split times that were worked out, and not given, to any event within their error."""
+    if not events.size:
+        return times
+    gaps = jnp.abs(_since(events, times))
+    nearest = jnp.asarray(split_time(events), float)[:, jnp.argmin(gaps, axis=1)]
+    return jnp.where(jnp.min(gaps, axis=1) <= slack, nearest, times)
+
+
 def _event_slots(
-    times: np.ndarray, longest: float, start: Array, ends: Array, *, fresh: bool
+    times: np.ndarray, longest: float, edges: Array, *, fresh: bool
 ) -> tuple[Array, Array, Array, Array]:
     """Give for each interval some events' places in `times`, and how far into it they fall.
 
-    Also which of them are its own, and whether it has more. `ends` counts from `start`.
+    Also which of them are its own, and whether it has more. `edges` has the start and each end.
     """
-    width = int(
-        np.max(
-            np.searchsorted(times, times + longest * (1 + 4 * _SLACK), "right")
-            - np.arange(len(times))
-        )
+    reach = np.searchsorted(times, times + longest * (1 + 4 * _SLACK), "right")
+    width = int(np.max(reach - np.arange(len(times))))
+    since, lengths = _since(times, edges), difference(edges[:, 1:], edges[:, :-1])
+    reached = lax.cummax(jnp.sum(since <= 0, axis=1))
+    if fresh:  # its start may have been worked out from its first interval
+        slack = 2 * jnp.finfo(edges.dtype).eps * lengths[0] + _ROUNDING * jnp.abs(edges[0, 0])
+        reached = reached.at[0].set(jnp.sum(since[0] < -slack))
+    places = reached[:-1, None] + np.arange(width)
+    own, places = places < reached[1:, None], jnp.minimum(places, len(times) - 1)
+    shares = (
+        jnp.take_along_axis(since[:-1], places, 1) / jnp.where(lengths > 0, lengths, 1)[:, None]
     )
-    since = difference(jnp.asarray(split_time(times), float), start)
-    begins = jnp.append(0, ends[:-1])
-    slack = (
-        _SLACK * min(longest, np.diff(times).min(initial=np.inf)) + 4 * jnp.finfo(float).eps * ends
-    )
-    reached = lax.cummax(jnp.sum(since <= (ends + slack)[:, None], axis=1))
-    before = jnp.append(0 if fresh else jnp.sum(since <= slack[0]), reached[:-1])
-    places = before[:, None] + np.arange(width)
-    own, places = places < reached[:, None], jnp.minimum(places, len(times) - 1)
-    shares = (since[places] - begins[:, None]) / jnp.where(ends > begins, ends - begins, 1)[:, None]
-    return places, jnp.clip(shares, 0, 1), own, reached - before > width
+    return places, jnp.clip(shares, 0, 1), own, jnp.diff(reached) > width
 
 
 def slots_of(
@@ -146,24 +178,28 @@ def slots_of(
     n_substeps: int,
     longest: float,
     scale: Scale,
-    start: Array,
+    edges: Array,
     dt: Array,
-    ends: Array,
     *,
     fresh: bool,
 ) -> Slots:
     """Cut up intervals of at most `longest`. Only a `fresh` run has the events at its start."""
-    dt, ends = lax.stop_gradient((dt, ends))
+    dt, edges = lax.stop_gradient((dt, edges))
+    if schedule.max_dt and len(dt) * (count := longest / schedule.max_dt) > _MOST_SLOTS:
+        raise ValueError(
+            f"max_dt={schedule.max_dt:g} cuts an interval into {count:.3g} substeps, which is too "
+            "many: it is in the units of the data's times"
+        )
     most, wanted = int(schedule.n_parts(longest, n_substeps)), schedule.n_parts(dt, n_substeps, jnp)
     parts, index = jnp.minimum(wanted, most)[:, None], np.arange(1, most + 1)
     cuts, overflows = jnp.where(index < parts, index / parts, 1), wanted > most
     by_name = schedule.event_times(scale)
     events = {name: jnp.zeros(cuts.shape, bool) for name in by_name}
-    if (times := np.unique(np.concatenate([[], *by_name.values()]))).size:
-        places, shares, own, crowded = _event_slots(times, longest, start, ends, fresh=fresh)
+    if (times := schedule.all_times(scale)).size:
+        places, shares, own, crowded = _event_slots(times, longest, edges, fresh=fresh)
         nearest = jnp.round(shares * parts)
         on_grid = jnp.where(nearest < parts, nearest / parts, 1)
-        shares = jnp.where(jnp.abs(shares * parts - nearest) < math.sqrt(_SLACK), on_grid, shares)
+        shares = jnp.where(jnp.abs(shares - on_grid) < 4 * jnp.finfo(dt.dtype).eps, on_grid, shares)
         cuts = jnp.hstack([cuts, jnp.where(own, shares, 1)])
         order, overflows = jnp.argsort(cuts, axis=1, stable=True), overflows | crowded
         cuts = jnp.take_along_axis(cuts, order, axis=1)

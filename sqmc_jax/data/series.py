@@ -57,12 +57,14 @@ class Notes(NamedTuple):
         periods: Whether the times were periods.
         unread_gaps: Whether y had unevenly spaced dates, which were not passed as times.
         columns: Those of each frame among the inputs.
+        is_unit: Whether it is one of a panel's, which may enter after an event.
     """
 
     start_given: bool | None = None
     periods: bool = False
     unread_gaps: bool = False
     columns: Columns = ()
+    is_unit: bool = False
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -132,6 +134,7 @@ class Data:
     _hints: Hints | None = None
     seen: dict[Any, Any] | None = None
     _length: Any = None  # if it is padded, the rows that are its own
+    _exact: Any  # every time, split on the last axis, unless they are the default ones
 
     @standard_promotion
     def __init__(
@@ -172,6 +175,7 @@ class Data:
         self.inputs = jax.tree.map(checked, inputs, is_leaf=is_table)
         ends = self.times[0], self.times[-1], start
         self._ends = None if times is None else tuple(map(split_time, ends))
+        self._exact = None if times is None else split_time(self.times).T
         coarse = {
             "y": self.y is not None and is_coarse(self.y),
             "inputs": any(map(is_coarse, series_in(self.inputs))),
@@ -188,6 +192,12 @@ class Data:
         )
         gaps = times is None and has_gaps(labelled)
         self._notes = Notes(not is_default, periods, gaps, tuple(align.columns.items()))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_exact" not in state:  # up to format 3
+            exact = np.moveaxis(split_time(np.asarray(self.times, float)), 0, -1)
+            self._exact = None if self._ends is None else exact
 
     def __len__(self) -> int:
         return int(self.dt.shape[-1])
@@ -215,7 +225,7 @@ class Data:
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         leaves = self.y, self.inputs, self.times, self.dt, self._ends, self._days
-        return (*leaves, self._named, self.seen, self._length), (
+        return (*leaves, self._named, self.seen, self._length, self._exact), (
             self._scale,
             self._coarse,
             self._known,
@@ -225,7 +235,7 @@ class Data:
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> "Data":
         data = object.__new__(cls)
         data.y, data.inputs, data.times, data.dt, data._ends, data._days = leaves[:6]
-        data._codes, data.seen, data._length = leaves[6:]
+        data._codes, data.seen, data._length, data._exact = leaves[6:]
         data._scale, data._coarse, data._hints = static
         return data
 
@@ -242,6 +252,12 @@ def as_data(data: Any) -> Data:
 def own_length(data: Data) -> Any:
     """Give the number of steps, without any padding. It may be traced."""
     return len(data) if data._length is None else data._length
+
+
+def start_time_of(data: Data) -> float:
+    """Give the known time at which a first stretch starts."""
+    starts = [np.sum(np.asarray(x, float)) for x in (data._ends or ())[2:]]
+    return float(starts[0] if starts else data.times[0] - data.dt[0])
 
 
 def seen_in(data: Data, column: Any) -> Any:
@@ -272,6 +288,7 @@ def first_rows(data: Data, count: int) -> Data:
 
     head, parts = copy.copy(data), (data.y, data.inputs, data.times, data.dt)
     head.y, head.inputs, head.times, head.dt = jax.tree.map(cut, parts, is_leaf=is_table)
+    head._exact = jax.tree.map(cut, data._exact)
     head._index = None if data._index is None else data._index[:count]
     if data._ends is not None:
         head._ends = data._ends[0], split_time(np.float64(head.times[-1])), *data._ends[2:]

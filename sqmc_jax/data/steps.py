@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax._support.checks import check_storage, is_concrete
-from sqmc_jax._support.numerics import two_sum
+from sqmc_jax._support.numerics import blanked, two_sum
 from sqmc_jax.data.clock import Clock, Origin, common_interval, difference
 from sqmc_jax.data.covariates import check_covers, is_table, tables_in, values_at
 from sqmc_jax.data.dates import same_day_of_month
 from sqmc_jax.data.resolution import check_resolved
-from sqmc_jax.data.schedule import Schedule, Slots, due, slots_of
+from sqmc_jax.data.schedule import Schedule, Slots, due, on_events, slots_of
 from sqmc_jax.data.series import Data, seen_in
 from sqmc_jax.data.times import Scale
 
@@ -182,14 +182,16 @@ def steps_of(
     parts = jnp.stack([times, 0 * times, 0 * times])
     if clock is None:
         clock, start = _start(data, times, dt, length), times[0] - dt[0]
+        time = jnp.pad(start[None], (0, 2))
         for exact in (data._ends or ())[2:]:
-            start = _whole(jnp.asarray(exact, float))
+            time = jnp.asarray(exact, float)
     else:
         t, time = t + clock.n_steps, jnp.asarray(clock.time, float)
-        start = _whole(time)
         if data._ends is None:
             parts, dt, clock = _tick_on(clock._replace(time=time), len(data), length)
-            times = parts[0]
+            slack = 4 * jnp.finfo(dt.dtype).eps * jnp.cumsum(dt)
+            parts = on_events(schedule.all_times(scale_of(data, clock)), parts, slack)
+            times, clock = parts[0], clock._replace(time=parts[:, -1])
         else:
             dt, clock = _follow(clock._replace(time=time), data, dt, length)
         clock = clock._replace(n_steps=t[0] + length)
@@ -199,7 +201,8 @@ def steps_of(
         return steps, clock
     slots, shares = None, jnp.arange(n_substeps, -1, -1) / n_substeps
     if schedule.has_slots:
-        slots = _slots(data, before, schedule, n_substeps, (start, times), dt)
+        ends = parts if data._exact is None else jnp.asarray(data._exact, float).T
+        slots = _slots(data, before, schedule, n_substeps, jnp.c_[time, ends], dt)
         shares = 1 - slots.cuts
     within = None
     if tables_in(data.inputs):
@@ -213,7 +216,8 @@ def steps_of(
     if owed:
         clock = clock._replace(pending={x: after[length - 1] for x, (_, after) in owed.items()})
     owing = {column: now for column, (now, _) in owed.items()} or None
-    steps = Interval._make([*steps, within, jnp.append(start, times[:-1]), dt == 0, slots, owing])
+    starts = jnp.append(_whole(time), times[:-1])
+    steps = Interval._make([*steps, within, starts, dt == 0, slots, owing])
     return steps, clock
 
 
@@ -224,20 +228,15 @@ def scale_of(data: Data, clock: Clock | None) -> Scale:
 
 
 def _slots(
-    data: Data, clock: Clock | None, schedule: Schedule, n_substeps: int, times: Any, dt: Array
+    data: Data, clock: Clock | None, schedule: Schedule, n_substeps: int, edges: Array, dt: Array
 ) -> Slots:
     if (hints := data._known).first is None:
         raise TypeError(
             "max_dt and events need to know the longest interval, but the times are traced: make "
             "the Data outside jit or vmap"
         )
-    scale, start = scale_of(data, clock), jnp.pad(times[0][None], (0, 2))
-    # Months count by the calendar, so their intervals do not quite sum to their times.
-    ends = times[1] - times[0] if scale.months else jnp.cumsum(dt)
-    for exact in () if scale.months else [clock.time] if clock else (data._ends or ())[2:]:
-        start = jnp.asarray(exact, float)
-    longest = max(hints.first, hints.longest)
-    return slots_of(schedule, n_substeps, longest, scale, start, dt, ends, fresh=clock is None)
+    longest, scale = max(hints.first, hints.longest), scale_of(data, clock)
+    return slots_of(schedule, n_substeps, longest, scale, edges, dt, fresh=clock is None)
 
 
 def with_hints(data: Data, clock: Clock | None, schedule: Schedule) -> Data:
@@ -255,6 +254,7 @@ def with_hints(data: Data, clock: Clock | None, schedule: Schedule) -> Data:
         first = max(first, 0) * (_CALENDAR if scale_of(data, clock).months else 1)
     longest = max(first, longest)
     if schedule.max_dt is not None:
+        longest = min(longest, 1e15 * schedule.max_dt)  # which is refused, but fits an integer
         longest = float(schedule.n_parts(longest, 1)) * schedule.max_dt
     data = data._with_hints(first=longest, longest=longest)
     data._scale = scale_of(data, clock)
@@ -285,6 +285,13 @@ def widened(steps: Any, like: Any) -> Any:
     cuts, at_ends, within = pad((slots.cuts, slots.at_ends, steps.within), spare + equal, "edge")
     events, rows = pad(slots.events, spare + equal, "constant"), pad(slots.spare, spare, "constant")
     return steps._replace(within=within, slots=Slots(cuts, events, at_ends, rows, slots.overflows))
+
+
+def unless_overflowing(steps: Any, series: Any) -> Any:
+    """Blank some series by step, from the first interval that needs more slots than it has."""
+    if (slots := getattr(steps, "slots", None)) is None:
+        return series
+    return jax.vmap(blanked)(jnp.cumsum(slots.overflows) > 0, series)
 
 
 def step_at(steps: Stacked, index: int | slice | Array) -> Stacked:

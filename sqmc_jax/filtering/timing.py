@@ -11,7 +11,9 @@ from sqmc_jax._support.compiling import compiled
 from sqmc_jax._tracing.dependence import depends_on
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.covariates import tables_in
-from sqmc_jax.data.series import Data
+from sqmc_jax.data.named import places_of
+from sqmc_jax.data.schedule import Schedule
+from sqmc_jax.data.series import Data, describe_row, start_time_of
 from sqmc_jax.data.steps import check_follows, scale_of, step_at
 from sqmc_jax.filtering.preflight import Bound, explaining
 from sqmc_jax.forms.feynman_kac import FeynmanKac
@@ -130,13 +132,34 @@ def _check_start(model: FeynmanKac, data: Data) -> None:
         )
 
 
+def _check_tied(schedule: Schedule, data: Data) -> None:
+    """Speak of a series of totals whose components are missing on their own."""
+    for name in schedule.tied if data.y is not None and is_concrete(data.y) else ():
+        seen = ~np.isnan(np.reshape(data.y, (len(data), -1))[:, places_of(data._columns, name)])
+        # It matters only if the component is seen again.
+        later = np.cumsum(seen[::-1], axis=0)[::-1] > 0
+        for row in np.flatnonzero(seen.any(axis=1) & (~seen & later).any(axis=1))[:1]:
+            warn(
+                f"only some components of {name!r} are missing at {describe_row(data, row)}. Its "
+                "accumulator is emptied as a whole, so their next counts are not taken to include "
+                "that row's. If they do, set the whole row to NaN, and add the rest to the next"
+            )
+
+
 def check_times(model: FeynmanKac, data: Data, clock: Clock | None) -> None:
     """Speak of known times that would be read otherwise than the user is likely to mean."""
     if not is_concrete((data.times, data.dt)):
         return
-    if clock is None:
-        first, scale = float(data.dt[0]), scale_of(data, None)
-        model._structure.schedule.check_start(scale, float(data.times[0]) - first, first)
+    schedule, scale = model._structure.schedule, scale_of(data, clock)
+    if (
+        clock is None
+        and not data._notes.is_unit
+        and (fault := schedule.missed(scale, start_time_of(data)))
+    ):
+        raise ValueError(fault)
+    if clock is None or data._ends is not None:
+        schedule.check_ties(scale, np.asarray(data.times, float))
+    _check_tied(schedule, data)
     if not _check_periods(model, data) and clock is None:
         _check_start(model, data)
     has_substeps = model._structure.n_substeps > 0

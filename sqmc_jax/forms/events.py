@@ -47,12 +47,14 @@ class Event:
 
 
 def _in_proportion(count: Array, stages: list[Array], u: Array) -> list[Array]:
-    """Share a count among the stages as their sizes are, rounding at random."""
-    taken, heads = [], sum(stages[1:], stages[0])
+    """Share a count among the stages by systematic sampling, so each gets its part on average."""
+    taken, left, heads = list[Array](), count, sum(stages[1:], stages[0])
+    share, so_far = count / jnp.maximum(heads, 1), jnp.zeros_like(heads)
     for own in stages:
-        fair = jnp.floor(count * (own / jnp.maximum(heads, 1)) + u).astype(int)
-        taken.append(jnp.clip(fair, count - (heads - own), jnp.minimum(own, count)))
-        count, heads = count - taken[-1], heads - own
+        so_far += own
+        fair = jnp.floor(share * so_far + u).astype(int) - (count - left)
+        taken.append(jnp.clip(fair, left - (heads - so_far), jnp.minimum(own, left)).clip(0))
+        left -= taken[-1]
     return taken
 
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqmc_jax._support.numerics import is_float
+from sqmc_jax._support.numerics import is_float, is_saturated
 from sqmc_jax._support.packing import each_alike, map_alike, pack
 
 Arrays = dict[str, Array]
@@ -47,10 +47,12 @@ def by_stage(state: Arrays, name: str) -> list[Array]:
 
 
 def is_lost(state: Any) -> Array:
-    """Tell whether any count is negative, as after an impossible rate or an overflow."""
-    counts = (x for x in jax.tree.leaves(state) if not is_float(x))
+    """Tell whether any count has overflowed, or is negative as after an impossible rate."""
+    counts = (x for x in jax.tree.leaves(state) if jnp.issubdtype(x.dtype, jnp.integer))
     return functools.reduce(
-        operator.or_, (jnp.any(count < 0) for count in counts), jnp.array(False)
+        operator.or_,
+        (jnp.any((count < 0) | is_saturated(count)) for count in counts),
+        jnp.array(False),
     )
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqmc_jax._support.checks import forbid
-from sqmc_jax._support.numerics import differentiable_if, is_float
+from sqmc_jax._support.numerics import differentiable_if, is_float, is_saturated
 from sqmc_jax.data.named import Names
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.base import Componentwise, draw_uniforms
@@ -49,8 +49,9 @@ def _marginal_log_prob(law: Any, y: Array) -> Array:
 
 
 def nan_if_lost(x: Any) -> Array:
-    """Give zero, or NaN if the state holds one, so that such a particle counts as invalid."""
-    lost = (jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(x) if is_float(leaf))
+    """Give zero, or NaN if the state holds one or has overflowed, to make the particle invalid."""
+    lost = [jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(x) if is_float(leaf)]
+    lost += [jnp.any(is_saturated(leaf)) for leaf in jax.tree.leaves(x) if leaf.dtype == jnp.int32]
     return jnp.where(reduce(operator.or_, lost, False), jnp.nan, jnp.zeros(()))
 
 

@@ -17,15 +17,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqmc_jax._support.checks import is_concrete
+from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax._support.compiling import static
 from sqmc_jax._support.devices import device_in_use, shard
 from sqmc_jax.data.by_unit import Names, is_by_unit, stack
 from sqmc_jax.data.padding import padded, room_for, with_padded_tables
 from sqmc_jax.data.panel import Naming, Panel
 from sqmc_jax.data.schedule import Schedule
-from sqmc_jax.data.series import Data
-from sqmc_jax.data.steps import with_hints
+from sqmc_jax.data.series import Data, start_time_of
+from sqmc_jax.data.steps import scale_of, with_hints
 from sqmc_jax.filtering.lanes import cpu_lanes, in_lanes
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of
@@ -60,6 +60,15 @@ def in_order(model: Model, names: Names) -> Model:
         return leaf._for(f"params{jax.tree_util.keystr(path)}", names)
 
     return with_params(model, jax.tree.map_with_path(ordered, model.params, is_leaf=is_by_unit))
+
+
+def check_events(model: Model, panel: Panel) -> None:
+    """Warn of an event that comes before every unit has entered."""
+    schedule = model._lower()._structure.schedule
+    if schedule.events and is_concrete(panel):
+        first = min((panel[name] for name in panel), key=start_time_of)
+        if fault := schedule.missed(scale_of(first, None), start_time_of(first)):
+            warn(f"for every unit, {fault}")
 
 
 def policies_of(model: Model) -> Any:
@@ -257,6 +266,7 @@ def bind_panel(
     A unit is padded to a length on the `ladder`, but not beyond the `most`.
     """
     model, policies = in_order(model, panel.names), policies_of(model)
+    check_events(model, panel)
     # Traced params cannot be checked, so there one unit's stand for all.
     stand_in = None if is_concrete(model) else member(model, 0)
     with Naming() as naming:

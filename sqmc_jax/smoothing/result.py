@@ -10,7 +10,7 @@ from jax import Array
 
 from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax._support.compiling import static
-from sqmc_jax._support.numerics import is_float
+from sqmc_jax._support.numerics import blanked
 from sqmc_jax.data.frames import labelled, moment_columns, to_frame
 from sqmc_jax.data.series import Data, as_data, describe_row
 
@@ -82,11 +82,7 @@ class SmoothingResult:
 
 def unless_failed(failed_at: Array, tree: Any) -> Any:
     """Give NaN, or -1 for counts, if the filter failed."""
-
-    def blank(x: Array) -> Array:
-        return jnp.where(failed_at < 0, x, jnp.nan if is_float(x) else -1).astype(x.dtype)
-
-    return jax.tree.map(blank, tree)
+    return blanked(failed_at >= 0, tree)
 
 
 def effective_number(weights: Array) -> Array:
