@@ -8,6 +8,7 @@ Users' code is followed everywhere. Of an installed package's code only closures
 objects only arrays, tables and pytrees: the rest count by their identity.
 """
 
+import collections
 import contextlib
 import datetime
 import dis
@@ -33,6 +34,7 @@ _LIBRARIES = {"jax", "jaxlib", "numpy", "scipy", "chex", "optax"}  # wherever th
 _PLAIN = {type(None), bool, int, str, bytes}
 # A table makes new objects of these types whenever it is read, so they count by their value.
 _VALUES = datetime.date, datetime.time, datetime.timedelta, numbers.Number
+_MAPPINGS = dict, types.MappingProxyType, collections.UserDict, collections.ChainMap
 _MAX_ALIASES = 1024
 
 # What tracing itself changed, such as a counter of calls: by id, (object, after, before).
@@ -148,12 +150,19 @@ def _table_parts(table: Any) -> list[Any]:
     """Give a table's labels and columns. As one array, mixed columns would be slow objects."""
     names = list(getattr(table, "columns", ()))
     if hasattr(table, "iloc"):
-        columns = [column for _, column in table.items()] if names else [table]
+        columns = [column for _, column in table.items()] if table.ndim == 2 else [table]
+        names += [*table.index.names, table.name if table.ndim == 1 else None]
         arrays = [column.array for column in (*columns, table.index.to_series())]
         # Dates are read as their integers, as making an object of each is slow.
         return [*names, *((str(x.dtype), np.asarray(getattr(x, "asi8", x))) for x in arrays)]
-    columns = [table[name] for name in names] or [table]
+    columns = [table[name] for name in names] if hasattr(table, "columns") else [table]
     return [*names, *(np.asarray(column.to_numpy()) for column in columns)]
+
+
+def _labelled_array_parts(array: Any) -> list[Any]:
+    """Give the values, the axes and the coordinates of xarray's array or data set."""
+    own = {**array.coords, **getattr(array, "data_vars", {None: array})}
+    return [dict(array.attrs), *((name, x.dims, x.to_numpy()) for name, x in own.items())]
 
 
 def _open(value: Any) -> tuple[Any, Any]:
@@ -163,9 +172,9 @@ def _open(value: Any) -> tuple[Any, Any]:
         return value, _function_parts(value)
     if kind is types.MethodType:
         return kind, (value.__func__, value.__self__)
-    if isinstance(value, tuple | list | set | frozenset):
+    if isinstance(value, tuple | list | set | frozenset | collections.deque):
         return kind, value
-    if isinstance(value, dict):
+    if isinstance(value, _MAPPINGS):
         return kind, [part for item in value.items() for part in item]
     if isinstance(value, np.ndarray | np.generic):
         if value.dtype == object:
@@ -191,6 +200,8 @@ def _open(value: Any) -> tuple[Any, Any]:
         return Same(value), [kind, *_attributes(value)]
     if isinstance(value, _VALUES) or kind.__name__ in ("Period", "Interval"):
         return (kind, repr(value)), ()
+    if hasattr(kind, "coords") and hasattr(kind, "attrs"):
+        return Same(value), _labelled_array_parts(value)
     if hasattr(kind, "to_numpy"):
         return Same(value), _table_parts(value)
     leaves = [leaf for leaf in jax.tree.leaves(value) if leaf is not value]
