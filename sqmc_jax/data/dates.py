@@ -118,6 +118,15 @@ def to_dates(name: str, value: Any) -> np.ndarray | None:
     return None if dates is None else dates.values
 
 
+def are_trading_days(dates: np.ndarray) -> bool:
+    """Tell whether dates are daily but for weekends and holidays."""
+    if dates.dtype.kind != "M":
+        return False
+    days = dates.astype("M8[D]")
+    gaps = np.abs(np.diff(days).astype(int))
+    return bool(gaps.min() == 1 and np.is_busday(days).all())
+
+
 def to_duration(name: str, unit: Any) -> np.timedelta64:
     """Read a unit of time such as "D", "M" or a `timedelta`. Quarters and years become months."""
     if isinstance(unit, str) and unit in _MONTHS:

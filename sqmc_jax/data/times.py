@@ -12,6 +12,7 @@ from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax.data.conversion import check_values, to_floats
 from sqmc_jax.data.dates import (
     Dates,
+    are_trading_days,
     days_of,
     in_months,
     is_by_calendar,
@@ -20,6 +21,8 @@ from sqmc_jax.data.dates import (
     same_day_of_month,
     to_duration,
 )
+
+_LONGEST_CLOSED = 8  # working days from one trading day to the next
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,10 +51,11 @@ class Scale:
         unit = f"{self.months} month(s)" if self.months else f"{self.nanoseconds / 1e9:g} s"
         return f"{self.kind} in a time_unit of {unit}"
 
-    def show(self, time: float) -> str:
-        """Give a time as the user wrote it, for a message."""
-        if not self.is_dated:
-            return f"{time:.10g}"
+    def _is_date(self, time: float) -> bool:
+        """Python's dates start at the year 1."""
+        return self.is_dated and abs(time) * (self.months / 12 or self.nanoseconds / 3.15e16) < 1960
+
+    def _wall_clock(self, time: float) -> datetime.datetime:
         if self.months:
             month = np.datetime64(math.floor(time * self.months + 1e-9), "M")
             seconds = month.astype("M8[s]").astype(float) + 86400 * days_of(time * self.months)[0]
@@ -60,7 +64,22 @@ class Scale:
         date = datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=round(seconds))
         if self.zone is not None and not self.months:
             date = date.replace(tzinfo=datetime.UTC).astimezone(self.zone).replace(tzinfo=None)
-        return str(date).removesuffix(" 00:00:00")
+        return date
+
+    def show(self, time: float) -> str:
+        """Give a time as the user wrote it, for a message."""
+        if not self._is_date(time):
+            return f"{time:.10g}"
+        return str(self._wall_clock(time)).removesuffix(" 00:00:00")
+
+    def is_trading_days(self, times: np.ndarray) -> bool:
+        """Tell whether these are dates that leave out just weekends and holidays."""
+        if not self._is_date(np.abs(times).max()):
+            return False
+        days = np.array([*map(self._wall_clock, times)], "M8[D]")
+        is_weekend = len(days) == 2 and np.busday_count(*days) == 1  # too few to have a daily step
+        is_closed_long = np.busday_count(days[:-1], days[1:]).max() > _LONGEST_CLOSED
+        return bool(is_weekend or (are_trading_days(days) and not is_closed_long))
 
     def count(self, name: str, dates: Dates) -> np.ndarray:
         """Give dates as units since 1970, or durations as units."""

@@ -22,6 +22,7 @@ _CLOCK = "time dt"
 _ALIKE = 0.12  # how far intervals may differ and still be of one kind, as months are
 # A first interval this many times the longest other is suspect, and surely a mistake.
 _LONG, _ABSURD = 20, 1000
+_UNEVEN, _STRETCHED = 1.5, 4.5  # an interval over the shortest, and over the usual one
 
 
 @compiled(1, 2)
@@ -146,6 +147,37 @@ def _check_tied(schedule: Schedule, data: Data) -> None:
             )
 
 
+def _check_spacing(model: FeynmanKac, data: Data, clock: Clock | None) -> None:
+    """Speak of uneven times that the model does not see, or that its substeps are not made for."""
+    times, dt = np.asarray(data.times, float), np.asarray(data.dt, float)[1:]
+    if data._ends is None or not is_concrete(clock):
+        return
+    if clock is not None and np.ndim(clock.n_steps) == 0:
+        times = np.append(np.sum(np.asarray(clock.time, float)), times)
+        known = clock.spacing is not None and clock.n_steps > 1
+        dt = np.append(np.diff(times), [clock.spacing] * 2 * int(known))
+    if (used := dt[dt > 0]).size < 2 or used.max() <= _UNEVEN * used.min():
+        return
+    structure, scale, usual = model._structure, scale_of(data, clock), np.median(used)
+    k = min(int(np.argmax(np.diff(times))), len(times) - 2)
+    gap = f"{times[k + 1] - times[k]:g} from {scale.show(times[k])} to {scale.show(times[k + 1])}"
+    if structure.n_substeps and structure.schedule.max_dt is None:
+        is_regular = np.mean(np.abs(used / usual - 1) < _ALIKE) > 0.6
+        if is_regular and np.diff(times).max() > _STRETCHED * usual:
+            remedy = "give max_dt in its place" if structure.takes_max_dt else "raise it"
+            warn(
+                f"most intervals are {usual:g} long, but one is {gap}. It gets the same "
+                f"n_substeps, {structure.n_substeps}, which may be far too few: {remedy}, or add "
+                "the rows that are left out, as NaN"
+            )
+    elif not (structure.n_substeps or scale.is_trading_days(times) or reads(model, data, _CLOCK)):
+        warn(
+            f"the times are uneven, with {gap}, but the model reads neither step.dt nor "
+            "step.time, so it takes one step a row: add the rows that are left out, as NaN, "
+            "or use step.dt; or leave out times if that is meant"
+        )
+
+
 def check_times(model: FeynmanKac, data: Data, clock: Clock | None) -> None:
     """Speak of known times that would be read otherwise than the user is likely to mean."""
     if not is_concrete((data.times, data.dt)):
@@ -160,6 +192,7 @@ def check_times(model: FeynmanKac, data: Data, clock: Clock | None) -> None:
     if clock is None or data._ends is not None:
         schedule.check_ties(scale, np.asarray(data.times, float))
     _check_tied(schedule, data)
+    _check_spacing(model, data, clock)
     if not _check_periods(model, data) and clock is None:
         _check_start(model, data)
     has_substeps = model._structure.n_substeps > 0

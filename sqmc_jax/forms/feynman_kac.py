@@ -115,6 +115,7 @@ class Structure(NamedTuple):
         is_lost: `(states)`: whether a fault has spoilt any, where no NaN shows that.
         start: Where the chain starts, if `inspect` finds that `initial` takes no more uniforms.
         schedule: What it asks of its intervals beyond `n_substeps`.
+        takes_max_dt: Whether its class has that field, for advice.
     """
 
     inspect: Callable[[Any, Step], Layout] | None = None
@@ -126,6 +127,7 @@ class Structure(NamedTuple):
     is_lost: Function | None = None
     start: Start | None = None
     schedule: Schedule = Schedule()
+    takes_max_dt: bool = False
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

@@ -305,7 +305,9 @@ class Process:
         """Give what the form is to know of the model."""
         steps = self.model.n_substeps, bool(self.model.accumulators)
         functions = self.inspect, self.observe, self.observed_law
-        return Structure(*functions, None, *steps, schedule=self.model._schedule())
+        return Structure(
+            *functions, None, *steps, schedule=self.model._schedule(), takes_max_dt=True
+        )
 
     def form(self) -> FeynmanKac:
         """Give the Feynman-Kac form."""
