@@ -40,18 +40,17 @@ def codes_of(columns: Names) -> np.ndarray:
     return np.array([[_code(x) for x in columns], [_code(_series_of(x)) for x in columns]])
 
 
-def first_labelled(y: Any) -> Any:
-    """Give what labels the rows: y itself, or the first pandas object in a dict."""
+def labelling(y: Any) -> Any:
+    """Give what labels the rows: y itself, or the longest pandas object in a dict."""
     if not isinstance(y, Mapping):
         return y
-    return next((series for series in y.values() if labels_of(series) is not None), None)
+    return max((x for x in y.values() if labels_of(x) is not None), key=len, default=None)
 
 
 def as_table(y: Mapping[Any, Any], align: Aligner) -> tuple[Any, Names]:
     """Give a dict of series as one array, and its columns."""
     parts = {
-        name: to_floats(f"y[{name!r}]", align(f"y[{name!r}]", x, by_times=False))
-        for name, x in y.items()
+        name: align.spread(f"y[{name!r}]", x, to_floats(f"y[{name!r}]", x)) for name, x in y.items()
     }
     lengths = {name: x.shape[:1] for name, x in parts.items()}
     if len(set(lengths.values())) != 1 or () in lengths.values():

@@ -133,7 +133,9 @@ class Panel:
         if not hasattr(frame, "columns"):
             raise TypeError(f"frame must be a pandas or Polars table, got {type(frame).__name__}")
         if {unit, time} & {*getattr(getattr(frame, "index", None), "names", ())} - {None}:
-            frame = frame.reset_index([x for x in frame.index.names if x not in frame.columns])
+            frame = frame.reset_index(
+                [x for x in frame.index.names if x not in [*frame.columns, None]]
+            )
         by_unit = _rows_by_unit(_column(frame, "unit", unit))
         times = None if time is None else _column(frame, "time", time)
         dates = None if times is None else to_dates("time", times)

@@ -17,7 +17,7 @@ from sqmc_jax.data.conversion import check_values, describe_step, is_coarse, to_
 from sqmc_jax.data.covariates import is_table, on_clock
 from sqmc_jax.data.dates import days_of
 from sqmc_jax.data.labels import Aligner, check_order, has_gaps
-from sqmc_jax.data.named import as_table, codes_of, first_labelled, is_seen, read_seen
+from sqmc_jax.data.named import as_table, codes_of, is_seen, labelling, read_seen
 from sqmc_jax.data.times import Scale, check_intervals, is_coarse_clock, read_times
 
 
@@ -147,7 +147,7 @@ class Data:
         time_unit: Any = None,
         seen: Mapping[Any, Any] | None = None,
     ) -> None:
-        align = Aligner(labelled := first_labelled(y), times)
+        align = Aligner(labelled := labelling(y), times)
         times, columns = align.times, tuple(getattr(y, "columns", ()))
         check_order(labelled, times)
         if isinstance(y, Mapping):

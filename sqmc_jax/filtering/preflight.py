@@ -23,6 +23,12 @@ from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, start_of, w
 _OF_STATES = """initial transition initial_log_potential log_potential log_lookahead
     initial_log_density transition_log_density"""
 
+_BY_NAME = {
+    "inputs": "A frame of inputs is read as one array. To read its columns by name, give "
+    "inputs=dict(frame), or for Polars frame.to_dict()",
+    "y": "step.y is one array. To give each series a law of its own, return a dict of laws",
+}
+
 
 class Prepared(NamedTuple):
     """A model whose functions all return what the scan expects, with the steps it runs on.
@@ -215,7 +221,10 @@ def explaining(steps: Step) -> Iterator[None]:
             message = f"the model reads {error}, but the data's inputs are {list(steps.inputs)}"
             raise KeyError(message) from error
         raise
-    except (TypeError, ValueError, AttributeError) as error:
+    except (TypeError, ValueError, AttributeError, IndexError) as error:
+        if re.search("string index|indexing with str|index.*<class 'str'>", str(error)):
+            for name in (x for x in ("inputs", "y") if _was_reading(x, error)):
+                raise TypeError(f"{error}. {_BY_NAME[name]}") from error
         absent = [name for name in ("inputs", "y") if getattr(steps, name) is None]
         if isinstance(error, MissingDataError) or "None" not in str(error):
             raise
