@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+from sqmc_jax._support.contents import Aside as Aside  # pickles look for it here
 from sqmc_jax._support.contents import Digest, ignoring_changes
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -16,13 +17,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def static(default: Any = dataclasses.MISSING) -> Any:
     """Mark a field of a dataclass as no leaf of its pytree."""
     return dataclasses.field(default=default, metadata={"static": True})
-
-
-@dataclasses.dataclass(frozen=True)
-class Aside:
-    """A static value that does not count, so that results which differ in it can be stacked."""
-
-    value: Any = dataclasses.field(compare=False)
 
 
 def standard_promotion(function: Function) -> Function:

@@ -10,6 +10,7 @@ objects only arrays, tables and pytrees: the rest count by their identity.
 
 import collections
 import contextlib
+import dataclasses
 import datetime
 import dis
 import hashlib
@@ -55,6 +56,13 @@ class Same:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Same) and other.value is self.value
+
+
+@dataclasses.dataclass(frozen=True)
+class Aside:
+    """A static value that does not count: results that differ in it stack, and share programs."""
+
+    value: Any = dataclasses.field(compare=False)
 
 
 def hashable(value: Any) -> Hashable:
@@ -185,6 +193,8 @@ def _open(value: Any) -> tuple[Any, Any]:
         return (value.shape, value.dtype, digest), ()
     if isinstance(value, jax.ShapeDtypeStruct | jax.tree_util.PyTreeDef | np.dtype | Digest):
         return value, ()
+    if kind is Aside:
+        return kind, ()
     if isinstance(value, jax.Array | types.ModuleType):
         return Same(value), ()
     if isinstance(value, partial):

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from sqmc_jax._support.checks import is_concrete
+from sqmc_jax._support.contents import Aside
 from sqmc_jax._support.numerics import two_sum
 from sqmc_jax.data.times import Scale
 
@@ -26,6 +27,9 @@ class Origin:
     # They do not count, so that runs on frames with other names can still be stacked.
     columns: Columns = dataclasses.field(default=(), compare=False)
     labels: Columns = dataclasses.field(default=(), compare=False)  # of the state's groups
+    widths: tuple[tuple[str, int], ...] = dataclasses.field(default=(), compare=False)  # of inputs
+    # The steps so far and the labels of the last few, which `following.py` keeps up to date.
+    tail: Aside | None = dataclasses.field(default=None, compare=False)
 
 
 class Clock(NamedTuple):

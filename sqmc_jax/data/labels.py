@@ -24,7 +24,7 @@ def is_default(index: Any) -> bool:
     return index.inferred_type == "integer" and np.array_equal(index, np.arange(len(index)))
 
 
-def _periods_of(index: Any) -> Any:
+def periods_of(index: Any) -> Any:
     """Give labels as periods if they are such, as "2024-01" is, and otherwise None."""
     is_months = index.inferred_type == "string" and all(len(x.strip()) == 7 for x in index)
     if index.inferred_type != "period" and not is_months:
@@ -34,7 +34,7 @@ def _periods_of(index: Any) -> Any:
 
 def _check_spans(name: str, own: Any, wanted: Any) -> None:
     """Refuse to let a row stand for a longer or shorter period that starts with it."""
-    ours, theirs = _periods_of(own), _periods_of(wanted)
+    ours, theirs = periods_of(own), periods_of(wanted)
     if theirs is None:
         return
     if ours is None:

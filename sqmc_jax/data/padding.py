@@ -25,19 +25,23 @@ def _pick(array: Any, *index: Any) -> Any:
 
 def lengthened(data: Data, length: int) -> Data:
     """Repeat the last row up to a length, with the same interval before it each time."""
-    rows = np.minimum(np.arange(length), len(data) - 1)
+    return picked(data, np.minimum(np.arange(length), len(data) - 1))
 
-    def pad(series: Any) -> Any:
+
+def picked(data: Data, rows: np.ndarray) -> Data:
+    """Give these rows of every series."""
+
+    def pick(series: Any) -> Any:
         if not is_table(series):
             return _pick(series, rows)
         table = copy.copy(series)
         table._steps = None if table._steps is None else _pick(table._steps, slice(None), rows)
         return table
 
-    longer, parts = copy.copy(data), (data.y, data.inputs, data.times, data.dt)
-    longer.y, longer.inputs, longer.times, longer.dt = jax.tree.map(pad, parts, is_leaf=is_table)
-    longer.seen, longer._exact = jax.tree.map(pad, (data.seen, data._exact))
-    return longer
+    other, parts = copy.copy(data), (data.y, data.inputs, data.times, data.dt)
+    other.y, other.inputs, other.times, other.dt = jax.tree.map(pick, parts, is_leaf=is_table)
+    other.seen, other._exact = jax.tree.map(pick, (data.seen, data._exact))
+    return other
 
 
 def padded(data: Data, length: int | None = None) -> Data:

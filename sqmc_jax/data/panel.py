@@ -12,8 +12,7 @@ import numpy as np
 from sqmc_jax._support.checks import hold_warnings, warn
 from sqmc_jax._support.compiling import Aside
 from sqmc_jax.data.by_unit import ByUnit, Names, check_same_units, listed, plain_name
-from sqmc_jax.data.clock import Clock, Origin
-from sqmc_jax.data.columns import matched, with_columns
+from sqmc_jax.data.columns import arranged_like
 from sqmc_jax.data.conversion import to_floats, unwrap
 from sqmc_jax.data.covariates import Row
 from sqmc_jax.data.dates import to_dates
@@ -106,13 +105,11 @@ class Panel:
             raise ValueError(
                 f"a Panel needs units with different names, got [{listed(self.names)}]"
             )
-        blank: Any = None
         with Naming() as naming:
             for name, series in zip(self.names, units.values(), strict=True):
                 with naming.unit(name):
                     data = as_data(series)
-                    origin = Clock(blank, blank, origin=Origin(None, None, False))
-                    found.append(matched(data, with_columns(origin, (found or [data])[0])))
+                    found.append(arranged_like(data, (found or [data])[0]))
         self._units = dict(zip(self.names, found, strict=True))
 
     @classmethod

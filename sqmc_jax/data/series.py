@@ -58,6 +58,7 @@ class Notes(NamedTuple):
         unread_gaps: Whether y had unevenly spaced dates, which were not passed as times.
         columns: Those of each frame among the inputs.
         is_unit: Whether it is one of a panel's, which may enter after an event.
+        labels: Those of the inputs, if the rows have none of their own.
     """
 
     start_given: bool | None = None
@@ -65,6 +66,7 @@ class Notes(NamedTuple):
     unread_gaps: bool = False
     columns: Columns = ()
     is_unit: bool = False
+    labels: Any = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -191,7 +193,9 @@ class Data:
             self._scale.is_dated and isinstance(start_time, numbers.Real)
         )
         gaps = times is None and has_gaps(labelled)
-        self._notes = Notes(not is_default, periods, gaps, tuple(align.columns.items()))
+        self._notes = Notes(
+            not is_default, periods, gaps, tuple(align.columns.items()), labels=align.unmatched
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -12,7 +12,7 @@ from sqmc_jax._support.checks import MAX_POINT_DIM, MAX_POINT_ENTRIES, is_concre
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.overloads import overloadable
 from sqmc_jax._support.packing import pack, pack_each, unpack, unstack_on_host
-from sqmc_jax.data.columns import with_columns
+from sqmc_jax.data.following import remembering
 from sqmc_jax.data.padding import cut
 from sqmc_jax.data.series import Data
 from sqmc_jax.filtering.health import Vitals, check_moments, check_run
@@ -147,7 +147,5 @@ def run(
     result, vitals = (_scan_padded if _can_pad(filter, key) else _scan)(filter, key, bound, state)
     if is_concrete((vitals, state)):
         look_over(filter, result, vitals, bound.data, state)
-    if state is not None:
-        return result
-    clock = with_columns(result.state._clock, bound.data)  # labels do not pass `jit`
+    clock = remembering(result.state._clock, bound.data, clock)
     return dataclasses.replace(result, state=dataclasses.replace(result.state, _clock=clock))

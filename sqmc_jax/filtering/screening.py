@@ -13,7 +13,7 @@ from sqmc_jax._support.checks import check_point_set, collect_faults, is_concret
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import is_float, unknown_number
 from sqmc_jax.data.clock import Clock
-from sqmc_jax.data.columns import matched
+from sqmc_jax.data.following import following
 from sqmc_jax.data.series import Data, as_data, describe_row
 from sqmc_jax.data.steps import check_covariates, step_at, with_hints
 from sqmc_jax.filtering.preflight import Bound, explaining, typed
@@ -139,7 +139,7 @@ def bind(
     The caller's own `check` comes before anything is compiled.
     """
     form, data = lower(model), as_data(data)
-    data = data if clock is None else matched(data, clock)
+    data = data if clock is None else following(data, clock)
     bound = Bound(form, with_hints(data, clock, form._structure.schedule), clock)
     if check is not None:
         check(bound)

@@ -11,6 +11,7 @@ from sqmc_jax._support.compiling import compiled
 from sqmc_jax._tracing.dependence import depends_on
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.covariates import tables_in
+from sqmc_jax.data.following import usual_interval
 from sqmc_jax.data.named import places_of
 from sqmc_jax.data.schedule import Schedule
 from sqmc_jax.data.series import Data, describe_row, start_time_of
@@ -152,10 +153,11 @@ def _check_spacing(model: FeynmanKac, data: Data, clock: Clock | None) -> None:
     times, dt = np.asarray(data.times, float), np.asarray(data.dt, float)[1:]
     if data._ends is None or not is_concrete(clock):
         return
+    is_late = False
     if clock is not None and np.ndim(clock.n_steps) == 0:
         times = np.append(np.sum(np.asarray(clock.time, float)), times)
-        known = clock.spacing is not None and clock.n_steps > 1
-        dt = np.append(np.diff(times), [clock.spacing] * 2 * int(known))
+        dt = np.append(np.diff(times), [usual_interval(clock, scale_of(data, clock))] * 2)
+        is_late = bool(dt[0] > _UNEVEN * dt[-1] and not np.isnan(clock.spacing))  # type: ignore[arg-type]
     if (used := dt[dt > 0]).size < 2 or used.max() <= _UNEVEN * used.min():
         return
     structure, scale, usual = model._structure, scale_of(data, clock), np.median(used)
@@ -170,7 +172,11 @@ def _check_spacing(model: FeynmanKac, data: Data, clock: Clock | None) -> None:
                 f"n_substeps, {structure.n_substeps}, which may be far too few: {remedy}, or add "
                 "the rows that are left out, as NaN"
             )
-    elif not (structure.n_substeps or scale.is_trading_days(times) or reads(model, data, _CLOCK)):
+    elif (
+        not structure.n_substeps
+        and (is_late or not scale.is_trading_days(times))
+        and not reads(model, data, _CLOCK)
+    ):
         warn(
             f"the times are uneven, with {gap}, but the model reads neither step.dt nor "
             "step.time, so it takes one step a row: add the rows that are left out, as NaN, "

@@ -14,9 +14,8 @@ from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax._support.compiling import Aside, standard_promotion
 from sqmc_jax._support.overloads import overloadable
 from sqmc_jax.data.clock import Origin
-from sqmc_jax.data.frames import (
-    index_of,
-)
+from sqmc_jax.data.following import following
+from sqmc_jax.data.frames import index_of
 from sqmc_jax.data.series import Data, as_data
 from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.filters import FilterFunction, check_filter, points_behind, sqmc
@@ -131,6 +130,7 @@ def forecast(
     if n_paths is not None:
         n_paths = checks.check_count("n_paths", n_paths, maximum=checks.MAX_PARTICLES)
     start, n = _start_of(state, posterior, n_paths)
+    data = following(data, start.clock)
     if start.params:
         check_names("posterior", start.params, named_params(form))
     scenario, points = scenario_of(form, start.params, change), points_behind(filter, form, data, n)

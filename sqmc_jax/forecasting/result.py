@@ -13,12 +13,14 @@ from sqmc_jax._support.checks import check_levels
 from sqmc_jax._support.compiling import Aside, static
 from sqmc_jax._support.weighted import weighted_quantiles
 from sqmc_jax.data.frames import (
+    index_of,
     joined,
     labelled,
     moment_columns,
     observation_names,
     to_frame,
 )
+from sqmc_jax.data.series import as_data
 
 
 @jax.tree_util.register_dataclass
@@ -47,14 +49,14 @@ class Forecast:
     log_weights: Array
     _labels: Any = static(())
     params: Any = None
-    _times: Aside | None = static(None)  # the labels of the steps, if the data had any
+    _times: Aside | None = static(None)  # the labels of the steps, if the data or the run had any
 
     def quantiles(self, probs: ArrayLike) -> tuple[Any, Any]:
         """Give the quantiles of the states and of the observations, as (steps, len(probs), ...)."""
         return weighted_quantiles((self.states, self.observations), self.log_weights, probs)
 
     def to_frame(self, data: Any = None, *, quantiles: Sequence[float] | None = None) -> Any:
-        """Give a DataFrame with a row for each step ahead, on the times of the future `data`.
+        """Give a DataFrame with a row for each step ahead, on its own dates or those of `data`.
 
         It has the state as `FilterResult.to_frame` does, and then "observation" likewise.
         """
@@ -67,4 +69,7 @@ class Forecast:
         columns = joined(
             columns.items(), moment_columns(*seen, points[1], levels, names=names).items()
         )
-        return to_frame(columns, data, self.log_weights[..., 0, 0])
+        own = self._times and self._times.value
+        if own is None or (data is not None and index_of(as_data(data)) is not None):
+            return to_frame(columns, data, self.log_weights[..., 0, 0])
+        return to_frame(columns, None, self.log_weights[..., 0, 0]).set_axis(own)

@@ -12,7 +12,7 @@ from sqmc_jax._support.checks import as_key, is_concrete, is_eager
 from sqmc_jax._support.compiling import compiled, static
 from sqmc_jax._support.devices import workers
 from sqmc_jax._support.overloads import overload
-from sqmc_jax.data.columns import with_columns
+from sqmc_jax.data.following import remembering
 from sqmc_jax.data.panel import Naming, Panel
 from sqmc_jax.filtering.health import Vitals
 from sqmc_jax.filtering.preflight import Bound
@@ -88,7 +88,7 @@ def _run_panel(filter: Filter, key: Any, model: Model, panel: Panel, state: Any)
             with naming.unit(name):
                 signs = Vitals._make(x[: len(panel[name])] for x in vitals[name])
                 look_over(filter, own, signs, panel[name], None)
-            clock = with_columns(own.state._clock, panel[name])  # labels do not pass `jit`
+            clock = remembering(own.state._clock, panel[name], None)
             found.append(
                 dataclasses.replace(own, state=dataclasses.replace(own.state, _clock=clock))
             )

@@ -86,7 +86,7 @@ def test_a_gap_that_the_model_cannot_see_is_spoken_of_unless_markets_were_closed
     aware = AR1.replace(transition=lambda p, x, step: dist.Normal(x, step.dt**0.5))
     with warnings.catch_warnings(action="error"):
         sq.kalman_filter(aware, dated([0, 1, 5, 6]))
-        state = sq.sqmc(KEY, AR1, dated([2, 3, 4]), 8).state
+        state = sq.sqmc(KEY, AR1, dated([-3, 0, 1, 2, 3, 4]), 8).state
         sq.sqmc(KEY, AR1, dated([7, 8, 10]), 8, state=state)
     with pytest.warns(RuntimeWarning, match="from 2024-01-05 to 2024-01-31"):
         sq.forecast(KEY, AR1, sq.Data(None, times=["2024-01-31"], time_unit="D"), state=state)

@@ -12,7 +12,7 @@ from jax import Array
 from sqmc_jax._support.numerics import matmul
 from sqmc_jax._support.overloads import overload
 from sqmc_jax.data.by_unit import is_by_unit
-from sqmc_jax.data.columns import with_columns
+from sqmc_jax.data.following import remembering
 from sqmc_jax.data.panel import Panel
 from sqmc_jax.forecasting.forecaster import forecast
 from sqmc_jax.forms.feynman_kac import Model
@@ -110,7 +110,7 @@ class PanelPMMHResult(PMMHResult):
 @overload(pmmh, Panel)
 def _pmmh(key: Array, model: Model, data: Panel, n_particles: int, **options: Any) -> Any:
     found = pmmh.__wrapped__(key, model, data, n_particles, **options)  # type: ignore[attr-defined]
-    clocks = tuple(with_columns(found._clock[name], data[name]) for name in data)
+    clocks = tuple(remembering(found._clock[name], data[name], None) for name in data)
     return PanelPMMHResult(**vars(found) | {"_clock": Units(clocks, data.names)})
 
 

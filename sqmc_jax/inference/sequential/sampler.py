@@ -17,7 +17,7 @@ from sqmc_jax._support.devices import budget_on, own_device, to_host, workers
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._support.overloads import overloadable
 from sqmc_jax.data.clock import Clock
-from sqmc_jax.data.columns import with_columns
+from sqmc_jax.data.following import remembering
 from sqmc_jax.data.frames import components
 from sqmc_jax.data.series import as_data, first_rows
 from sqmc_jax.data.steps import Interval, as_interval, step_at, widened
@@ -111,7 +111,7 @@ def _steps(bound: Bound) -> Any:
 
 def _steps_of(bound: Bound) -> tuple[Any, Clock]:
     steps, clock = jax.device_get(_steps(bound))
-    return steps, with_columns(clock, bound.data) if bound.clock is None else clock
+    return steps, remembering(clock, bound.data, bound.clock)
 
 
 @compiled(0, 2)

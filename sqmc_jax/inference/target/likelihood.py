@@ -13,7 +13,7 @@ from sqmc_jax._support.checks import MAX_PARTICLES, check_count
 from sqmc_jax._support.compiling import compiled, static
 from sqmc_jax._support.weighted import invert
 from sqmc_jax.data.clock import Clock
-from sqmc_jax.data.columns import with_columns
+from sqmc_jax.data.following import remembering
 from sqmc_jax.data.series import Data, own_length, telling_leaves
 from sqmc_jax.dist.base import draw_uniforms
 from sqmc_jax.filtering.filters import FilterFunction, check_filter, for_likelihood
@@ -115,7 +115,7 @@ class Likelihood:
     def clock(self) -> Clock:
         """Where its data end."""
         bound = Bound(lower(self.model), self.data)
-        return with_columns(jax.device_get(_clock_after(bound)), self.data)
+        return remembering(jax.device_get(_clock_after(bound)), self.data, None)
 
     @property
     def looks_ahead(self) -> bool:
