@@ -13,7 +13,9 @@ def overloadable(function: Function) -> Function:
 
     @wraps(function)
     def call(*args: Any, **options: Any) -> Any:
-        kinds = (type(x) for x in (*args, *options.values()) if type(x) in ways)
+        kinds = (
+            kind for x in (*args, *options.values()) for kind in type(x).__mro__ if kind in ways
+        )
         return ways.get(next(kinds, object), function)(*args, **options)
 
     ways = _ways[call] = {}

@@ -23,13 +23,13 @@ def listed(names: Sequence[Any]) -> str:
     return ", ".join(map(repr, names[:5])) + (f" and {len(names) - 5:,} more" * (len(names) > 5))
 
 
-def check_same_units(what: str, given: Sequence[Any], names: Names) -> None:
-    """Refuse something by unit whose names are not just the panel's."""
-    ours, theirs = set(names), set(given)
-    if extra := [name for name in given if name not in ours]:
-        raise ValueError(f"{what} names {listed(extra)}, but the panel has {listed(names)}")
+def check_has_units(what: str, given: Sequence[Any], names: Names) -> None:
+    """Refuse something by unit that lacks one of the panel's. It may have others too."""
+    theirs = set(given)
     if missing := [name for name in names if name not in theirs]:
-        raise ValueError(f"{what} has nothing for the panel's unit {listed(missing)}")
+        raise ValueError(
+            f"{what} has nothing for the panel's unit {listed(missing)}: it names {listed(given)}"
+        )
 
 
 def stack(arrays: Sequence[Any]) -> Any:
@@ -65,6 +65,9 @@ class ByUnit:
     values: Any
     _ndim: int  # of one unit's value
 
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node_class(cls)
+
     def __init__(self, value: Any) -> None:
         if isinstance(value, ByUnit):
             vars(self).update(vars(value))
@@ -97,7 +100,7 @@ class ByUnit:
             return self
         if self.names is None:
             return self._of(names, self._ndim, stack([self.values])[np.zeros(len(names), int)])
-        check_same_units(what, self.names, names)
+        check_has_units(what, self.names, names)
         places = {name: place for place, name in enumerate(self.names)}
         return self._of(names, self._ndim, self._at(np.array([places[x] for x in names])))
 

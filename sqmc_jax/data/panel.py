@@ -11,7 +11,7 @@ import numpy as np
 
 from sqmc_jax._support.checks import hold_warnings, warn
 from sqmc_jax._support.compiling import Aside
-from sqmc_jax.data.by_unit import ByUnit, Names, check_same_units, listed, plain_name
+from sqmc_jax.data.by_unit import ByUnit, Names, check_has_units, listed, plain_name
 from sqmc_jax.data.columns import arranged_like
 from sqmc_jax.data.conversion import to_floats, unwrap
 from sqmc_jax.data.covariates import Row
@@ -94,6 +94,9 @@ class Panel:
     names: Names
     _headings: tuple[Any, Any] = ("unit", "time")  # of a long table's index
 
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node_class(cls)
+
     def __init__(self, units: Mapping[Any, Any]) -> None:
         if not isinstance(units, Mapping):
             raise TypeError(
@@ -149,7 +152,7 @@ class Panel:
         ties = [to_floats("y", x) for x in jax.tree.leaves(values)]
         starts = keywords.pop("start_time", None)
         if isinstance(starts, Mapping | ByUnit) or hasattr(starts, "iloc"):
-            check_same_units("start_time", list(starts := dict(starts)), tuple(by_unit))
+            check_has_units("start_time", list(starts := dict(starts)), tuple(by_unit))
         else:
             starts = dict.fromkeys(by_unit, starts)
 

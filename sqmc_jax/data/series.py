@@ -250,7 +250,13 @@ def as_data(data: Any) -> Data:
     series = data.values() if isinstance(data, Mapping) else data if isinstance(data, list) else ()
     if any(isinstance(x, Data) for x in series):
         raise TypeError("several series make a panel: give Panel({name: data, ...})")
-    return data if isinstance(data, Data) else Data(data)
+    if not isinstance(data, Data):
+        return Data(data)
+    if not jax.tree_util.all_leaves([data]):
+        return data
+    plain = object.__new__(Data)  # for a subclass, which is no pytree
+    vars(plain).update(vars(data))
+    return plain
 
 
 def own_length(data: Data) -> Any:

@@ -13,7 +13,7 @@ from jax import Array
 from sqmc_jax._support.checks import import_extra, is_concrete
 from sqmc_jax._support.compiling import static
 from sqmc_jax._support.numerics import compensated_sum
-from sqmc_jax.data.by_unit import Names, check_same_units, listed
+from sqmc_jax.data.by_unit import Names, listed
 from sqmc_jax.data.frames import components, joined, observation_names, to_frame
 from sqmc_jax.data.panel import Panel
 
@@ -90,8 +90,8 @@ def long_table(units: Mapping[Any, Any], panel: Any, table: Callable[[Any, Any],
     """Give the units' own tables as one, indexed by unit and by time."""
     if panel is not None and not isinstance(panel, Panel):
         raise TypeError(f"to_frame takes the Panel of these results, got {type(panel).__name__}")
-    if panel is not None:
-        check_same_units("the result", list(units), panel.names)
+    if panel is not None and (missing := [x for x in units if x not in panel.names]):
+        raise ValueError(f"the result has the unit {listed(missing)}, which is not in this panel")
     tables = [table(units[name], panel and panel[name]) for name in units]
     headings = list((panel or Panel)._headings)
     return import_extra("pandas", "plots").concat(tables, keys=list(units), names=headings)
@@ -105,14 +105,16 @@ class PanelResult:
     Attributes:
         by_unit: By name, what the algorithm gives for one series.
         log_likelihood: The sum over the units, if the algorithm gives one.
-        state: That of each unit, if it has one. Pass it as `state` to go on, or to forecast.
+        state: That of each unit, or None. Pass it as `state` to go on, or to forecast.
     """
 
     by_unit: Units
     log_likelihood: Array | None = None
 
     @property
-    def state(self) -> Units:
+    def state(self) -> Units | None:
+        if not all(hasattr(x, "state") for x in self.by_unit.values()):
+            return None
         return Units(tuple(x.state for x in self.by_unit.values()), self.by_unit.names)
 
     def to_frame(self, panel: Panel | None = None, **options: Any) -> Any:
@@ -136,7 +138,8 @@ class Simulation(NamedTuple):
 
         def table(own: Any, data: Any) -> Any:
             states = {
-                f"state{x}" if x[:1] in "[" else x: v for x, v in components(own[0], 1).items()
+                f"state{x}" if x[:1] in "[0123456789" else x: v
+                for x, v in components(own[0], 1).items()
             }
             names = observation_names(data and data._columns, own[1], "observation")
             seen = zip(names, components(own[1], 1).values(), strict=True)

@@ -64,6 +64,7 @@ def in_order(model: Model, names: Names) -> Model:
 
 def check_events(model: Model, panel: Panel) -> None:
     """Warn of an event that comes before every unit has entered."""
+    check_model(model)
     schedule = model._lower()._structure.schedule
     if schedule.events and is_concrete(panel):
         first = min((panel[name] for name in panel), key=start_time_of)

@@ -41,6 +41,12 @@ def _has_density(bound: Bound) -> tuple[()] | None:
     return () if has_density(bound.prepare()) else None
 
 
+def has_density_on(bound: Bound) -> bool:
+    """Tell whether a model's moves have a density."""
+    data = with_hints(bound.data, None, bound.form._structure.schedule)
+    return _has_density(bound._replace(data=data)) is not None
+
+
 @compiled()
 def _has_no_choice(bound: Bound, history: Any) -> Array:
     model, steps, *_ = bound.prepare()
@@ -193,12 +199,7 @@ def smooth(
         result = smoother.by_lag(lag and int(lag), state)
     elif method == "genealogy" or (method is None and bound.form._structure.linear):
         result = smoother.by_history("genealogy")
-    elif (
-        _has_density(
-            bound._replace(data=with_hints(bound.data, None, bound.form._structure.schedule))
-        )
-        is not None
-    ):
+    elif has_density_on(bound):
         result = smoother.by_history(method)
     elif method is None:
         result = smoother.without_density()

@@ -38,7 +38,7 @@ def test_results_are_long_tables(results):
     assert results["smooth"].log_likelihood == pytest.approx(
         float(sq.kalman_filter(MODEL, PANEL).log_likelihood), abs=0.05
     )
-    with pytest.raises(ValueError, match="names 'b'"):
+    with pytest.raises(ValueError, match="has the unit 'b'"):
         results["smooth"].to_frame(sq.Panel({"a": SERIES["a"]}))
 
 
