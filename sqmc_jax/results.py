@@ -119,6 +119,7 @@ class FilterResult:
     history: History | None
     quantiles: Any = None
     levels: tuple[float, ...] | None = static(None)
+    _samples: Any = None  # for the checks after a run, which drop it
 
     def to_frame(self, data: Any = None) -> Any:
         """Give a DataFrame with a row for each step, on the index or the dates of `data`.

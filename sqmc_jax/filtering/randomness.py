@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sqmc_jax._support.checks import as_key
@@ -74,3 +75,10 @@ def hashed_points(n: int, dim: int) -> Points:
     """Give uniforms that are quicker to compile and to draw, and independent enough for a pilot."""
     counters = jnp.arange(n * dim, dtype=jnp.uint32).reshape(dim, n)
     return lambda seed: to_uniform(hashed_bits(seed, counters))
+
+
+def other_key(key: Any, number: int) -> Any:
+    """Give a key or seeds of the same kind, for a run that checks another."""
+    if isinstance(key, StepSeeds):
+        return jax.tree.map(lambda seeds: seeds + np.uint32(number), key)
+    return jax.random.fold_in(key, 2**30 + number)

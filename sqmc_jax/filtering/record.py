@@ -67,6 +67,7 @@ class Entry(NamedTuple):
     n_invalid: Array
     ess: Array
     recorded: Fields
+    sample: Array  # see `lagging.py`
 
 
 def _until_failure(running: Array, series: Array, afterwards: float = math.nan) -> Array:
@@ -148,6 +149,7 @@ def to_result(recorder: Recorder, t: Array, rows: Entry, state: FilterState) -> 
         n_invalid=rows.n_invalid,
         failed_at=failed_at,
         state=state,
+        _samples=rows.sample,
         **unrecorded | recorder.finish(rows.recorded, running),
     )
 

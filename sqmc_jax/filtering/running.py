@@ -1,6 +1,7 @@
 """Running a `Filter` on a user's model: the checks before, the compiled scan, and those after."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,11 +15,10 @@ from sqmc_jax._support.overloads import overloadable
 from sqmc_jax._support.packing import pack, pack_each, unpack, unstack_on_host
 from sqmc_jax.data.following import remembering
 from sqmc_jax.data.padding import cut
-from sqmc_jax.data.series import Data
 from sqmc_jax.filtering.health import Vitals, check_moments, check_run
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of
-from sqmc_jax.filtering.randomness import StepSeeds, check_key
+from sqmc_jax.filtering.randomness import StepSeeds, check_key, other_key
 from sqmc_jax.filtering.record import Recorder
 from sqmc_jax.filtering.scan import Filter
 from sqmc_jax.filtering.screening import bind
@@ -66,6 +66,10 @@ def _joined(ahead: FilterResult, causal: FilterResult) -> FilterResult:
     )
 
 
+def _vitals_of(result: FilterResult) -> Vitals:
+    return Vitals(result.ess, result.log_increments, result.n_invalid, result._samples)
+
+
 def run_bound(
     filter: Filter, key: Any, bound: Bound, state: FilterState | None
 ) -> tuple[FilterResult, Vitals]:
@@ -77,7 +81,7 @@ def run_bound(
         result = _joined(first, causal.scan(key, prepared))
     else:
         result = first = filter.scan(key, prepared, state)
-    return result, Vitals(first.ess, first.log_increments, first.n_invalid)
+    return dataclasses.replace(result, _samples=None), _vitals_of(first)
 
 
 _scan = compiled(0)(run_bound)
@@ -90,9 +94,10 @@ def _scan_to_stacks(filter: Filter, key: Any, bound: Bound, state: FilterState |
     # A loop that stops at the length has no gradient, but fewer kernels than one that skips.
     prepared = bound.prepare()
     result = filter.scan(key, prepared._replace(length=None), state, (0, prepared.length))
-    fields = pack_each({name: getattr(result, name) for name in BY_STEP}, axis=1)
+    names = (*BY_STEP, "_samples")
+    fields = pack_each({name: getattr(result, name) for name in names}, axis=1)
     last = dataclasses.replace(result.state, particles=pack(result.state.particles))
-    return fields, dataclasses.replace(result, state=last, **dict.fromkeys(BY_STEP))  # type: ignore[arg-type]
+    return fields, dataclasses.replace(result, state=last, **dict.fromkeys(names))  # type: ignore[arg-type]
 
 
 def _scan_padded(
@@ -103,7 +108,7 @@ def _scan_padded(
     rows = cut(rows, len(bound.data))
     fields, last = unpack((rows, result.state), unstack_on_host)
     result = dataclasses.replace(result, state=last, **fields)
-    return result, Vitals(result.ess, result.log_increments, result.n_invalid)
+    return dataclasses.replace(result, _samples=None), _vitals_of(result)
 
 
 def _can_pad(filter: Filter, key: Any) -> bool:
@@ -119,14 +124,19 @@ def _check_size(filter: Filter, key: Any, state: FilterState | None, bound: Boun
 
 
 def look_over(
-    filter: Filter, result: FilterResult, vitals: Vitals, data: Data, before: FilterState | None
+    filter: Filter,
+    result: FilterResult,
+    vitals: Vitals,
+    bound: Bound,
+    before: FilterState | None,
+    rerun: Callable[[int], Any],
 ) -> None:
-    """Warn of what is wrong with a known result."""
+    """Warn of what is wrong with a known result. `rerun` gives its increments by other keys."""
     if before is not None and has_failed(before):
         return
-    check_run(Vitals._make(map(np.asarray, vitals)), data, filter.n_particles)
+    check_run(Vitals._make(map(np.asarray, vitals)), bound, result.state, rerun)
     if _runs_twice(filter) and int(result.failed_at) < 0:
-        check_moments(np.asarray(result.ess), data, filter.n_particles)
+        check_moments(np.asarray(result.ess), bound.data, filter.n_particles)
 
 
 @overloadable
@@ -144,8 +154,13 @@ def run(
             )
     clock = None if state is None else state._clock
     bound = bind(model, data, clock, partial(_check_size, filter, key, state))
-    result, vitals = (_scan_padded if _can_pad(filter, key) else _scan)(filter, key, bound, state)
+    scan = partial(_scan_padded if _can_pad(filter, key) else _scan, filter)
+    result, vitals = scan(key, bound, state)
+
+    def rerun(number: int) -> Any:
+        return scan(other_key(key, number), bound, state)[1].log_increments
+
     if is_concrete((vitals, state)):
-        look_over(filter, result, vitals, bound.data, state)
+        look_over(filter, result, vitals, bound, state, rerun)
     clock = remembering(result.state._clock, bound.data, clock)
     return dataclasses.replace(result, state=dataclasses.replace(result.state, _clock=clock))

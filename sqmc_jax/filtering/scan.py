@@ -24,6 +24,7 @@ from sqmc_jax._support.packing import pack, pack_each, unpack
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.filtering.ancestors import Choice, Resampler, choose_ancestors
 from sqmc_jax.filtering.cloud import Cloud, weigh
+from sqmc_jax.filtering.lagging import sample_of
 from sqmc_jax.filtering.move import move_all
 from sqmc_jax.filtering.preflight import Prepared, explaining
 from sqmc_jax.filtering.proposal import Proposal, Wrapped
@@ -89,7 +90,7 @@ class Filter:
         particles, log_weights = vary_like(moved, seed)
         weighed = weigh(particles, log_weights, jnp.asarray(n, float))
         kept = vary_like(self.recorder.init(run.model, run.wrapped.unwrap(weighed[0])), seed)
-        return self._record(run, kept, weighed, jnp.arange(n, dtype=jnp.int32))
+        return self._record(run, kept, weighed, jnp.arange(n, dtype=jnp.int32), jnp.zeros(n))
 
     def begin(self, run: Run, seed: Array, step: Step) -> Carry:
         """Put all particles at the known start, so that a move is compiled once and not twice."""
@@ -120,18 +121,23 @@ class Filter:
         ancestors, log_weights, mass = self._choose(run, seed, cloud, step)
         parents = unpack(take(cloud.particles, ancestors, in_runs=self.resampler.gives_runs))
         # Move each by the rest of its point (Γ), and weigh it by the potential (G).
-        particles, log_weights = move_all(run.later, sources, (parents,), points, step, log_weights)
-        return self._record(run, kept, weigh(particles, log_weights, mass), ancestors)
+        moved = move_all(run.later, sources, (parents,), points, step, log_weights)
+        return self._record(run, kept, weigh(*moved, mass), ancestors, log_weights)
 
     def _record(
-        self, run: Run, kept: Any, weighed: tuple[Cloud, Array, Array], ancestors: Array
+        self,
+        run: Run,
+        kept: Any,
+        weighed: tuple[Cloud, Array, Array],
+        ancestors: Array,
+        inherited: Array,
     ) -> tuple[Carry, Entry]:
         cloud, log_increment, n_invalid = weighed
         seen = self.recorder.view(run.wrapped.unwrap(cloud), cloud)
         kept, recorded = self.recorder.update(run.model, kept, seen, ancestors)
-        return (_packed(cloud), kept), Entry(
-            log_increment, n_invalid, cloud.ess, pack_each(recorded)
-        )
+        sample = sample_of(run.wrapped.prepared.model, cloud, inherited)
+        entry = Entry(log_increment, n_invalid, cloud.ess, pack_each(recorded), sample)
+        return (_packed(cloud), kept), entry
 
     def scan(
         self,

@@ -1,7 +1,7 @@
 """Filtering all the units of a panel as one batch, and twisting each."""
 
 import dataclasses
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -14,15 +14,17 @@ from sqmc_jax._support.devices import workers
 from sqmc_jax._support.overloads import overload
 from sqmc_jax.data.following import remembering
 from sqmc_jax.data.panel import Naming, Panel
+from sqmc_jax.data.steps import with_hints
 from sqmc_jax.filtering.health import Vitals
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of
+from sqmc_jax.filtering.randomness import other_key
 from sqmc_jax.filtering.running import BY_STEP, look_over, run, run_bound
 from sqmc_jax.filtering.scan import Filter
 from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.panels.each import for_each_unit, states_of
 from sqmc_jax.panels.results import PanelResult, Units, total_of
-from sqmc_jax.panels.stacks import PAID, SKIPPED, Stack, Stacks, bind_panel, key_of
+from sqmc_jax.panels.stacks import PAID, SKIPPED, Stack, Stacks, bind_panel, key_of, member
 from sqmc_jax.proposals.automatic import Twisted, fit_policy, twisted, with_policy
 from sqmc_jax.proposals.guard import Policy
 from sqmc_jax.results import FilterResult
@@ -82,12 +84,21 @@ def _run_panel(filter: Filter, key: Any, model: Model, panel: Panel, state: Any)
     result, vitals = _filter_all(filter, key, model, stacks)
     if not is_concrete(result):
         return result
-    filter, found = dataclasses.replace(filter, proposal=proposal_of(model)), []
+    reruns = cache(
+        lambda number: _filter_all(filter, other_key(as_key(key), number), model, stacks)
+    )
+
+    def rerun(name: Any, number: int) -> Any:
+        return reruns(number)[1][name].log_increments[: len(panel[name])]
+
+    proposing, found = dataclasses.replace(filter, proposal=proposal_of(model)), []
     with Naming() as naming:
-        for name, own in result.by_unit.items():
+        for k, (name, own) in enumerate(result.by_unit.items()):
             with naming.unit(name):
                 signs = Vitals._make(x[: len(panel[name])] for x in vitals[name])
-                look_over(filter, own, signs, panel[name], None)
+                form = lower(member(model, k))
+                bound = Bound(form, with_hints(panel[name], None, form._structure.schedule))
+                look_over(proposing, own, signs, bound, None, partial(rerun, name))
             clock = remembering(own.state._clock, panel[name], None)
             found.append(
                 dataclasses.replace(own, state=dataclasses.replace(own.state, _clock=clock))

@@ -50,9 +50,9 @@ def test_each_fault_is_named_and_good_chains_have_none():
         "under 1%": result_of(0 * stuck),
         "an sd of 4 ": result_of(DRAWS["slow"], noise=4.0),
     }.items():
-        assert message in "; ".join(faults_of(result, 1))
+        assert message in "; ".join(faults_of(result, 1, "more particles"))
     good = result_of(DRAWS["slow"], noise=4.0)
-    assert not faults_of(good, n_blocks=8)
+    assert not faults_of(good, 8, "more particles")
     assert good.ess["good"].shape == (2,) and good.r_hat["own"]["x"] == r_hat(DRAWS["slow"])
     assert repr(good).splitlines()[3].split()[::6] == ["own.x", f"{bulk_ess(DRAWS['slow']):.0f}"]
 

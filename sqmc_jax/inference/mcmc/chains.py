@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.devices import shard
+from sqmc_jax.filtering.health import remedy_for
 from sqmc_jax.filtering.lanes import in_lanes
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.inference.mcmc.adaptation import Adaptation, is_probe
@@ -183,6 +184,13 @@ class Stepper:
         self._given, self._seeds, self._size = kernel, seeds, size
         self._start, self._advance = _programs(devices, size)
         self._anchor, self._kernel = np.nan, kernel
+
+    @property
+    def remedy(self) -> str:
+        """What would make the estimates less noisy."""
+        likelihood = self._given._likelihood
+        warm_up = ", and a warm-up in which its policy can follow the chains"
+        return remedy_for(likelihood.model) + warm_up * likelihood.looks_ahead
 
     def _kernel_at(self, anchor: Any) -> PMMHKernel:
         if self._given._likelihood.looks_ahead and not np.array_equal(anchor, self._anchor):

@@ -113,8 +113,8 @@ def to_arviz(draws: list[Any], stats: dict[str, Any]) -> Any:
     return arviz.from_dict(**groups, **labels) if is_old else arviz.from_dict(groups, **labels)
 
 
-def faults_of(result: PMMHResult, n_blocks: int) -> list[str]:
-    """Give the reasons not to trust the draws, each with its remedy."""
+def faults_of(result: PMMHResult, n_blocks: int, remedy: str) -> list[str]:
+    """Give the reasons not to trust the draws, each with a remedy. That for noise is given."""
     r_hats, sizes, faults = components(result.r_hat), components(result.ess), []
     worst, thinnest = max(r_hats, key=lambda x: r_hats[x]), min(sizes, key=lambda x: sizes[x])
     if r_hats[worst] > _MOST_R_HAT:
@@ -136,7 +136,6 @@ def faults_of(result: PMMHResult, n_blocks: int) -> list[str]:
     if result.noise is not None and result.noise > _MOST_NOISE * n_blocks**0.5:
         faults.append(
             f"the log-likelihood's estimate has an sd of {result.noise:.2g} over the draws, so "
-            "they may miss where it is noisiest: use more particles, or twisted(model) and a "
-            "warm-up in which its policy can follow the chains"
+            f"they may miss where it is noisiest: use {remedy}"
         )
     return faults

@@ -193,6 +193,6 @@ def _run(
     )
     if driver.interrupted:
         warn(f"pmmh was interrupted after {accepted.shape[1]} of {n_samples} draws", UserWarning)
-    elif faults := faults_of(result, state.current.seeds.shape[1]):
+    elif faults := faults_of(result, state.current.seeds.shape[1], stepper.remedy):
         warn("pmmh's draws cannot be trusted yet: " + "; ".join(faults))
     return result
