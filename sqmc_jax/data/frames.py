@@ -61,8 +61,11 @@ def moment_columns(
 def labelled(tree: Any, labels: Any) -> list[str] | None:
     """Name the components of a dict by step, with the labels of groups in place of their indices.
 
-    An entry with none of its own, such as an accumulator, takes the only ones of its length.
+    An entry with none of its own, such as an accumulator, takes the only ones of its length. The
+    parts of a tuple have one label each, in place of their number.
     """
+    if labels and isinstance(tree, tuple) and len(tree) == len(labels):
+        return list(components({own[0]: x for (_, own), x in zip(labels, tree, strict=True)}, 1))
     if not labels or not isinstance(tree, Mapping):
         return None
     own, names = dict(labels), list(components(tree, 1))

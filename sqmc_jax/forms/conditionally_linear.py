@@ -38,6 +38,7 @@ from sqmc_jax.forms.state_space import StateSpaceModel, draw
 from sqmc_jax.kernels.normal import normal_scores
 
 _WHO = "ConditionallyLinearModel"
+PART_NAMES = (("0", ("x",)), ("1", ("z",)))  # as the labels of a `Layout`
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -255,7 +256,8 @@ class LinearPart:
             )
         whole: Any = self.whole._lower()._structure
         dims = first.dim, self._law_of_x(p, x, step).dim
-        return Layout(dims[0] + len(zeros), dims[1] + len(zeros), *whole.inspect(p, steps)[2:])
+        sizes = dims[0] + len(zeros), dims[1] + len(zeros)
+        return Layout._make([*sizes, *whole.inspect(p, steps)[2:4], PART_NAMES])
 
 
 def _nonlinear(p: Any, particle: Mixand) -> Any:

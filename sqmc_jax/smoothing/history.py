@@ -1,7 +1,7 @@
 """Going back through whole runs of the filter, for moments and for paths."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from sqmc_jax.filtering.filters import FilterFunction
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.filtering.record import Genealogy
+from sqmc_jax.results import History
 from sqmc_jax.smoothing.backward import shown
 from sqmc_jax.smoothing.linear import smooth_along
 from sqmc_jax.smoothing.marginal import marginal_weights
@@ -32,6 +33,7 @@ from sqmc_jax.smoothing.result import (
 )
 
 _MOST_RUNS = 128  # that paths are traced through, where there is no density
+_POOLED_RUNS = 32
 
 
 def _n_distinct(index: Array, log_weights: Array, n: int) -> Array:
@@ -89,16 +91,44 @@ def smooth_history(
     )
 
 
-@compiled(2, 3, 4)
-def separate_paths(key: Array, bound: Bound, filter: FilterFunction, n: int, n_paths: int) -> Any:
-    """Trace paths through runs of their own, as those of one run all begin alike."""
-    n_runs = min(n_paths, _MOST_RUNS)
+def _lines_of_runs(
+    key: Array, bound: Bound, filter: FilterFunction, n: int, n_runs: int, n_paths: int
+) -> tuple[Any, Array, Array]:
+    """Trace paths through runs of their own, as those of one run all begin alike.
+
+    Give them as (paths, T, ...), their places among all the runs' particles, and which runs failed.
+    """
 
     def some(key: Array) -> Any:
         run: Any = filter(key, bound.form, bound.data, n, history=Genealogy())
         last = last_draws(side_key(key, Purpose.SMOOTHING), run.history, -(-n_paths // n_runs))
-        paths = along(run.history.particles, lineages(run.history, last))
-        return unless_failed(run.failed_at, move_particle_axis(paths, 1, 0))
+        paths = along(run.history.particles, index := lineages(run.history, last))
+        paths = unless_failed(run.failed_at, move_particle_axis(paths, 1, 0))
+        return paths, index.T, jnp.full(len(last), run.failed_at >= 0)
 
-    paths = lax.map(some, jax.random.split(key, n_runs))
-    return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:n_paths], paths)
+    paths, index, failed = lax.map(some, jax.random.split(key, n_runs))
+    found = paths, index + n * jnp.arange(n_runs)[:, None, None], failed
+    return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:n_paths], found)
+
+
+@compiled(2, 3, 4)
+def separate_paths(key: Array, bound: Bound, filter: FilterFunction, n: int, n_paths: int) -> Any:
+    """Give paths, each from a run of its own unless they are very many."""
+    return _lines_of_runs(key, bound, filter, n, min(n_paths, _MOST_RUNS), n_paths)[0]
+
+
+class _Pooled(NamedTuple):
+    history: History
+    log_likelihood: Array
+    failed_at: Array
+
+
+@compiled(2, 3)
+def pooled_run(key: Array, bound: Bound, filter: FilterFunction, n: int) -> tuple[_Pooled, Array]:
+    """Give n paths from many runs as if they were one run's, and how many differ at each step."""
+    paths, index, failed = _lines_of_runs(key, bound, filter, n, _POOLED_RUNS, n)
+    log_weights = jax.nn.log_softmax(jnp.where(failed, -jnp.inf, 0))
+    parents = jnp.broadcast_to(jnp.arange(n, dtype=jnp.int32), index.T.shape)
+    history = History(move_particle_axis(paths, 0, 1), log_weights + 0 * parents, parents)
+    run = _Pooled(history, jnp.zeros(()), jnp.where(jnp.all(failed), 0, -1))
+    return run, _n_distinct(index.T, log_weights, n * _POOLED_RUNS)

@@ -12,15 +12,12 @@ from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax._support.compiling import static
 from sqmc_jax._support.numerics import blanked
 from sqmc_jax.data.frames import labelled, moment_columns, to_frame
-from sqmc_jax.data.series import Data, as_data, describe_row
+from sqmc_jax.data.series import as_data, describe_row
+from sqmc_jax.filtering.health import few_for, remedy_for
+from sqmc_jax.filtering.preflight import Bound
 
-# An answer rests on few particles if they are under this number, and this share of them all. At
-# ten, a mean is off by a third of an sd, and a 90% band is a tenth too narrow.
-_FEW, _SMALL_SHARE = 10, 1 / 16
-_RARE, _ALONE = (
-    0.02,
-    5,
-)  # a share of such steps that outliers give, unless they have so many times fewer
+# A share of steps with few particles that outliers give, unless they have so many times fewer.
+_RARE, _ALONE = 0.02, 5
 
 
 @jax.tree_util.register_dataclass
@@ -92,21 +89,22 @@ def effective_number(weights: Array) -> Array:
 
 def n_thin(result: SmoothingResult, n_particles: int) -> int:
     """Count the steps that rest on a few particles, if outliers cannot account for them."""
-    counts, few = np.asarray(result.n_distinct), min(_FEW, _SMALL_SHARE * n_particles)
+    counts, few = np.asarray(result.n_distinct), few_for(n_particles)
     matters = np.mean(counts < few) > _RARE or np.any(_ALONE * counts < few)
     return int(np.sum(counts < few) * matters)
 
 
-def check_distinct(result: SmoothingResult, data: Data, n_particles: int) -> None:
+def check_distinct(result: SmoothingResult, bound: Bound, n_particles: int) -> None:
     """Warn if the answer rests on a few particles."""
     if not is_concrete(result) or not (few := n_thin(result, n_particles)):
         return
-    counts = np.asarray(result.n_distinct)
+    counts, data = np.asarray(result.n_distinct), bound.data
     row = int(counts.argmin()) - (len(counts) - len(data))
     place = describe_row(data, row) if row >= 0 else f"{-row} step(s) before these data"
-    remedy = "method='lag', " * (result.method == "genealogy")
+    remedy = remedy_for(bound.form, is_continued=result.first_step > 0)
+    remedy = "method='lag', or " * (result.method == "genealogy") + remedy
     warn(
         f"the smoothed law rests on few different particles at {few} step(s), down to "
         f"{counts.min():.1f} at {place} (see `n_distinct`), so "
-        f"it is too narrow and off centre there. Use {remedy}twisted(model) or more particles"
+        f"it is too narrow and off centre there. Use {remedy}"
     )

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from sqmc_jax._support import checks
@@ -12,17 +13,20 @@ from sqmc_jax._support.overloads import overloadable
 from sqmc_jax.data.series import as_data
 from sqmc_jax.data.steps import with_hints
 from sqmc_jax.filtering.filters import FilterFunction, check_filter, sqmc
+from sqmc_jax.filtering.health import remedy_for
+from sqmc_jax.filtering.impoverishment import first_draws_left
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of, without_proposal
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.filtering.record import Genealogy
 from sqmc_jax.filtering.running import check_state
+from sqmc_jax.forms.conditionally_linear import PART_NAMES
 from sqmc_jax.forms.feynman_kac import Model, lower, with_whole_state
 from sqmc_jax.proposals.automatic import guided, twisted
 from sqmc_jax.proposals.guard import is_lack_of_policy
 from sqmc_jax.results import FilterState
 from sqmc_jax.smoothing.backward import has_density, has_no_choice
-from sqmc_jax.smoothing.history import separate_paths, smooth_history
+from sqmc_jax.smoothing.history import pooled_run, separate_paths, smooth_history
 from sqmc_jax.smoothing.lagged import smooth_by_lag
 from sqmc_jax.smoothing.lags import Choice
 from sqmc_jax.smoothing.result import (
@@ -77,7 +81,35 @@ class _Smoother(NamedTuple):
             return self.without_density()
         method = method or ("marginal" if self.n <= _MAX_MARGINAL else "grouped")
         own = side_key(self.key, Purpose.SMOOTHING)
-        return smooth_history(own, self.bound, run, method, self.n_paths, self.levels)
+        result = smooth_history(own, self.bound, run, method, self.n_paths, self.levels)
+        return self._counted(result, run.state)
+
+    def _counted(self, result: SmoothingResult, state: FilterState) -> SmoothingResult:
+        """Count particles as one if they share a component that rests on the start."""
+        if not checks.is_concrete(result) or result.failed_at >= 0:
+            return result
+        form, data, _ = self.bound
+        left = first_draws_left(
+            Bound(form, with_hints(data, None, form._structure.schedule)), state
+        )
+        return dataclasses.replace(result, n_distinct=jnp.minimum(result.n_distinct, left))
+
+    def _by_window(self, lag: int | None, state: Any) -> tuple[SmoothingResult, Choice]:
+        result, choice = smooth_by_lag(self._run, self.bound, lag, self.levels, state)
+        return self._counted(result, result.state), choice
+
+    def by_lines(self) -> SmoothingResult:
+        """Follow a run's lines of ancestors back or, if those are too few, those of many runs."""
+        result = self.by_history("genealogy")
+        if not checks.is_concrete(result) or not n_thin(result, self.n):
+            return result
+        own = side_key(self.key, Purpose.SMOOTHING)
+        bound = self.bound._replace(form=self.bound.form.replace(report=None))
+        run, distinct = pooled_run(own, bound, self.filter, self.n)
+        pooled = smooth_history(own, self.bound, run, "genealogy", self.n_paths, self.levels)
+        return dataclasses.replace(
+            pooled, log_likelihood=result.log_likelihood, n_distinct=distinct
+        )
 
     def _with_paths(self, result: SmoothingResult) -> SmoothingResult:
         if self.n_paths is None:
@@ -94,7 +126,7 @@ class _Smoother(NamedTuple):
         if self._is_cut_short(result, choice):
             checks.warn(
                 f"later data still had a say at the longest lag that could be had, {result.lag}, "
-                "so the smoothed law is too wide: use twisted(model) or more particles"
+                f"so the smoothed law is too wide: use {remedy_for(self.bound.form)}"
             )
         return self._with_paths(result)
 
@@ -103,13 +135,15 @@ class _Smoother(NamedTuple):
         own, form = self._with(with_whole_state(self.bound.form)), self.bound.form
         if lag is not None and proposal_of(form).looks_ahead:  # it would see beyond the lag
             own = self._with(guided(without_proposal(form)))
-        result, choice = smooth_by_lag(own._run, own.bound, lag, self.levels, state)
+        result, choice = own._by_window(lag, state)
+        if form._structure.linear:  # the whole state is another model's, which has no such names
+            result = dataclasses.replace(result, _labels=PART_NAMES)
         return own._finished(result, choice) if lag is None else own._with_paths(result)
 
     def without_density(self) -> SmoothingResult:
         """Smooth with a lag and, if no lag will do, twist the model too."""
         with checks.hold_warnings() as held:  # they are of no concern if this run is set aside
-            result, choice = smooth_by_lag(self._run, self.bound, None, self.levels, None)
+            result, choice = self._by_window(None, None)
         will_do = not checks.is_concrete(choice) or (choice.is_good and not n_thin(result, self.n))
         if not will_do and result.failed_at < 0 and (form := self._twisted()) is not None:
             return self._with(form).without_density()
@@ -197,13 +231,15 @@ def smooth(
     if lag is not None or state is not None or method == "lag":
         _check_lagged(method, lag, state, n_paths)
         result = smoother.by_lag(lag and int(lag), state)
-    elif method == "genealogy" or (method is None and bound.form._structure.linear):
-        result = smoother.by_history("genealogy")
+    elif method == "genealogy":
+        result = smoother.by_history(method)
+    elif method is None and bound.form._structure.linear:
+        result = smoother.by_lines()
     elif has_density_on(bound):
         result = smoother.by_history(method)
     elif method is None:
         result = smoother.without_density()
     else:
         raise ValueError(f"method={method!r} needs a transition density; use method='lag'")
-    check_distinct(result, bound.data, n)
+    check_distinct(result, bound, n)
     return result
