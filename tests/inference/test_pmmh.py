@@ -1,3 +1,4 @@
+import dataclasses
 import pickle
 
 import arviz
@@ -161,3 +162,35 @@ def test_the_chosen_n_is_the_smallest_and_blocks_lower_it():
     assert blocked.variances[n // 2] < plain.variances[n // 2] / 10
     fresh = runs(lambda key: sq.log_likelihood(key, model, y, n), 200, seed=1).var()
     assert abs(np.log(fresh / plain.variances[n])) < 4 * np.sqrt(2 / 200 + 2 / 128)
+
+
+def regression(size):
+    """Its posterior is normal, with strongly correlated coefficients."""
+    rng = np.random.default_rng(0)
+    x = 0.6 * rng.normal(size=(30, size)) + 0.8 * rng.normal(size=(30, 1))
+    model = sq.StateSpaceModel(
+        params={"b": np.zeros(size)},
+        initial=lambda p, step: 0.0,
+        transition=lambda p, x, step: x,
+        observation=lambda p, x, step: dist.Normal(step.inputs @ p["b"]),
+    )
+    exact = np.linalg.inv(x.T @ x + np.eye(size) / 100)
+    return model, sq.Data(rng.normal(size=30), x), {"b": dist.Normal(np.zeros(size), 10.0)}, exact
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*cannot be trusted")
+def test_warm_up_keeps_the_curvature_of_a_fit_and_outgrows_a_wrong_one(tmp_path):
+    def spread(size, factor, **options):
+        """Give the ratio of the longest to the shortest step, in units of the posterior."""
+        model, data, prior, exact = regression(size)
+        fitted = sq.fit(KEY, model, data, 2, prior=prior, progress=False)
+        stretch = np.r_[factor, np.ones(size - 1)]
+        fitted = dataclasses.replace(fitted, covariance=exact * np.outer(stretch, stretch))
+        options |= {"prior": prior, "starts": fitted, "n_samples": 1, "progress": False}
+        factors = sq.pmmh(KEY, model, data, 2, **options).state.current.proposal
+        return np.linalg.cond(np.linalg.solve(np.linalg.cholesky(exact), factors)).max()
+
+    kept = spread(10, 1.0, checkpoint=tmp_path / "run")
+    assert kept < 2 and spread(10, 1.0, checkpoint=tmp_path / "run") == kept
+    assert spread(2, 0.1) < 2

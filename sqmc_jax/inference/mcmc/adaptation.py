@@ -5,18 +5,26 @@ cannot aim at a fixed acceptance rate, because a noisy likelihood rejects even a
 and the size would shrink for ever. So every fifth warm-up step is one of zero, and the size
 aims at a fixed share of the rate that those achieve. The best share barely depends on the
 noise (Sherlock, Thiery, Roberts and Rosenthal, 2015).
+
+Every so often the chains share their covariances. One that was known before, from a fit, counts
+as so many effective draws beside theirs.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 _PERIOD = 5
 _SHARE = 0.35
 _TAIL = 5  # the degrees of freedom of an independence proposal
+SHARING_PERIOD = 25  # steps
+_KNOWN_DRAWS = 8  # for each dimension
+_DRAWS_PER_STEP = 0.15  # effective ones, over the dimension, that count once the early ones fade
 
 
 class Independence(NamedTuple):
@@ -27,21 +35,40 @@ class Independence(NamedTuple):
     log_ratio: Array
 
 
+class Known(NamedTuple):
+    """A covariance from before the warm-up, and its share of the proposal's."""
+
+    covariance: Array
+    share: Array
+
+
 class Adaptation(NamedTuple):
     """What warm-up has learnt."""
 
     mean: Array
     covariance: Array
     log_size: Array
+    known: Known | None = None
 
     @classmethod
     def start(cls, position: Array) -> "Adaptation":
         sd = 0.05 * jnp.where(jnp.abs(position) > 20, jnp.abs(position), 1)
         return cls(position, jnp.diag(sd**2), jnp.zeros(()))
 
+    def knowing(self, covariance: Array) -> "Adaptation":
+        """Start from a covariance that is known."""
+        return self._replace(covariance=covariance, known=Known(covariance, jnp.ones(())))
+
+    @property
+    def shape(self) -> Array:
+        """The best guess of the posterior's covariance."""
+        if self.known is None:
+            return self.covariance
+        return self.covariance + self.known.share * (self.known.covariance - self.covariance)
+
     def proposal(self) -> Array:
         """Give the Cholesky factor of the proposal's covariance."""
-        covariance = self.covariance + 1e-4 * jnp.diag(jnp.diag(self.covariance))
+        covariance = self.shape + 1e-4 * jnp.diag(jnp.diag(self.shape))
         size = 2.38 / len(self.mean) ** 0.5 * jnp.exp(self.log_size)
         return size * jnp.linalg.cholesky(covariance)
 
@@ -57,11 +84,11 @@ class Adaptation(NamedTuple):
         push = jnp.where(is_probe(iteration), -_SHARE * (_PERIOD - 1), 1) * probability
         # A step that is far too long is never accepted, but then the covariance shrinks.
         log_size = jnp.clip(self.log_size + 2 * push / (iteration + 10) ** 0.6, -5, 2)
-        return Adaptation(self.mean + rate * offset, covariance, log_size)
+        return Adaptation(self.mean + rate * offset, covariance, log_size, self.known)
 
     def independence(self, key: Array, position: Array, taken: Array) -> Independence:
         """Propose from a Student law with the learnt centre and shape."""
-        factor, size = jnp.linalg.cholesky(self.covariance), len(position)
+        factor, size = jnp.linalg.cholesky(self.shape), len(position)
         normals = jax.random.normal(key, (size + _TAIL,))
         new = normals[:size] / jnp.sqrt(jnp.mean(normals[size:] ** 2))
         old = solve_triangular(factor, position - self.mean, lower=True)
@@ -73,7 +100,30 @@ class Adaptation(NamedTuple):
         mean = self.mean.mean(axis=0)
         offsets = self.mean - mean
         covariance = self.covariance.mean(axis=0) + offsets.T @ offsets / len(offsets)
-        return Adaptation(0 * self.mean + mean, 0 * self.covariance + covariance, self.log_size)
+        return self._replace(mean=0 * self.mean + mean, covariance=0 * self.covariance + covariance)
+
+    def shared(self) -> "Adaptation":
+        """Give them just the mean of their covariances, as they may not have met yet."""
+        covariance: Any = np.broadcast_to(self.covariance.mean(axis=0), self.covariance.shape)
+        return self._replace(covariance=covariance)
+
+    def after(self, n_steps: int) -> "Adaptation":
+        """Weigh what a batch of chains has learnt in so many steps against what was known."""
+        if self.known is None:
+            return self
+        size = self.mean.shape[-1]
+        learnt = _DRAWS_PER_STEP * len(self.mean) * (n_steps - n_steps % SHARING_PERIOD) / size
+        share: Any = np.full_like(self.known.share, 1 / (1 + learnt / (_KNOWN_DRAWS * size)))
+        return self._replace(known=self.known._replace(share=share))
+
+
+def for_each(function: Callable[..., Any], adaptation: Any, *others: Any) -> Any:
+    """Apply a function to each `Adaptation` that a kernel's own holds."""
+
+    def apply(own: Any, *rest: Any) -> Any:
+        return function(own, *rest) if isinstance(own, Adaptation) else own
+
+    return jax.tree.map(apply, adaptation, *others, is_leaf=lambda x: isinstance(x, Adaptation))
 
 
 def is_probe(iteration: Array) -> Array:

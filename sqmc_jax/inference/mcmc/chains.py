@@ -14,7 +14,7 @@ from sqmc_jax._support.devices import shard
 from sqmc_jax.filtering.health import remedy_for
 from sqmc_jax.filtering.lanes import in_lanes
 from sqmc_jax.filtering.randomness import as_threefry
-from sqmc_jax.inference.mcmc.adaptation import Adaptation, is_probe
+from sqmc_jax.inference.mcmc.adaptation import SHARING_PERIOD, Adaptation, for_each, is_probe
 from sqmc_jax.inference.mcmc.kernel import PMMHKernel, PMMHState
 from sqmc_jax.inference.target.likelihood import ToEnd
 from sqmc_jax.inference.target.parameters import Space
@@ -66,7 +66,7 @@ def begin(kernel: PMMHKernel, key: Array, position: Array) -> tuple[Any, Any, An
 @singledispatch
 def informed(kernel: PMMHKernel, covariance: Any, adaptation: Any) -> tuple[Any, Any]:
     """Give an adaptation that knows the posterior's covariance, and its proposal."""
-    adaptation = adaptation._replace(covariance=jnp.asarray(covariance, float))
+    adaptation = adaptation.knowing(jnp.asarray(covariance, float))
     return adaptation, adaptation.proposal()
 
 
@@ -254,6 +254,12 @@ class Stepper:
     def advance(self, chains: Chains, most: int) -> tuple[Chains, Any, int]:
         """Take at most so many steps; give the chains, their draws and the count."""
         done, count = int(chains.iteration[0]), min(most, self._size)
+        if done < chains.n_warmup[0]:
+            count = min(count, SHARING_PERIOD - done % SHARING_PERIOD)
+            if done % SHARING_PERIOD == 0:
+                chains = chains._replace(adaptation=for_each(Adaptation.shared, chains.adaptation))
+        learnt = partial(Adaptation.after, n_steps=min(done, max(int(chains.n_warmup[0]) - 1, 0)))
+        chains = chains._replace(adaptation=for_each(learnt, chains.adaptation))
         if self._given._likelihood.looks_ahead:
             refits = [int(share * chains.n_warmup[0]) for share in _REFITS]
             if done in refits and done:

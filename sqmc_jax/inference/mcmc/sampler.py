@@ -23,6 +23,7 @@ from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.filtering.randomness import step_seeds
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.fitting.result import FitResult
+from sqmc_jax.inference.mcmc.adaptation import for_each
 from sqmc_jax.inference.mcmc.chains import Chains, Stepper, blank_draws, centre, informed
 from sqmc_jax.inference.mcmc.kernel import pmmh_kernel
 from sqmc_jax.inference.mcmc.result import PMMHResult, faults_of
@@ -132,6 +133,9 @@ def pmmh(
     identity: Any = {name: str(value) for name, value in sizes.items()} | {"state": digest(origin)}
     if state is None:
         identity |= {"n_warmup": str(n_warmup), "starts": np.ravel(positions).tolist()}
+        identity["starts (the errors of a fit)"] = (
+            [] if covariance is None else np.log(np.diag(covariance)).tolist()
+        )
     file = open_checkpoint(checkpoint, "pmmh", key, likelihood, kernel._space, **identity)
     if state is None:
         unfitted = likelihood.looks_ahead and likelihood.model.policy is None
@@ -164,16 +168,25 @@ def _run(
     def made_by(state: Chains) -> Any:
         return jax.tree.map(lambda x: x[:, : max(int(state.iteration[0]) - first_kept, 0)], draws)
 
+    def learnt(state: Chains) -> Chains:
+        """What was known before comes from the call, so a file need not hold it."""
+        adaptation = for_each(lambda x: x._replace(known=None), state.adaptation)
+        return state._replace(adaptation=adaptation, anchor=None)
+
     def parts_of(state: Chains) -> Any:
         return {
-            "chains": state._replace(anchor=None),
+            "chains": learnt(state),
             "anchor": state.anchor,
             "draws": made_by(state),
         }
 
     if file is not None and file.saved:
-        state = file.restored("chains", state._replace(anchor=None))
-        state = state._replace(anchor=next(iter(file.saved["anchor"]), None))
+        saved, anchor = (
+            file.restored("chains", learnt(state)),
+            next(iter(file.saved["anchor"]), None),
+        )
+        both = for_each(lambda a, b: a._replace(known=b.known), saved.adaptation, state.adaptation)
+        state = saved._replace(adaptation=both, anchor=anchor)
         enter(file.saved["draws"], 0, file.saved["draws"][0].shape[1])
 
     def chunks(state: Chains) -> Iterator[tuple[Chains, int, None]]:

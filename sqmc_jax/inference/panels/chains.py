@@ -71,7 +71,7 @@ def _begin(kernel: PanelKernel, key: Array, position: Array) -> tuple[Any, Any, 
 @informed.register
 def _informed(kernel: PanelKernel, covariance: Any, adaptation: Any) -> tuple[Any, Any]:
     def knowing(own: Adaptation, root: Array) -> Adaptation:
-        return own._replace(covariance=matmul(root, root.T))
+        return own.knowing(matmul(root, root.T))
 
     root = jnp.asarray(np.linalg.cholesky(covariance), float)
     moves = _each(knowing, adaptation.moves, jax.vmap(partial(_seen_by_moves, kernel), 1, -1)(root))

@@ -123,7 +123,7 @@ class Filters:
     def start(self, positions: np.ndarray, params: Any, seeds: np.ndarray) -> PMMHState:
         """Filter the first step, as a move of no length from an estimate of zero."""
         blank, size = self.blank(positions, params, seeds), positions.shape[1]
-        shape = Adaptation._make([np.zeros(size), np.eye(size), np.zeros(())])
+        shape = Adaptation._make([np.zeros(size), np.eye(size), np.zeros(()), None])
         return self.move(blank, seeds, 1, 1.0, shape, np.zeros((size, size)), False)[0]
 
     def move(

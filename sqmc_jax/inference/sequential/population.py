@@ -190,7 +190,7 @@ class Sampler:
         mean = np.average(positions, axis=0, weights=weights[weights > 0])
         covariance = np.atleast_2d(np.cov(positions.T, aweights=weights[weights > 0], ddof=0))
         covariance += np.diag(1e-4 * np.diag(covariance) + (1e-6 * mean) ** 2 + 1e-30)
-        shape = Adaptation._make([mean, covariance, np.zeros(())])
+        shape = Adaptation._make([mean, covariance, np.zeros(()), None])
         walk = 2.38 / np.sqrt(len(mean)) * np.linalg.cholesky(covariance)
         index = systematic(weights, self._random(generation, 0).random())
         members, rates, noisy = jax.tree.map(lambda x: x[index], now.members), list[float](), False
