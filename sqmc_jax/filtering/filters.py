@@ -174,6 +174,16 @@ def points_behind(
     return spelt[0].points if spelt else sobol_points
 
 
+def spelling_of(function: FilterFunction, model: Model, data: Any, n: int) -> str:
+    """Give the options that a function would filter with, in words that never change."""
+    if not (spelt := _spelt_by(function, model, data, n)):
+        return "the user's own"
+    own, is_quasi = spelt[0], spelt[0].points is sobol_points
+    return (
+        f"{'sqmc' if is_quasi else 'smc'}, {own.n_particles}, {dataclasses.astuple(own.resampler)}"
+    )
+
+
 def log_likelihood(
     key: Array, model: Model, data: Any, n_particles: int, *, filter: FilterFunction = sqmc
 ) -> Array:

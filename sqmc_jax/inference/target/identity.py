@@ -4,6 +4,7 @@ Functions cannot be compared between processes, so a model and a prior are known
 """
 
 import hashlib
+import math
 import re
 from typing import Any
 
@@ -15,14 +16,17 @@ from jax import Array, lax
 from sqmc_jax._support.checkpoint import Checkpoint
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax.data.steps import Step, step_at
+from sqmc_jax.filtering.filters import spelling_of
 from sqmc_jax.filtering.preflight import Bound
-from sqmc_jax.filtering.proposal import proposal_of
+from sqmc_jax.filtering.proposal import Proposal, proposal_of
 from sqmc_jax.forms.feynman_kac import lower
+from sqmc_jax.forms.params import named_params
 from sqmc_jax.inference.target.likelihood import Likelihood
 from sqmc_jax.inference.target.parameters import Space
 
 _N_STEPS = 16  # at which the model is tried
 _UNIFORMS, _POSITIONS = (0.3, 0.8), (-0.7, 0.4)
+_N_MOVES, _MOST_MOVED = 5, 64
 
 
 def digest(tree: Any) -> str:
@@ -62,6 +66,46 @@ def _landmarks(space: Space) -> Array:
     return jax.vmap(at)(jnp.array(_POSITIONS))
 
 
+def _scattered(*shape: int) -> Array:
+    """Give uniforms that differ from each other, and are the same in every release."""
+    places = np.arange(1, math.prod(shape) + 1).reshape(shape)
+    return jnp.asarray(0.05 + 0.9 * (places * (5**0.5 - 1) / 2 % 1), float)
+
+
+@compiled()
+def _at_every_step(bound: Bound) -> Array:
+    """Move and weigh a particle that has spread for a while, with no two components alike."""
+    model: Any
+    model, steps, *_ = bound.prepare()
+    p, first, u = model.params, step_at(steps, 0), _scattered(_N_MOVES, model.transition_dim)
+    x = model.initial(p, _scattered(model.initial_dim), first)
+    at_first, rows = model.initial_log_potential(p, x, first), np.arange(1, _N_MOVES + 1)
+    early = step_at(steps, jnp.minimum(rows, len(steps.t) - 1))
+    x = lax.scan(lambda x, at: (model.transition(p, x, *at), None), x, (u, early))[0]
+
+    def at(step: Step) -> Array:
+        moved = model.transition(p, x, u[step.t % _N_MOVES], step)
+        sizes = (jnp.sum(jnp.abs(v * _scattered(*v.shape))) for v in jax.tree.leaves(moved))
+        return jnp.stack([*sizes, model.log_potential(p, x, moved, step)])
+
+    return jnp.append(at_first, lax.map(at, steps))
+
+
+@compiled(0)
+def _off_the_start(space: Space, start: Any) -> tuple[Any, Array]:
+    """Give parameters near the model's, and the log-prior as each coordinate moves in turn."""
+    position = space.position(start)
+    position = jnp.where(jnp.isfinite(position), position, 0)
+    position += 0.2 * (_scattered(space.size) - 0.3)
+    moves = (
+        jnp.arange(min(space.size, _MOST_MOVED))[:, None] == jnp.arange(space.size) % _MOST_MOVED
+    )
+    terms = jax.vmap(space.log_prior)(position + jnp.concatenate([moves, -2 * moves]))
+    return space.values(position), jnp.append(
+        terms - space.log_prior(position), space.log_prior(position)
+    )
+
+
 def open_checkpoint(
     path: Any, kind: str, key: Array, likelihood: Likelihood, space: Space, **options: Any
 ) -> Checkpoint | None:
@@ -72,6 +116,11 @@ def open_checkpoint(
     behaviour = _behaviour(Bound(form, likelihood.specimen.data))
     settings = sorted(getattr(filter, "keywords", {}).items())
     name = getattr(getattr(filter, "func", filter), "__name__", type(filter).__name__)
+    nearby, priors = _off_the_start(space, space.arrays(named_params(likelihood.model)))
+    moved = likelihood.replace(model=likelihood.at(nearby)).specimen
+    terms = _at_every_step(Bound(lower(moved.model), moved.data))
+    spelt = spelling_of(filter, form, moved.data, likelihood.n_particles)
+    # A file is held to the entries that it has, so these must stay as they are.
     identity = {
         "key": digest(jax.random.key_data(key)),
         "data": digest(likelihood.marks),
@@ -83,5 +132,8 @@ def open_checkpoint(
         "names of parameters": " ".join(space.shapes),
         "prior or bounds": np.ravel(_landmarks(space)).tolist(),
         "precision (jax_enable_x64)": str(behaviour.dtype),
+        "model (at some step, or with other params)": terms.tolist(),
+        "prior (of some parameter)": priors.tolist(),
+        "filter or proposal": f"{spelt}, steered: {proposal_of(form) != Proposal()}",
     }
     return Checkpoint(path, kind, identity | options)
