@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import os
 import shutil
 import warnings
 from functools import partial
@@ -205,3 +206,74 @@ def freeze():
     for kind in CALLS:
         with pytest.raises(Kill):
             watched(kind, watched(kind)[1] // 2, checkpoint=FROZEN / f"{kind}.npz")
+
+
+def reading(mean):
+    return MODEL.replace(observation=lambda p, x, step: dist.Normal(x + mean(p, step)))
+
+
+def test_a_file_is_refused_for_any_difference_that_the_answer_depends_on(tmp_path):
+    wide, narrow, y = dist.Normal(0.0, 1.0), dist.Normal(1.0, 0.5), np.resize(Y, 40)
+    params = {"a": 0.5, "b": 0.5, "sd": 0.3}
+    usual = {
+        "model": reading(lambda p, step: p["a"]).replace(params=params),
+        "prior": {"a": wide, "b": narrow},
+        "filter": lambda *args, **options: sq.smc(*args, **options),
+    }
+    others = [
+        {"prior": {"a": narrow, "b": wide}},
+        {"model": reading(lambda p, step: p["b"]).replace(params=params)},
+        {"model": reading(lambda p, step: p["a"] + (step.t == 1)).replace(params=params)},
+        {"filter": lambda *args, **options: sq.sqmc(*args, **options)},
+    ]
+    call("pmmh", y=y, checkpoint=tmp_path / "run", **usual)
+    for other in others:
+        with pytest.raises(ValueError, match=f"other {next(iter(other))}"):
+            call("pmmh", y=y, checkpoint=tmp_path / "run", **usual | other)
+
+
+def keep(file, *values):
+    for value in values:
+        file.keep(lambda value=value: {"done": np.array(value)})
+    file.flush()
+
+
+def opened(path, key="0"):
+    return checkpoint.Checkpoint(path, "work", {"key": key})
+
+
+def test_a_second_writer_never_sets_the_first_one_back(tmp_path):
+    first, second = opened(tmp_path / "run"), opened(tmp_path / "run")
+    keep(first, 1, 2, 3)
+    keep(second, 1)
+    assert opened(tmp_path / "run").saved == {"done": [3]}
+    (tmp_path / "run").unlink()
+    keep(opened(tmp_path / "run", key="1"), 7)
+    with pytest.warns(RuntimeWarning, match="another call has taken"):
+        keep(first, 4)
+    kept, moved = sorted(tmp_path.iterdir())
+    assert (opened(kept, "1").saved, opened(moved).saved) == ({"done": [7]}, {"done": [4]})
+
+
+@pytest.mark.parametrize("n_refusals", [1, 4])
+def test_a_disk_that_refuses_for_a_while_ends_no_work(n_refusals, tmp_path, monkeypatch):
+    def replace(*paths, usual=os.replace):
+        if next(calls) < n_refusals:
+            raise PermissionError(13, "Access is denied")
+        usual(*paths)
+
+    file, calls = opened(tmp_path / "run"), itertools.count()
+    monkeypatch.setattr(os, "replace", replace)
+    with warnings.catch_warnings(record=True, action="always") as told:
+        keep(file, 1)
+    assert len(told) == (n_refusals > 1) and os.listdir(tmp_path) == ["run"]
+    assert opened(tmp_path / "run").saved == {"done": [1]}
+
+
+def test_a_fit_with_no_gradient_goes_on_from_its_file(tmp_path):
+    model = MODEL.replace(
+        transition=lambda p, x, step: dist.FromUniforms(lambda u: 1.0 * (u[0] < p["mean"] / 9), 1)
+    )
+    options = {"method": "auto", "n_steps": 3, "assess": False, "checkpoint": tmp_path / "run"}
+    first, again = (call("fit", model=model, **options) for _ in range(2))
+    assert first.method == "iterated" and first.params == again.params

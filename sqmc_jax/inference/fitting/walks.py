@@ -12,7 +12,7 @@ import optax
 from jax import Array, lax
 
 from sqmc_jax._support.checkpoint import Journal
-from sqmc_jax._support.compiling import compiled, static
+from sqmc_jax._support.compiling import compiled, own_settings, static
 from sqmc_jax._support.devices import shard, sharing
 from sqmc_jax.filtering.lanes import in_lanes
 from sqmc_jax.inference.fitting.problem import Problem
@@ -170,6 +170,8 @@ def walk(
     """Take the steps in chunks of at most `size` on the devices, and report each."""
     walk, devices = _Walk(problem, walker, jax.random.key_impl(key)), sharing(devices, len(starts))
     states, seeds = _init(walk, starts), np.asarray(_seeds(key, len(starts), n_steps))
+    if journal.is_reading:  # if it has no gradient, the saved steps are another walker's
+        jax.eval_shape(own_settings(walk.step), states, seeds[:, 0], np.zeros(()))
     size = min(size, _MAX_CHUNK)
     blank = np.zeros((len(starts), size, starts.shape[1]))
     empty = Course(blank, blank[..., 0], blank[..., 0] > 0)
