@@ -7,6 +7,7 @@ are done, so that of two writers the one that is further on prevails.
 """
 
 import contextlib
+import glob
 import json
 import math
 import os
@@ -68,6 +69,9 @@ class Checkpoint:
         if self._path.is_dir() or not self._path.parent.is_dir():
             raise ValueError(f"checkpoint must be a file in a folder that exists, got {path}")
         self.saved: dict[str, list[np.ndarray]] = {}
+        for draft in self._path.parent.glob(f".{glob.escape(self._path.name)}.*partial"):
+            with contextlib.suppress(OSError):  # a kill left it, or its writer will try again
+                draft.unlink()
         if self._exists():
             self.saved = _patiently(self._read)
         else:  # so that a path that cannot be written to is found before any work
