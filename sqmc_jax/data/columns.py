@@ -51,7 +51,7 @@ def with_columns(clock: Clock, data: Data) -> Clock:
     """Give the clock after a first stretch, remembering the columns that it had."""
     if clock.origin is None:
         return clock
-    columns, widths = (tuple(x.items()) for x in (_columns_of(data), _widths(data)))
+    columns, widths = tuple(_columns_of(data).items()), tuple(_widths(data).items())
     return clock._replace(origin=dataclasses.replace(clock.origin, columns=columns, widths=widths))
 
 

@@ -82,7 +82,7 @@ def read_dates(name: str, value: Any) -> Dates | None:
         value = value.to_series()
     if getattr(getattr(value, "dtype", None), "time_zone", None):  # Polars would drop the zone
         clocks = (x.dt.replace_time_zone(None) for x in (value.dt.convert_time_zone("UTC"), value))
-        zone = zoneinfo.ZoneInfo(value.dtype.time_zone)
+        zone: Any = zoneinfo.ZoneInfo(value.dtype.time_zone)
         return Dates._make([*(_as_dates(name, x.to_numpy()) for x in clocks), True, False, zone])
     array = np.array(value, object) if isinstance(value, datetime.date) else unwrap(name, value)
     if array.dtype.kind not in "OUT":

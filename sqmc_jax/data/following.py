@@ -22,6 +22,7 @@ from sqmc_jax.data.frames import index_of
 from sqmc_jax.data.labels import is_dated, is_default, is_years, periods_of
 from sqmc_jax.data.padding import picked
 from sqmc_jax.data.series import Data
+from sqmc_jax.data.steps import scale_of
 from sqmc_jax.data.times import Scale
 
 _KEPT = 32  # labels
@@ -189,8 +190,8 @@ def following(data: Data, clock: Clock) -> Data:
     if data._ends is not None or not is_concrete(data) or (last := _last_labels(clock)) is None:
         return data
     given = data._notes.labels if data._index is None else data._index
-    own, scale = None if given is None else _as_index(given), clock.origin and clock.origin.scale
-    is_timed = scale is not None and _are_its_times(last, clock, scale)
+    own, scale = None if given is None else _as_index(given), scale_of(data, clock)
+    is_timed = _are_its_times(last, clock, scale)
     if _kind(own) is not None and _kind(own) == _kind(last):
         data, own = _rows_after(data, own, last)
         if own is not None and not is_timed:
@@ -199,5 +200,5 @@ def following(data: Data, clock: Clock) -> Data:
         own = _next_labels(last, len(data))
     data = copy.copy(data)
     data._index, data._notes = own, data._notes._replace(labels=None)
-    can_time = scale and is_timed and _kind(own) == _kind(last) and own.is_monotonic_increasing
-    return _on_dates(data, own, scale) if scale and can_time else data
+    can_time = is_timed and _kind(own) == _kind(last) and own.is_monotonic_increasing
+    return _on_dates(data, own, scale) if can_time else data

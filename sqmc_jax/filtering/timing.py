@@ -137,7 +137,9 @@ def _check_start(model: FeynmanKac, data: Data) -> None:
 def _check_tied(schedule: Schedule, data: Data) -> None:
     """Speak of a series of totals whose components are missing on their own."""
     for name in schedule.tied if data.y is not None and is_concrete(data.y) else ():
-        seen = ~np.isnan(np.reshape(data.y, (len(data), -1))[:, places_of(data._columns, name)])
+        seen = ~np.isnan(
+            np.asarray(data.y).reshape(len(data), -1)[:, places_of(data._columns, name)]
+        )
         # It matters only if the component is seen again.
         later = np.cumsum(seen[::-1], axis=0)[::-1] > 0
         for row in np.flatnonzero(seen.any(axis=1) & (~seen & later).any(axis=1))[:1]:
