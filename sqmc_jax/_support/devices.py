@@ -2,7 +2,6 @@
 
 import contextlib
 import contextvars
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
@@ -16,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from sqmc_jax._support.checks import check_count
 from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.cores import usable_cores
 
 _AXIS = "batch"
 _HOST_BUDGET = 2**30  # bytes, for a device that does not tell its memory
@@ -60,8 +60,7 @@ def workers(devices: Sequence[Any] | None) -> tuple[Any, ...]:
     chosen = check_devices(devices)
     if devices is not None or len(chosen) > 1 or chosen[0].platform != "cpu":
         return chosen
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return chosen * min(cores or 1, _MOST_THREADS)
+    return chosen * min(usable_cores(), _MOST_THREADS)
 
 
 def sharing(devices: tuple[Any, ...], count: int) -> tuple[Any, ...]:
@@ -157,4 +156,8 @@ def shard(
 
         return jax.tree.map(place_leaf, tree)
 
-    return lambda shared, batch: fetch(run(function, place(shared, whole), place(batch, part)))
+    def call(shared: Any, batch: Any) -> Any:
+        with jax.set_mesh(None):  # the user may have set another
+            return fetch(run(function, place(shared, whole), place(batch, part)))
+
+    return call

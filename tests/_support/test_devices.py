@@ -8,11 +8,13 @@ import pytest
 
 import sqmc_jax as sq
 from sqmc_jax import dist
+from sqmc_jax._support import cores
 from sqmc_jax._support.devices import device_in_use, shard, workers
 from tests.helpers import AR1, KEY, Y
 
 
 def test_a_lone_cpu_device_is_used_once_for_each_core_unless_the_user_chooses(monkeypatch):
+    monkeypatch.setattr(cores, "_own_groups", lambda: [cores.Path("none")])
     both = tuple(jax.devices())
     assert workers(None) == both
     monkeypatch.setattr(jax, "devices", lambda *_: both[:1])
@@ -54,3 +56,42 @@ def test_a_batch_is_traced_for_its_own_devices():
     seen, last = [], jax.devices()[-1]
     shard(lambda _, rows: seen.append(device_in_use()) or rows, (last,))(None, np.zeros(2))
     assert seen == [last] and device_in_use() == jax.devices()[0] != last
+
+
+@pytest.mark.parametrize(
+    ("files", "wanted"),
+    [
+        ({"cpu.max": "max 100000"}, 6),
+        ({"cpu.max": "150000 100000"}, 2),
+        ({"pod/cpu.max": "50000 100000", "pod/job/cpu.max": "max 100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "300000", "cpu/cpu.cfs_period_us": "100000"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 6),
+    ],
+)
+def test_a_containers_quota_limits_the_cores(files, wanted, tmp_path, monkeypatch):
+    for name, text in (files | {"membership": "0::/pod/job"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(cores, "_GROUPS", tmp_path)
+    monkeypatch.setattr(cores, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(6)), raising=False)
+    assert cores.usable_cores() == wanted
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot be trusted")
+def test_a_users_own_mesh_changes_nothing():
+    options = {"prior": {"phi": dist.Uniform(-1.0, 1.0)}, "progress": False}
+
+    def results():
+        return (
+            sq.replicate(jax.random.key(0), jax.random.normal, 4, progress=False),
+            sq.log_likelihood(KEY, AR1, sq.Panel({"a": Y, "b": Y}), 8),
+            sq.pmmh(KEY, AR1, Y, 8, n_samples=20, n_warmup=10, **options).samples,
+            sq.smc2(KEY, AR1, Y, 8, n_samples=32, **options).samples,
+            sq.fit(KEY, AR1, Y, 8, n_steps=2, assess=False, **options).params,
+        )
+
+    with jax.set_mesh(jax.make_mesh((2,), ("x",))):
+        found = jax.device_get(results())
+    for x, y in zip(*map(jax.tree.leaves, (found, results())), strict=True):
+        np.testing.assert_allclose(x, y, rtol=1e-4)
