@@ -20,6 +20,7 @@ from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled, static
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax._support.overloads import overloadable
+from sqmc_jax._support.printing import outline
 from sqmc_jax._support.weighted import average
 from sqmc_jax._tracing.overflow import without_overflow
 from sqmc_jax.data.clock import Origin
@@ -52,7 +53,7 @@ _FIELDS = "predicted", "pit", "standardized"
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Residuals:
     """By step, shaped like the observations, or by name for a dict of laws.
 
@@ -81,6 +82,9 @@ class Residuals:
         names = observation_names(own if order_for("y", given, own) else given, self.pit)
         columns = side_by_side(parts, names)
         return to_frame(columns, data, None)
+
+    def __repr__(self) -> str:
+        return outline(self)
 
 
 def _by_component(law: Any) -> Any:

@@ -17,6 +17,7 @@ from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import compensated_sum, matmul, prepend, vary_like
 from sqmc_jax._support.overloads import overloadable
+from sqmc_jax._support.printing import outline
 from sqmc_jax._tracing.derivatives import with_safe_derivatives
 from sqmc_jax.data.frames import moment_columns, to_frame
 from sqmc_jax.data.series import Data, describe_row
@@ -50,6 +51,9 @@ class KalmanResult(NamedTuple):
     def to_frame(self, data: Any = None) -> Any:
         """Give a DataFrame with a row for each step, as `FilterResult.to_frame` does."""
         return to_frame(moment_columns(self.mean, self.variance), data, self.log_likelihood)
+
+    def __repr__(self) -> str:
+        return outline(self)
 
 
 def _filter_step(

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from sqmc_jax._support.compiling import standard_promotion, static
 from sqmc_jax._support.numerics import compensated_sum
+from sqmc_jax._support.printing import outline
 from sqmc_jax._support.weighted import weighted_quantiles
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.frames import components, joined, labelled, moment_columns, to_frame
@@ -37,7 +38,7 @@ class Ledger(NamedTuple):
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class FilterState:
     """The particles after the last step. Pass it as `state` to continue the run.
 
@@ -63,9 +64,12 @@ class FilterState:
     def weights(self) -> Array:
         return jnp.exp(self.log_weights)
 
+    def __repr__(self) -> str:
+        return outline(self)
+
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class History:
     """The particles of every step.
 
@@ -84,9 +88,12 @@ class History:
         """Give the weighted quantiles of each component at each step, as (T, len(probs), ...)."""
         return weighted_quantiles(self.particles, self.log_weights, probs)
 
+    def __repr__(self) -> str:
+        return outline(self)
+
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class FilterResult:
     """The outcome of a run. Fields by step have time on their first axis.
 
@@ -133,3 +140,6 @@ class FilterResult:
         others = {"summary": self.summary, "log_increment": self.log_increments, "ess": self.ess}
         columns = joined(columns.items(), components(others, 1).items())
         return to_frame(columns, data, self.log_likelihood)
+
+    def __repr__(self) -> str:
+        return outline(self)

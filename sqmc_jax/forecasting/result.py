@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import check_levels
 from sqmc_jax._support.compiling import Aside, static
+from sqmc_jax._support.printing import outline
 from sqmc_jax._support.weighted import weighted_quantiles
 from sqmc_jax.data.frames import (
     index_of,
@@ -24,7 +25,7 @@ from sqmc_jax.data.series import as_data
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Forecast:
     """Paths ahead and their moments, with the steps on the first axis.
 
@@ -73,3 +74,6 @@ class Forecast:
         if own is None or (data is not None and index_of(as_data(data)) is not None):
             return to_frame(columns, data, self.log_weights[..., 0, 0])
         return to_frame(columns, None, self.log_weights[..., 0, 0]).set_axis(own)
+
+    def __repr__(self) -> str:
+        return outline(self)

@@ -19,6 +19,7 @@ from scipy.optimize import brentq
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import remembered, standard_promotion
 from sqmc_jax._support.numerics import is_float, matmul
+from sqmc_jax._support.printing import outline
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.composite import as_sampler, log_density
@@ -42,7 +43,7 @@ class Schedule(NamedTuple):
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class TemperingResult:
     """A weighted sample from the posterior.
 
@@ -61,6 +62,9 @@ class TemperingResult:
     variance: Any
     log_evidence: Array
     schedule: Schedule
+
+    def __repr__(self) -> str:
+        return outline(self)
 
 
 class _Walker(NamedTuple):

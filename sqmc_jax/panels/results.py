@@ -13,6 +13,7 @@ from jax import Array
 from sqmc_jax._support.checks import import_extra, is_concrete
 from sqmc_jax._support.compiling import static
 from sqmc_jax._support.numerics import compensated_sum
+from sqmc_jax._support.printing import outline
 from sqmc_jax.data.by_unit import Names, listed
 from sqmc_jax.data.frames import components, joined, observation_names, to_frame
 from sqmc_jax.data.panel import Panel
@@ -98,7 +99,7 @@ def long_table(units: Mapping[Any, Any], panel: Any, table: Callable[[Any, Any],
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class PanelResult:
     """The outcome of an algorithm on a panel.
 
@@ -120,6 +121,9 @@ class PanelResult:
     def to_frame(self, panel: Panel | None = None, **options: Any) -> Any:
         """Give one long DataFrame, indexed by unit and by time. Options are those for one unit."""
         return long_table(self.by_unit, panel, lambda own, data: own.to_frame(data, **options))
+
+    def __repr__(self) -> str:
+        return outline(self)
 
 
 class Simulation(NamedTuple):

@@ -11,6 +11,7 @@ from jax import Array
 from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax._support.compiling import static
 from sqmc_jax._support.numerics import blanked
+from sqmc_jax._support.printing import outline
 from sqmc_jax.data.frames import labelled, moment_columns, to_frame
 from sqmc_jax.data.series import as_data, describe_row
 from sqmc_jax.filtering.health import few_for, remedy_for
@@ -21,7 +22,7 @@ _RARE, _ALONE = 0.02, 5
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class SmoothingResult:
     """Smoothed moments by step, shaped like the state. They are NaN if the filter failed.
 
@@ -75,6 +76,9 @@ class SmoothingResult:
         rows = np.maximum(np.arange(-len(data), 0), -len(self.n_distinct))
         frame = to_frame({name: x[rows] for name, x in columns.items()}, data, None)
         return frame.iloc[-len(self.n_distinct) :]
+
+    def __repr__(self) -> str:
+        return outline(self)
 
 
 def unless_failed(failed_at: Array, tree: Any) -> Any:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import as_key, check_count, check_option, import_extra, warn
 from sqmc_jax._support.driver import Driver
+from sqmc_jax._support.printing import abridged
 from sqmc_jax.studies.replicate import Estimator, Runner, stack
 
 _RESAMPLES = 400
@@ -68,7 +69,8 @@ class Comparison:
         lines = [["", self.measure, "seconds a run", "gain", "gain at equal time"]]
         lines += [[name, *map(str, row)] for name, row in self.rows.items()]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+        rows = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+        return "\n".join(abridged(rows, "`to_dataframe()`"))
 
     def to_dataframe(self) -> Any:
         """Give the table as a pandas DataFrame, with `_low` and `_high` columns."""

@@ -13,6 +13,7 @@ from scipy import optimize, stats
 from sqmc_jax._support import checks
 from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import standard_promotion
+from sqmc_jax._support.printing import outline
 from sqmc_jax.data.frames import components, joined
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.filters import FilterFunction, sqmc
@@ -46,7 +47,7 @@ _HIGHER, _MAX_MOVES = 0.1, 3  # a point above the fit by so much more moves it, 
 _FAR_OUT, _LOGS = 1e4, 80  # coordinates that stand for an end, and that bracket any value
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Profile:
     """The highest log-likelihood at each value of one parameter.
 
@@ -82,6 +83,9 @@ class Profile:
         return pandas.DataFrame(
             joined(components(self.params, 1).items(), columns.items())
         ).set_index(self.name)
+
+    def __repr__(self) -> str:
+        return outline(self)
 
 
 class _Top(NamedTuple):

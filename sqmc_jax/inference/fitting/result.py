@@ -9,6 +9,7 @@ from jax import Array
 
 from sqmc_jax._support.checks import import_extra, is_concrete
 from sqmc_jax._support.compiling import static
+from sqmc_jax._support.printing import abridged
 from sqmc_jax.data.frames import components, joined
 from sqmc_jax.forms.params import named_params
 
@@ -128,6 +129,7 @@ class FitResult:
         for name, value, error, note in zip(self.names, *self._columns().values(), strict=True):
             shown = note or ("unknown" if np.isnan(error) else f"{error:.4g}")
             lines.append(f"{name:{width}}{value:14.6g}{shown:>16}")
+        lines[1:] = abridged(lines[1:], "`to_frame()`")
         error = "" if self.log_likelihood_error is None else f" ± {self.log_likelihood_error:.2g}"
         state = {True: "converged", False: "NOT converged", None: "convergence not judged"}
         height = f"log-likelihood {self.log_likelihood:.3f}{error}"

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.devices import shard
+from sqmc_jax._support.printing import outline
 from sqmc_jax.filtering.health import remedy_for
 from sqmc_jax.filtering.lanes import in_lanes
 from sqmc_jax.filtering.randomness import as_threefry
@@ -48,6 +49,9 @@ class Chains(NamedTuple):
     fingerprint: Any
     anchor: Any = None
     last: Any = None  # which formats 1 and 2 lack
+
+    def __repr__(self) -> str:
+        return outline(self)
 
 
 def _to_end(kernel: PMMHKernel) -> PMMHKernel:

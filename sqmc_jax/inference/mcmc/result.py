@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from sqmc_jax._support import checks
+from sqmc_jax._support.printing import abridged
 from sqmc_jax.data.by_unit import is_by_unit
 from sqmc_jax.data.frames import components, joined
 from sqmc_jax.forecasting.starts import Endings
@@ -89,7 +90,13 @@ class PMMHResult:
             lines.append(f"{name:{width}}{summary}{r_hats[name]:8.3f}{sizes[name]:8.0f}")
         last = f"{n_chains} chain(s) of {n_draws:,} draws, {self.accepted.mean():.0%} accepted"
         noise = "" if self.noise is None else f"; the log-likelihood's sd is {self.noise:.2g}"
-        return "\n".join([*lines, last + noise + "; interrupted" * self.interrupted])
+        return "\n".join(
+            [
+                lines[0],
+                *abridged(lines[1:], "`to_arviz()`"),
+                last + noise + "; interrupted" * self.interrupted,
+            ]
+        )
 
     def to_arviz(self) -> Any:
         """Give the draws as ArviZ holds them: a `DataTree` in 1.x, an `InferenceData` in 0.x."""
@@ -102,7 +109,8 @@ def to_arviz(draws: list[Any], stats: dict[str, Any]) -> Any:
     arviz = checks.import_extra("arviz", "arviz")
     name = partial(jax.tree_util.keystr, simple=True, separator="_")
     leaves = jax.tree.leaves_with_path(draws, is_leaf=is_by_unit)
-    named = [(name(path[1:]), leaf) for path, leaf in leaves]
+    # A tree of xarray's reads a slash as part of a path.
+    named = [(name(path[1:]).replace("/", "_over_"), leaf) for path, leaf in leaves]
     axes = [f"{own}_dim_{k}" for own, leaf in named for k in range(np.ndim(leaf) - 2)]
     units = [list(leaf.names) for _, leaf in named if is_by_unit(leaf)]
     posterior = joined(named, taken=["chain", "draw", *axes, *["unit"] * len(units)])

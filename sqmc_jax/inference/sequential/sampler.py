@@ -16,6 +16,7 @@ from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.devices import budget_on, own_device, to_host, workers
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._support.overloads import overloadable
+from sqmc_jax._support.printing import abridged, outline
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.following import remembering
 from sqmc_jax.data.frames import components
@@ -54,8 +55,11 @@ class SMC2State(NamedTuple):
     clock: Clock
     fingerprint: int
 
+    def __repr__(self) -> str:
+        return outline(self)
 
-@dataclasses.dataclass(frozen=True)
+
+@dataclasses.dataclass(frozen=True, repr=False)
 class SMC2Result:
     """A weighted sample of the posterior, as NumPy arrays. Fields by step are for the data given.
 
@@ -94,6 +98,20 @@ class SMC2Result:
         return Endings(
             params, jax.tree.map(lambda x: x[members, own], kept.particles), self.state.clock
         )
+
+    def __repr__(self) -> str:
+        draws, rows = components(self.samples, 1), []
+        width, weights = max(map(len, draws)), self.weights / self.weights.sum()
+        for name, x in draws.items():
+            order, mean = np.argsort(x), weights @ np.where(weights > 0, x, 0)
+            sd = np.sqrt(weights @ np.where(weights > 0, x - mean, 0) ** 2)
+            ends = x[order[np.searchsorted(np.cumsum(weights[order]), [0.05, 0.95])]]
+            rows.append(f"{name:{width}}" + "".join(f"{v:12.4g}" for v in (mean, sd, *ends)))
+        header = " " * width + "".join(f"{x:>12}" for x in ("mean", "sd", "5%", "95%"))
+        sizes = f"{len(weights):,} values, worth {1 / np.sum(weights**2):,.0f}"
+        last = f"log-evidence {self.log_evidence:.3f}; {sizes}; N={self.n_particles}"
+        last += "; interrupted" * self.interrupted
+        return "\n".join([header, *abridged(rows, "`samples`"), last])
 
     def to_arviz(self) -> Any:
         """Give the sample as one chain for ArviZ, resampled to equal weights and shuffled."""
