@@ -174,7 +174,8 @@ class NegativeBinomialQuantile(Entrywise, name="negative_binomial"):
             """Start from a gamma law where that is near, and then follow the CDF itself."""
             gamma = r * jnp.exp(quick_gamma_log_ratio(z, normal_tail(z), r))
             by_gamma = jnp.floor(gamma / -log_p - (r - 1) / 2)
-            rough = jnp.where((r < 9) & (odds > 1) & (gamma >= 0), by_gamma, _saddlepoint(z, law))
+            is_near = (odds > jnp.where(r < 9, 1, r)) & (gamma >= 0)
+            rough = jnp.where(is_near, by_gamma, _saddlepoint(z, law))
             start = jnp.where(error < 0.3 + 0.01 * jnp.sqrt(law.variance), count, rough)
             return lax.fori_loop(0, 4, lambda _, k: _improve(z, law, k), start)
 

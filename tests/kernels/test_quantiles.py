@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import special, stats
 
@@ -47,6 +47,7 @@ def test_counts_are_exact_for_a_nearby_level(name, precision):
     kernel, parameters, family = COUNTS[name]
 
     @given(SEEDS, st.floats(-4, 5))
+    @example(201, 5.0)  # far into the lower tail of a wide negative binomial
     def check(seed, log_size):
         rng = np.random.default_rng(seed)
         size, share = 10 ** (log_size + rng.uniform(-1, 1, SIZE)), 10 ** rng.uniform(-4, 0, SIZE)
