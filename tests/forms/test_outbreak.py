@@ -178,7 +178,7 @@ MISTAKES = {
     "shares of flow 'go' have shape": (GROUPS, going(constant(np.ones(2) / 2))),
     "flow 'go' has the index 2, out of the range": (GROUPS, going([1, 2])),
     "flow 'go' has shape \\(3,\\)": (GROUPS, going([0, 1, 1])),
-    "event 'day' is 1 before start_time": (GROUPS, day([-1.0], constant(0.5))),
+    "event 'day' at -1 is 1 before start_time": (GROUPS, day([-1.0], constant(0.5))),
     "share of event 'day' must lie between": (GROUPS, day([1.5], constant(1.5))),
     "event 'day' holds dates, but times holds numbers": (GROUPS, day(DAYS, constant(0.5))),
     "event 'day' has unknown compartment 'B'": ({"A": 1}, day([1.0], constant(0.5))),

@@ -62,7 +62,7 @@ def test_a_continued_run_is_the_long_run_and_adapts_no_more():
         sample(n_warmup=100, state=first.state)
 
 
-@pytest.mark.parametrize(("n_chunks", "n_kept"), [(1, 0), (3, 256)])
+@pytest.mark.parametrize(("n_chunks", "n_kept"), [(1, 0), (300 // 25 + 1, 256)])
 def test_ctrl_c_returns_the_draws_so_far(monkeypatch, n_chunks, n_kept):
     whole = sample(n_samples=400, n_warmup=300)
     turns = iter(range(1, 99))

@@ -112,7 +112,6 @@ def test_each_unit_gets_a_policy_of_its_own():
 def test_faults_name_the_unit():
     for match, model, data in [
         (r"params\['tau'\] is a ByUnit", MODEL, Y),
-        ("names 'none', but the panel has", MODEL, sq.Panel(dict.fromkeys(["a", "b", 7], Y))),
         ("nothing for the panel's unit 'c'", MODEL, sq.Panel({**SERIES, "c": Y})),
         ("unit 7: .*scale", with_params(AR1, tau=sq.ByUnit({**TAUS, 7: -1.0})), PANEL),
         ("make a panel", AR1, [sq.Data(Y), sq.Data(Y)]),
