@@ -10,6 +10,7 @@ import numpy as np
 import sqmc_jax as sq
 from benchmarks.gpu.schedule import Program
 from benchmarks.harness import table
+from benchmarks.workers.school import SCHOOL
 from sqmc_jax import dist
 from sqmc_jax._tracing.sizes import peak_bytes
 from sqmc_jax.filtering.filters import filter_behind
@@ -29,20 +30,6 @@ def gaussian(dim=5):
         observation_covariance=correlated,
         initial_mean=np.zeros(dim),
         initial_covariance=correlated,
-    )
-
-
-def school():
-    return sq.CompartmentModel(
-        params={"beta": 2.7, "mu_I": 1.0, "mu_B": 0.5, "rho": 0.9},
-        initial=lambda p, step: {"S": 762, "I": 1, "B": 0},
-        flows={
-            "infection": sq.Flow("S", "I", lambda p, x, step: p["beta"] * x["I"] / 763),
-            "to bed": sq.Flow("I", "B", lambda p, x, step: p["mu_I"]),
-            "recovery": sq.Flow("B", None, lambda p, x, step: p["mu_B"]),
-        },
-        observation=lambda p, x, step: dist.Poisson(p["rho"] * x["B"] + 1e-6),
-        n_substeps=12,
     )
 
 
@@ -105,7 +92,7 @@ CASES = {
     "outside jit": partial(of_unknown_length, VOLATILITY),
     "5-d Gaussian": partial(of_model, gaussian(), VECTORS),
     "the same at N=2²⁰": partial(of_model, gaussian(), VECTORS, 2**20),
-    "the school, 12 substeps": partial(of_model, school()),
+    "the school, 12 substeps": partial(of_model, SCHOOL),
     "gamma and Poisson, 4 substeps": partial(of_model, gamma_and_poisson()),
 }
 # For each case, the kernels on the cheapest branches, and then each of the kinds on the dearest.
@@ -135,7 +122,7 @@ def main():
     batches = {"volatility": (VOLATILITY, Y), "5-d Gaussian": (gaussian(), VECTORS)}
     ratios = {
         name: memory_over_estimate(*x)
-        for name, x in (batches | {"the school": (school(), Y)}).items()
+        for name, x in (batches | {"the school": (SCHOOL, Y)}).items()
     }
     table(f"The memory of {N_RUNS} runs", ["model", "over the estimate"], ratios.items())
     # A batch is given half of the card.
