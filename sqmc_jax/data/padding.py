@@ -78,4 +78,6 @@ def cut(tree: Any, length: int) -> Any:
     """Keep the first rows of a program's results. It goes by the host, as a slice would compile."""
     like = jax.tree.leaves(tree)[0]
     rows = jax.tree.map(lambda x: np.asarray(x)[:length], tree)
-    return jax.device_put(rows, like.sharding if like.committed else None)
+    mesh = getattr(like.sharding, "mesh", None)  # whose layout would be for one rank alone
+    place = like.sharding if mesh is None else jax.NamedSharding(mesh, jax.P())
+    return jax.device_put(rows, place if like.committed else None)

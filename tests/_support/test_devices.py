@@ -85,6 +85,8 @@ def test_a_users_own_mesh_changes_nothing():
     def results():
         return (
             sq.replicate(jax.random.key(0), jax.random.normal, 4, progress=False),
+            sq.forecast(KEY, AR1, 2, state=sq.sqmc(KEY, AR1, Y, 8).state).mean,
+            sq.smooth(KEY, AR1, Y, 8).mean,
             sq.log_likelihood(KEY, AR1, sq.Panel({"a": Y, "b": Y}), 8),
             sq.pmmh(KEY, AR1, Y, 8, n_samples=20, n_warmup=10, **options).samples,
             sq.smc2(KEY, AR1, Y, 8, n_samples=32, **options).samples,
