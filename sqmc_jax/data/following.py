@@ -166,6 +166,17 @@ def usual_interval(clock: Clock, scale: Scale) -> float:
     return float(clock.spacing)
 
 
+def _with_start(date: Any, interval: float, scale: Scale) -> Any:
+    """Put the start of its interval before a run's only date, which then shows a step."""
+    pandas, months = _pandas(), max(round(interval * scale.months), 1)
+    step = (
+        pandas.DateOffset(months=months)
+        if scale.months
+        else pandas.Timedelta(interval * scale.nanoseconds).round("s")
+    )
+    return (date - step).append(date)
+
+
 def _on_dates(data: Data, dates: Any, scale: Scale) -> Data:
     unit = (
         np.timedelta64(scale.months, "M")
@@ -192,6 +203,8 @@ def following(data: Data, clock: Clock) -> Data:
     given = data._notes.labels if data._index is None else data._index
     own, scale = None if given is None else _as_index(given), scale_of(data, clock)
     is_timed = _are_its_times(last, clock, scale)
+    if is_timed and len(last) == 1 and last.dtype.kind == "M":
+        last = _with_start(last, float(clock.spacing or 1), scale)
     if _kind(own) is not None and _kind(own) == _kind(last):
         data, own = _rows_after(data, own, last)
         if own is not None and not is_timed:

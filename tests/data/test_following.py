@@ -92,3 +92,9 @@ def test_each_unit_follows_on_from_its_own_last_day():
         frame = sq.forecast(KEY, PUSHED, future, state=state).to_frame()
         np.testing.assert_array_equal(frame["mean"], np.r_[PUSH[5:], PUSH[3:]])
         assert [day for _, day in frame.index] == [*DAYS[5:], *DAYS[3:]]
+
+
+@pytest.mark.parametrize(("unit", "date"), [("W", "2024-01-08"), ("Q", "2024-04-01")])
+def test_a_run_of_one_row_goes_on_by_its_first_interval(unit, date):
+    state = after(ELAPSED, sq.Data([0.0], times=DAYS[:1], time_unit=unit))
+    assert sq.forecast(KEY, ELAPSED, 1, state=state).to_frame().index[0] == pd.Timestamp(date)
