@@ -34,11 +34,14 @@ def sample_of(model: FeynmanKac, cloud: Cloud, inherited: Array) -> Array:
 
 def _pulls(samples: np.ndarray) -> np.ndarray:
     """Give by step and coordinate how far the potential moves the mean, in the cloud's sds."""
+    samples = np.ascontiguousarray(samples.T)  # NumPy is slow to sum along a short last axis
     with np.errstate(all="ignore"):
-        log_weights = np.nan_to_num(samples[:, :1], nan=-np.inf)
-        weights = np.exp(log_weights - log_weights.max(axis=2, keepdims=True))
-        x = samples[:, 1:] - samples[:, 1:].mean(axis=2, keepdims=True)
-        pulls = np.sum(weights * x, axis=2) / weights.sum(axis=2) / np.sqrt(np.mean(x * x, axis=2))
+        log_weights = np.fmax(samples[:, :1], -np.inf)
+        weights = np.exp(log_weights - log_weights.max(axis=0))
+        x = samples[:, 1:] - samples[:, 1:].mean(axis=0)
+        pulls = (
+            np.sum(weights * x, axis=0) / weights.sum(axis=0) / np.mean(x * x, axis=0) ** 0.5
+        ).T
     return np.where(np.isfinite(pulls), pulls, 0)
 
 
