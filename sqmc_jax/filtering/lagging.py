@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sqmc_jax._support.packing import pack, unpack
 from sqmc_jax.filtering.cloud import Cloud, coordinates
 from sqmc_jax.forms.feynman_kac import FeynmanKac
 
@@ -27,9 +28,9 @@ def sample_of(model: FeynmanKac, cloud: Cloud, inherited: Array) -> Array:
     """Give a few particles' log-potentials, up to a constant, and below those their coordinates."""
     n = len(inherited)
     stride = max(n // _SAMPLED, 1)
-    parts = lax.stop_gradient((cloud.particles, cloud.log_weights, inherited))
+    parts = lax.stop_gradient((pack(cloud.particles), cloud.log_weights, inherited))
     particles, after, before = jax.tree.map(lambda x: x[..., stride // 2 :: stride], parts)
-    return jnp.vstack([after - before, coordinates(model, particles)[:_MOST_COORDINATES]])
+    return jnp.vstack([after - before, coordinates(model, unpack(particles))[:_MOST_COORDINATES]])
 
 
 def _pulls(samples: np.ndarray) -> np.ndarray:
