@@ -38,7 +38,7 @@ template <class Part>
 INLINE Part floor_by_adding(Part x) {
   const Part whole = (sizeof x[0] == 8 ? 0x1p52f : 0x1p23f) - Part{};  // has no fractions
   const Part shift = x < 0 ? -whole : whole, nearest = (x + shift) - shift;
-  return (x > -whole) & (x < whole) & (x != 0) ? (nearest > x ? nearest - 1 : nearest) : x;
+  return ((x > -whole) & (x < whole) & (x != 0)) ? (nearest > x ? nearest - 1 : nearest) : x;
 }
 
 // The product is exact. Rounding the sum twice goes wrong only if it lands halfway between floats.
