@@ -24,7 +24,7 @@ BUILD := $(VENV)/bin/python $(NATIVE)/build.py -Wall -Wextra -Werror
 SANITIZERS := -O1 -g1 -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
 
 .PHONY: demo test test-slow test-newest test-plain test-sanitized cross-compile lint notebooks \
-	bench gpu-check gpu test-gpu bench-gpu
+	bench check-install gpu-check gpu test-gpu bench-gpu
 
 demo: $(VENV)/.has-core
 	$(VENV)/bin/python -m sqmc_jax
@@ -43,12 +43,19 @@ test-plain:
 	SQMC_JAX_NATIVE=0 $(MAKE) test TESTS='$(EXACT)'
 
 # Python is not built with the sanitizer, so its library must be loaded first.
-test-sanitized: $(VENV)/.has-test
-	$(BUILD) --output build/sanitized.so $(SANITIZERS)
+# It watches every allocation of Python's and XLA's too, so it keeps little of each.
+test-sanitized: build/sanitized.so
 	LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" \
-		ASAN_OPTIONS=detect_leaks=0 $(VENV)/bin/python -m pytest -q $(PARALLEL) --capture=sys \
+		ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0:quarantine_size_mb=8 \
+		$(VENV)/bin/python -m pytest -q $(PARALLEL) --capture=sys \
 		--library build/sanitized.so --ignore-glob '*/test_library.py' \
 		--ignore-glob '*/test_schemes.py' tests/kernels
+
+build/sanitized.so: $(CPP) | $(VENV)/.has-test
+	$(BUILD) --output $@ $(SANITIZERS)
+
+check-install:
+	bash .ci/check-install
 
 cross-compile: $(VENV)/.has-lint
 	$(BUILD) --target aarch64-macos --output build/macos/kernels.dylib
