@@ -157,7 +157,7 @@ def _are_its_times(last: Any, clock: Clock, scale: Scale) -> bool:
 
 def usual_interval(clock: Clock, scale: Scale) -> float:
     """Give that of a run so far, or NaN if it is not known."""
-    if clock.spacing is None or clock.n_steps < 2:
+    if clock.spacing is None or int(clock.n_steps) < 2:
         return np.nan
     if np.isnan(clock.spacing) and (last := _last_labels(clock)) is not None:
         dates = read_dates("the labels", last)

@@ -267,7 +267,7 @@ def own_length(data: Data) -> Any:
 def start_time_of(data: Data) -> float:
     """Give the known time at which a first stretch starts."""
     starts = [np.sum(np.asarray(x, float)) for x in (data._ends or ())[2:]]
-    return float(starts[0] if starts else data.times[0] - data.dt[0])
+    return float(starts[0] if starts else np.asarray(data.times)[0] - np.asarray(data.dt)[0])
 
 
 def seen_in(data: Data, column: Any) -> Any:

@@ -98,3 +98,11 @@ def test_each_unit_follows_on_from_its_own_last_day():
 def test_a_run_of_one_row_goes_on_by_its_first_interval(unit, date):
     state = after(ELAPSED, sq.Data([0.0], times=DAYS[:1], time_unit=unit))
     assert sq.forecast(KEY, ELAPSED, 1, state=state).to_frame().index[0] == pd.Timestamp(date)
+
+
+@pytest.mark.parametrize("future", [2, sq.Data(2, times=DAYS[5:7], time_unit="D")])
+def test_a_jit_may_close_over_a_dated_state(future):
+    state = after(ELAPSED, sq.Data(np.zeros(5), times=DAYS[:5], time_unit="D"))
+    for call in sq.forecast, lambda *args, state: sq.sqmc(*args, 2, state=state):
+        ahead = jax.jit(lambda key, call=call: call(key, ELAPSED, future, state=state).mean)(KEY)
+        np.testing.assert_allclose(ahead, [5, 6])
