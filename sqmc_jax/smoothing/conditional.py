@@ -18,7 +18,7 @@ from jax import Array
 
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled, standard_promotion
-from sqmc_jax._support.numerics import is_float, prepend
+from sqmc_jax._support.numerics import blanked, prepend
 from sqmc_jax._support.overloads import overloadable
 from sqmc_jax._support.weighted import invert
 from sqmc_jax.data.conversion import to_series
@@ -149,10 +149,7 @@ def _step(
         new = backward_path(key, prepared.model, run.history, prepared.steps)
     else:
         new = trace_one_path(key, run.history)
-    leaves = [
-        jnp.where(jnp.any(wrong), jnp.nan if is_float(x) else -1, x).astype(x.dtype)
-        for x in jax.tree.leaves(new)
-    ]
+    leaves = blanked(jnp.any(wrong), jax.tree.leaves(new))
     return jax.tree.unflatten(layout, leaves), wrong
 
 
