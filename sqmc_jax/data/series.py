@@ -159,12 +159,12 @@ class Data:
         else:
             self.y = None if y is None else to_floats("y", y)
             n_steps = _count_steps(self.y, inputs, times)
+        self._index, self._columns = align.index, columns or None
         if self.y is not None:
-            check_values("y", self.y, allow_nan=True, labels=align.index)
+            check_values("y", self.y, allow_nan=True, labels=self._index)
         reading = read_times(times, 0.0 if start_time is None else start_time, time_unit, n_steps)
         self.times, self.dt, start, self._scale, self._days, periods = reading
         check_intervals(reading)
-        self._index, self._columns = align.index, columns or None
 
         def checked(leaf: Any) -> Any:
             if is_table(leaf):
