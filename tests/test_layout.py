@@ -34,16 +34,31 @@ def room_of(path):
     return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
 
 
-def imported_rooms(source):
+def module_of(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+
+
+def imported_names(source):
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0
-            paths = [f"{node.module}.{alias.name}" for alias in node.names]
-        else:
-            paths = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        for package, room, *_ in (f"{path}.__init__".split(".") for path in paths):
-            if package == "sqmc_jax":
-                yield room
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def imported_rooms(source):
+    for package, room, *_ in (f"{name}.__init__".split(".") for name in imported_names(source)):
+        if package == "sqmc_jax":
+            yield room
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules, graph = {*map(module_of, SOURCES)}, {}
+    for path, source in SOURCES.items():
+        names = {x for name in imported_names(source) for x in (name, name.rpartition(".")[0])}
+        graph[module_of(path)] = names & modules
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == modules
 
 
 def test_imports_point_down():

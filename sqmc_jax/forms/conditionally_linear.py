@@ -124,7 +124,10 @@ class Mixand(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LinearPart:
-    """The lowering. Its functions take `(p, *x_prev, ...)`: no `x_prev` at the start."""
+    """The lowering, which is a `LinearFilter`.
+
+    Its functions take `(p, *x_prev, ...)`: no `x_prev` at the start.
+    """
 
     model: ConditionallyLinearModel
 
@@ -149,7 +152,6 @@ class LinearPart:
 
     @property
     def whole(self) -> StateSpaceModel:
-        """The same model with z drawn like x."""
         law, seen = self._whole_law, self._whole_observation
         return StateSpaceModel(
             initial=law, transition=law, observation=seen, gradient=self.model.gradient
@@ -195,26 +197,21 @@ class LinearPart:
         return particle.log_fit + nan_if_lost((particle.x, particle.law.mean))
 
     def is_shown_by(self, report: Function | None) -> bool:
-        """Tell whether a form still shows `(x, z)`, of which `moments` gives the law."""
         return report is _shown
 
     def moments(self, particle: Mixand) -> tuple[Any, Any]:
-        """Give the mean and the variance of `(x, z)` given a particle's path."""
         shaped, (x, law) = ravel_pytree(particle.z)[1], particle[:2]
         fixed = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), x)
         variance = fixed, shaped(jnp.sum(law.factor**2, 1))
         return (x, shaped(law.mean)), variance
 
     def settled(self, particle: Mixand) -> Mixand:
-        """Take a particle's draw of z as known, so that the next draw follows from it."""
         law = Gaussian(ravel_pytree(particle.z)[0], 0 * particle.law.factor)
         return particle._replace(
             law=jax.tree.map(lambda a, b: a.astype(b.dtype), law, particle.law)
         )
 
     def given_path(self, p: Any, steps: Step, key: Array, xs: Any) -> tuple[Any, Any, Any, Any]:
-        """Give z's means, variances and lag covariances given all the data and x, and a draw."""
-
         def forward(last: Gaussian, at: Any) -> tuple[Gaussian, Any]:
             law, _, link = self._update(p, at[0], last, at[1], True)
             return law, (law, link)
@@ -228,7 +225,6 @@ class LinearPart:
         return shaped(laws.mean), shaped(jnp.sum(laws.factor**2, axis=2)), shaped(lag), shaped(path)
 
     def log_density_of_x(self, p: Any, *args: Any) -> Array:
-        """Give the log-density of a move of `(x, z)`, leaving out that of z."""
         *before, pair, step = args
         law = self._law_of_x(p, *(x for x, _ in before), step)
         return log_move_density(law, pair[0], step.dt > 0)

@@ -9,7 +9,7 @@ import copy
 import dataclasses
 from collections.abc import Callable
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +22,6 @@ from sqmc_jax.data.clock import Columns
 from sqmc_jax.data.conversion import to_numbers
 from sqmc_jax.data.schedule import Schedule
 from sqmc_jax.data.steps import Step
-
-if TYPE_CHECKING:
-    from sqmc_jax.forms.conditionally_linear import LinearPart
 
 Function = Callable[..., Any]
 AnyModel = TypeVar("AnyModel", bound="Model")
@@ -102,6 +99,29 @@ class Start(NamedTuple):
     parts: tuple[Function | None, ...]
 
 
+class LinearFilter(Protocol):
+    """The Kalman filter for z that each particle of a conditionally linear form carries."""
+
+    @property
+    def whole(self) -> Model:
+        """The same model with z drawn like x."""
+
+    def is_shown_by(self, report: Function | None) -> bool:
+        """Tell whether a form still shows `(x, z)`, of which `moments` gives the law."""
+
+    def moments(self, particle: Any) -> tuple[Any, Any]:
+        """Return the mean and the variance of `(x, z)` given a particle's path."""
+
+    def settled(self, particle: Any) -> Any:
+        """Take a particle's draw of z as known, so that the next draw follows from it."""
+
+    def given_path(self, p: Any, steps: Step, key: jax.Array, xs: Any) -> tuple[Any, ...]:
+        """Return z's means, variances and lag covariances given all the data and x, and a draw."""
+
+    def log_density_of_x(self, p: Any, *args: Any) -> jax.Array:
+        """Return the log-density of a move of `(x, z)`, leaving out that of z."""
+
+
 class Structure(NamedTuple):
     """What a lowering knows beyond the chain and its potentials. A hand-written form has none.
 
@@ -121,7 +141,7 @@ class Structure(NamedTuple):
     inspect: Callable[[Any, Step], Layout] | None = None
     observe: Function | None = None
     observed_law: Function | None = None
-    linear: "LinearPart | None" = None
+    linear: LinearFilter | None = None
     n_substeps: int = 0
     accumulates: bool = False
     is_lost: Function | None = None

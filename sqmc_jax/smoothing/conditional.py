@@ -31,8 +31,7 @@ from sqmc_jax.filtering.randomness import Points, Purpose, as_threefry, random_p
 from sqmc_jax.filtering.record import Genealogy
 from sqmc_jax.filtering.scan import Filter
 from sqmc_jax.filtering.screening import bind
-from sqmc_jax.forms.conditionally_linear import LinearPart
-from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, with_whole_state
+from sqmc_jax.forms.feynman_kac import FeynmanKac, LinearFilter, Model, with_whole_state
 from sqmc_jax.smoothing.backward import has_density, pick
 from sqmc_jax.smoothing.paths import backward_path, trace_one_path
 
@@ -122,7 +121,7 @@ def _held(prepared: Prepared, path: Any) -> Prepared:
 
 @compiled(3, 4)
 def _step(
-    key: Array, bound: Bound, path: Any, n: int, linear: LinearPart | None
+    key: Array, bound: Bound, path: Any, n: int, linear: LinearFilter | None
 ) -> tuple[Any, Array]:
     """Give the new path, and by step whether the old one was impossible or the filter failed."""
     layout = _layout_of_paths(prepared := bound.prepare())

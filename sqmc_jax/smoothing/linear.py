@@ -10,15 +10,14 @@ from jax import Array, lax
 from sqmc_jax._support.weighted import weighted_moments
 from sqmc_jax.data.series import Data
 from sqmc_jax.filtering.preflight import Bound, Prepared
-from sqmc_jax.forms.conditionally_linear import LinearPart
-from sqmc_jax.forms.feynman_kac import Model, lower
+from sqmc_jax.forms.feynman_kac import LinearFilter, Model, lower
 from sqmc_jax.smoothing.paths import path_moments
 
 _BATCH = 64  # paths whose Kalman filters are held at once
 
 
 def smooth_along(
-    key: Array, linear: LinearPart, prepared: Prepared, xs: Any, log_weights: Array
+    key: Array, linear: LinearFilter, prepared: Prepared, xs: Any, log_weights: Array
 ) -> tuple[Any, Any]:
     """Give `(x, z)` with a draw of z for each path in (T, N, ...), and its smoothed moments."""
     given, n = partial(linear.given_path, prepared.model.params, prepared.steps), len(log_weights)
