@@ -4,7 +4,7 @@ import contextlib
 import copy
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ from sqmc_jax.data.columns import arranged_like
 from sqmc_jax.data.conversion import to_floats, unwrap
 from sqmc_jax.data.covariates import Row
 from sqmc_jax.data.dates import to_dates
-from sqmc_jax.data.series import Data, as_data
+from sqmc_jax.data.series import Data, SeveralSeries, as_data
 
 
 class Naming:
@@ -75,7 +75,7 @@ def _rows_by_unit(column: Any) -> dict[Any, list[int]]:
 
 
 @jax.tree_util.register_pytree_node_class
-class Panel:
+class Panel(SeveralSeries):
     """Independent series that share a model. Give it to an algorithm in place of the data.
 
     Args:
@@ -200,8 +200,3 @@ class Panel:
         panel.names, panel._headings = static[0], static[1].value
         panel._units = dict(zip(panel.names, units, strict=True))
         return panel
-
-
-@as_data.register
-def _refuse(panel: Panel) -> NoReturn:
-    raise TypeError("this takes one series and not a Panel: give it one unit, as panel[name]")

@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import numbers
 from collections.abc import Collection, Mapping
-from functools import singledispatch
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +18,8 @@ from sqmc_jax.data.dates import days_of
 from sqmc_jax.data.labels import Aligner, check_order, has_gaps
 from sqmc_jax.data.named import as_table, codes_of, is_seen, labelling, read_seen
 from sqmc_jax.data.times import Scale, check_intervals, is_coarse_clock, read_times
+
+_NOT_A_PANEL = "this takes one series and not a Panel: give it one unit, as panel[name]"
 
 
 def _check_length(name: str, array: Any, n_steps: int) -> None:
@@ -244,9 +245,14 @@ class Data:
         return data
 
 
-@singledispatch
-def as_data(data: Any) -> Data:
-    """Read whatever a user gives where data is asked for."""
+class SeveralSeries:
+    """The base of `Panel`, by which it is refused where one series is asked for."""
+
+
+def as_data(data: Any, refusal: str = _NOT_A_PANEL) -> Data:
+    """Read whatever a user gives where one series is asked for."""
+    if isinstance(data, SeveralSeries):
+        raise TypeError(refusal)
     series = data.values() if isinstance(data, Mapping) else data if isinstance(data, list) else ()
     if any(isinstance(x, Data) for x in series):
         raise TypeError("several series make a panel: give Panel({name: data, ...})")
