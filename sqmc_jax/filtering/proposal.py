@@ -1,14 +1,14 @@
 """The place where a proposal joins the filter. `proposals/` has the automatic ones."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
-from functools import singledispatch
 from typing import Any, NamedTuple
 
 from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.cloud import Cloud
 from sqmc_jax.filtering.preflight import Bound, Prepared
-from sqmc_jax.forms.feynman_kac import Model
+from sqmc_jax.forms.feynman_kac import AnyModel, Model, check_model
 
 Aim = Callable[[Cloud | None, Step], tuple[Any, Any]]
 
@@ -66,10 +66,17 @@ class Aimed(Proposal):
         return Wrapped(prepared, self.aim)
 
 
-@singledispatch
 def proposal_of(model: Model) -> Proposal:
-    """Give the proposal that a model asks for. A class of forms registers its own."""
-    return Proposal()
+    """Return the proposal that a model asks for."""
+    check_model(model)
+    return model._proposal or Proposal()
+
+
+def with_policy(model: AnyModel, policy: Any) -> AnyModel:
+    """Swap a twisted model's policy without checking the other fields again."""
+    swapped = copy.copy(model)
+    vars(swapped)["policy"] = policy
+    return swapped
 
 
 def without_proposal(model: Model) -> Model:

@@ -9,7 +9,7 @@ import copy
 import dataclasses
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,7 @@ class Model:
     """A pytree whose leaves are `params` and whose other fields are static."""
 
     params: Any = None
+    _proposal: ClassVar[Any] = None  # the automatic `Proposal` that a class of forms asks for
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)

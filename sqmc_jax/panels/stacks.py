@@ -28,11 +28,10 @@ from sqmc_jax.data.series import Data, start_time_of
 from sqmc_jax.data.steps import scale_of, with_hints
 from sqmc_jax.filtering.lanes import cpu_lanes, in_lanes
 from sqmc_jax.filtering.preflight import Bound
-from sqmc_jax.filtering.proposal import proposal_of
+from sqmc_jax.filtering.proposal import proposal_of, with_policy
 from sqmc_jax.filtering.screening import bind
 from sqmc_jax.forms.feynman_kac import Model, check_model, plain_params, with_params
 from sqmc_jax.panels.results import Place, Units
-from sqmc_jax.proposals.automatic import with_policy
 
 # The shortest room for a series, and its growth. A CPU skips the padding, so there few programs are
 # best. Where padding is paid for, it at most doubles the work.

@@ -4,7 +4,6 @@ Each keeps the model's own functions, so simulations and forecasts see the model
 proposal joins them only when the filter runs.
 """
 
-import copy
 import dataclasses
 from typing import Any, Self, cast
 
@@ -19,7 +18,7 @@ from sqmc_jax._support.overloads import overloadable
 from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.cloud import Cloud, each
 from sqmc_jax.filtering.preflight import Bound, Prepared
-from sqmc_jax.filtering.proposal import Proposal, Wrapped, proposal_of
+from sqmc_jax.filtering.proposal import Proposal, Wrapped, with_policy
 from sqmc_jax.filtering.screening import bind
 from sqmc_jax.forms.feynman_kac import (
     AnyModel,
@@ -48,35 +47,6 @@ def _recast(cls: type[AnyModel], model: Model) -> AnyModel:
             "a whole Kalman filter: run it as it is, or write it as a StateSpaceModel"
         )
     return cls(**{x.name: getattr(form, x.name) for x in dataclasses.fields(FeynmanKac)})
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Guided(FeynmanKac):
-    """A model whose moves are steered towards the current observation."""
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Twisted(Guided):
-    """A model whose moves and ancestors are steered by all the data.
-
-    Attributes:
-        policy: What was fitted, or None if it is fitted in each call. Its arrays are leaves.
-    """
-
-    policy: Policy | None = None
-
-    def _flatten(self) -> tuple[Any, tuple[tuple[str, Any], ...]]:
-        leaves, static = Model._flatten(with_policy(self, None))
-        return [*leaves, (jax.tree_util.GetAttrKey("policy"), self.policy)], static
-
-    @classmethod
-    def _unflatten(cls, static: tuple[tuple[str, Any], ...], children: Any) -> Self:
-        return with_policy(super()._unflatten(static, children), children[1])
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Following(Twisted):
-    """A twisted model whose policy moves with its particles, so that it serves far-off params."""
 
 
 class _OneStep(Proposal):
@@ -159,19 +129,43 @@ class _Following(_Twisting):
         return unfused(moved)
 
 
-proposal_of.register(Guided, lambda model: _OneStep())
-proposal_of.register(Twisted, lambda model: _Twisting())
-proposal_of.register(Following, lambda model: _Following())
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Guided(FeynmanKac):
+    """A model whose moves are steered towards the current observation."""
+
+    _proposal = _OneStep()
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Twisted(Guided):
+    """A model whose moves and ancestors are steered by all the data.
+
+    Attributes:
+        policy: What was fitted, or None if it is fitted in each call. Its arrays are leaves.
+    """
+
+    policy: Policy | None = None
+    _proposal = _Twisting()
+
+    def _flatten(self) -> tuple[Any, tuple[tuple[str, Any], ...]]:
+        leaves, static = Model._flatten(with_policy(self, None))
+        return [*leaves, (jax.tree_util.GetAttrKey("policy"), self.policy)], static
+
+    @classmethod
+    def _unflatten(cls, static: tuple[tuple[str, Any], ...], children: Any) -> Self:
+        return with_policy(super()._unflatten(static, children), children[1])
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Following(Twisted):
+    """A twisted model whose policy moves with its particles, so that it serves far-off params."""
+
+    _proposal = _Following()
+
+
 _OTHER_DATA = (
     "the policy was fitted to other data or another model: call twisted(model, data) again"
 )
-
-
-def with_policy(model: AnyModel, policy: Policy | None) -> AnyModel:
-    """Swap the policy without checking the other fields again."""
-    swapped = copy.copy(model)
-    vars(swapped)["policy"] = policy
-    return swapped
 
 
 def _chain_to_twist(prepared: Prepared) -> Chain:
