@@ -31,6 +31,7 @@ MOVED = {
     "filtering": ["filtering.filters", "filtering.record", "filtering.running"],
     "filtering.cloud": ["kernels.gather"],
     "filtering.filters": ["filtering.running"],
+    "filtering.lanes": ["filtering.batches"],
     "filtering.settings": ["filtering.scan"],
     "forms.flows": ["forms.heads", "forms.compartments"],
     "forms.observation": ["dist.support"],

@@ -9,7 +9,6 @@ import hashlib
 import math
 import weakref
 from collections.abc import Callable
-from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,14 +18,14 @@ from jax import Array
 
 from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax._support.compiling import static
-from sqmc_jax._support.devices import device_in_use, shard
+from sqmc_jax._support.devices import device_in_use
 from sqmc_jax.data.by_unit import Names, is_by_unit, stack
 from sqmc_jax.data.padding import padded, room_for, with_padded_tables
 from sqmc_jax.data.panel import Naming, Panel
 from sqmc_jax.data.schedule import Schedule
 from sqmc_jax.data.series import Data, start_time_of
 from sqmc_jax.data.steps import scale_of, with_hints
-from sqmc_jax.filtering.lanes import cpu_lanes, in_lanes
+from sqmc_jax.filtering.batches import Cost, Runner, in_lanes
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of, with_policy
 from sqmc_jax.filtering.screening import bind
@@ -36,7 +35,6 @@ from sqmc_jax.panels.results import Place, Units
 # The shortest room for a series, and its growth. A CPU skips the padding, so there few programs are
 # best. Where padding is paid for, it at most doubles the work.
 SKIPPED, PAID = (44, 4), (3, 2)
-_ROUND_ROWS = 256  # above so many, a batch grows by this number and not by doubling
 
 
 def codes_of(name: Any) -> np.ndarray:
@@ -108,29 +106,9 @@ class _Job:
     model: Model
     shared: Any
     work: Work = static()
-    n_particles: int = static()
 
     def one(self, row: Stack, policy: Any, *own: Any) -> Any:
         return self.work(self.shared, member(self.model, row.places, policy), row, *own)
-
-
-def _on_device(shared: tuple[_Job, Array], rows: Any) -> Any:
-    return in_lanes(shared[0].one, rows, shared[0].n_particles, shared[1])
-
-
-_program = lru_cache(maxsize=16)(partial(shard, _on_device))
-
-
-def _dealt(job: _Job, rows: Any, devices: tuple[Any, ...]) -> Any:
-    """Deal the rows out to the devices, in a batch of one of a few sizes."""
-    count, n_devices = len(rows[0].places), len(devices)
-    share = -(-count // n_devices)
-    size = room_for(share, 2 * cpu_lanes(job.n_particles))
-    size = min(size, _ROUND_ROWS * math.ceil(share / _ROUND_ROWS))
-    dealt = np.arange(size * n_devices).reshape(size, n_devices).T.ravel()
-    batch = jax.tree.map(lambda x: np.asarray(x)[np.minimum(dealt, count - 1)], rows)
-    found = _program(devices)((job, np.int32(share)), batch)
-    return jax.tree.map(lambda x: x[np.argsort(dealt)[:count]], found)
 
 
 @jax.tree_util.register_dataclass
@@ -179,9 +157,7 @@ class Stacks:
         With devices the values must be known, and with none this must be traced.
         """
         policies, found = policies_of(model), []
-        job = _Job(
-            model if policies is None else with_policy(model, None), shared, work, n_particles
-        )
+        job = _Job(model if policies is None else with_policy(model, None), shared, work)
         for number, rows in enumerate(self.stacks):
             places = np.array(self._members(number))
             given = (
@@ -192,7 +168,7 @@ class Stacks:
             if devices is None:  # a gradient runs each unit again, in place of holding them all
                 found.append(in_lanes(jax.checkpoint(job.one), given, n_particles))
             else:
-                found.append(_dealt(job, given, devices))
+                found.append(Runner(_Job.one, devices, Cost(n_particles), len(places))(job, *given))
         return found
 
     def joined(self, parts: list[Any]) -> Any:

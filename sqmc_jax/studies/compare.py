@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from sqmc_jax._support.checks import as_key, check_count, check_option, import_extra, warn
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._support.printing import abridged
-from sqmc_jax.studies.replicate import Estimator, Runner, stack
+from sqmc_jax.studies.replicate import Estimator, Replicates, stack
 
 _RESAMPLES = 400
 _MIN_TIMINGS = 3
@@ -107,7 +107,7 @@ def _median_gain(gains: np.ndarray) -> np.ndarray:
 
 
 def _measure(
-    name: str, key: Array, runner: Runner, truth: Any, driver: Driver
+    name: str, key: Array, runner: Replicates, truth: Any, driver: Driver
 ) -> tuple[np.ndarray, np.ndarray]:
     first = runner.warm_up()
     if not isinstance(first, np.ndarray):
@@ -158,7 +158,8 @@ def compare(
     exact = None if truth is None else np.asarray(truth, float)
     keys, rng = jax.random.split(as_key(key), len(estimators)), np.random.default_rng(0)
     runners = {
-        name: Runner(fn, n_runs, None, memory_budget, devices) for name, fn in estimators.items()
+        name: Replicates(fn, n_runs, None, memory_budget, devices)
+        for name, fn in estimators.items()
     }
     estimates, errors, seconds = {}, {}, {}
     with Driver(progress, n_runs * len(runners), "run") as driver, np.errstate(all="ignore"):

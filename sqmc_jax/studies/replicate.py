@@ -9,26 +9,28 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from sqmc_jax._support.checks import as_key, check_count, is_concrete, warn
 from sqmc_jax._support.compiling import remembered
-from sqmc_jax._support.devices import budget_on, check_devices, own_device, shard
+from sqmc_jax._support.devices import budget_on, check_devices, own_device
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._tracing.sizes import array_bytes
+from sqmc_jax.filtering.batches import Cost, Runner, cpu_lanes
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
 
 Estimator = Callable[[Array], Any]
 Chunk = tuple[Any, float]  # some runs' results, and the seconds that one took
 
-_CPU_ARRAY_BYTES = 2**14  # runs go side by side until their large arrays are about this size
-_CPU_LANES = 16
-_CHUNKS = 8
+# Runs go side by side on a CPU as if their large arrays were filters of so many bytes a particle,
+# and of at least so many particles.
+_PARTICLE_BYTES, _LEAST_WIDTH = 64, 16
+_CHUNKS = 8  # by default, between which the progress is shown
 
 
 @remembered
-def _footprint(fn: Estimator, allowance: int, device: Any, x64: bool) -> tuple[int, int, int]:
-    """Give the bytes of one run's large arrays, of its working memory and of its output.
+def _cost_of(fn: Estimator, allowance: int, device: Any, x64: bool) -> Cost:
+    """Find the cost of one run from the sizes of its arrays.
 
     The sum of all its arrays bounds the working memory. Only if that is over the allowance is it
     worth compiling the run to learn the true figure.
@@ -43,41 +45,19 @@ def _footprint(fn: Estimator, allowance: int, device: Any, x64: bool) -> tuple[i
         memory: Any = traced.lower().compile().memory_analysis()
         working = memory.temp_size_in_bytes
     working += output  # the spare row of results
-    return int(np.quantile(sizes, 0.9, method="higher")), working, max(output, 1)
+    large = int(np.quantile(sizes, 0.9, method="higher"))
+    return Cost(max(large // _PARTICLE_BYTES, _LEAST_WIDTH), 0, working, max(output, 1))
 
 
-def _as_row(x: Any) -> Array:
-    return jnp.asarray(x)[None]
+def _with_seed(fn: Estimator, _: None, seed: Array) -> Any:
+    return fn(as_threefry(seed))
 
 
-@remembered
-def _program(fn: Estimator, devices: tuple[Any, ...], lanes: int) -> Callable[[Any, Any], Any]:
-    @jax.jit  # so that it is traced once
-    def run_group(keys: Array) -> Any:
-        return jax.vmap(fn)(keys) if lanes > 1 else jax.tree.map(_as_row, fn(keys[0]))
+class Replicates:
+    """Runs of one function, in equal chunks that are timed.
 
-    def run(n_groups: Array, seeds: Array) -> Any:
-        # XLA would inline a loop of one turn, and round differently. So the number of turns is
-        # traced, and the arrays have room for two.
-        size = max(len(seeds) // lanes, 2)
-        keys = as_threefry(jnp.resize(seeds, (size, lanes, 2)))
-
-        def turn(i: Array, results: Any) -> Any:
-            return jax.tree.map(lambda old, new: old.at[i].set(new), results, run_group(keys[i]))
-
-        shapes = jax.eval_shape(run_group, keys[0])
-        blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), shapes)
-        results = lax.fori_loop(0, n_groups, turn, blank)
-        return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[: len(seeds)], results)
-
-    return shard(run, devices)
-
-
-class Runner:
-    """Runs of one function, cut into equal chunks that share one compiled program.
-
-    Within a chunk each device takes groups of runs side by side. On a CPU the width of a group
-    depends on the function alone, so every run meets the same arithmetic, to the last bit.
+    On a CPU the number that go side by side depends on the function alone, so every run meets the
+    same arithmetic, to the last bit.
     """
 
     def __init__(
@@ -91,30 +71,21 @@ class Runner:
         if not callable(fn):
             raise TypeError(f"fn must be a function of a key, got {type(fn).__name__}")
         self.n_runs, devices = check_count("n_runs", n_runs), check_devices(devices)
-        device = own_device(devices)
-        budget = budget_on(device, memory_budget)
-        share = math.ceil(self.n_runs / len(devices))
-        wanted = None if batch_size is None else min(check_count("batch_size", batch_size), share)
-        on_cpu, x64 = device.platform == "cpu", jnp.result_type(float) == jnp.float64
-        array, working, output = _footprint(fn, budget // 2 if on_cpu else 0, device, x64)
-        if working + output > budget:
-            raise ValueError(
-                f"one run takes {working + output:,} bytes, above memory_budget={budget:,}"
-            )
-        lanes = budget // (working + output)
-        if on_cpu:
-            doublings = (_CPU_ARRAY_BYTES // max(array, 1)).bit_length() - 1
-            lanes = min(lanes, _CPU_LANES, 2 ** max(doublings, 0))
-        else:
-            lanes = min(lanes, wanted or share)
-        groups = math.ceil((wanted or share / _CHUNKS) / lanes)
-        groups = min(groups, (budget - lanes * working) // (lanes * output))
-        self.chunk = groups * lanes * len(devices)
-        self._run = partial(_program(fn, devices, lanes), np.int32(groups))
+        device, size = own_device(devices), math.ceil(self.n_runs / len(devices))
+        budget, on_cpu = budget_on(device, memory_budget), device.platform == "cpu"
+        x64 = jnp.result_type(float) == jnp.float64
+        cost = _cost_of(fn, budget // 2 if on_cpu else 0, device, x64)
+        if batch_size is not None:
+            size = min(check_count("batch_size", batch_size), size)
+        elif on_cpu:
+            size = math.ceil(size / _CHUNKS)
+        count = len(devices) * (max(size, cpu_lanes(cost.width)) if on_cpu else size)
+        self._runner = Runner(partial(_with_seed, fn), devices, cost, count, budget)
+        self.chunk = self._runner.chunk
 
     def warm_up(self) -> Any:
-        """Compile, so that later chunks can be timed, and give some results."""
-        return self._run(np.zeros((self.chunk, 2), np.uint32))
+        """Compile, so that later chunks can be timed, and return some results."""
+        return self._runner(None, np.zeros((self.chunk, 2), np.uint32))
 
     def chunks(self, key: Array) -> Iterator[tuple[list[Chunk], int, None]]:
         """Work as a `Driver` takes it. The state is the list of the chunks that are done."""
@@ -122,7 +93,7 @@ class Runner:
         seeds = np.asarray(step_seeds(key, jnp.arange(n_padded)))
         for first in range(0, self.n_runs, self.chunk):
             count, start = min(self.chunk, self.n_runs - first), time.perf_counter()
-            results = self._run(seeds[first : first + self.chunk])
+            results = self._runner(None, seeds[first : first + self.chunk])
             seconds = (time.perf_counter() - start) / self.chunk
             done.append((jax.tree.map(lambda x, count=count: x[:count], results), seconds))
             yield done, count, None
@@ -169,9 +140,9 @@ def replicate(
     key = as_key(key)
     if not is_concrete(key):
         raise TypeError("replicate cannot run under jit or vmap: use jax.vmap over keys there")
-    runner = Runner(fn, n_runs, batch_size, memory_budget, devices)
-    with Driver(progress, runner.n_runs, "run") as driver:
-        done = driver.run(runner.chunks(key), None)
+    runs = Replicates(fn, n_runs, batch_size, memory_budget, devices)
+    with Driver(progress, runs.n_runs, "run") as driver:
+        done = driver.run(runs.chunks(key), None)
     if driver.interrupted:
         warn("replicate was interrupted; these are the runs that were done", UserWarning)
     return stack([results for results, _ in done])

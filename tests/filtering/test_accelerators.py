@@ -10,7 +10,7 @@ from jax import lax
 
 import sqmc_jax as sq
 from sqmc_jax._tracing.sizes import carried_bytes, peak_bytes
-from sqmc_jax.filtering import lanes
+from sqmc_jax.filtering import batches
 from tests.helpers import AR1, KEY, Y
 
 
@@ -40,8 +40,8 @@ def test_as_many_runs_go_side_by_side_as_half_the_memory_holds(memory, width, mo
         widths.add(size)
         return 1000 * x + 499_500, True
 
-    monkeypatch.setattr(lanes, "device_in_use", lambda: card(memory))
-    np.testing.assert_allclose(lanes.in_lanes(work, rows, 256), 1000 * rows[0] + 499_500)
+    monkeypatch.setattr(batches, "device_in_use", lambda: card(memory))
+    np.testing.assert_allclose(batches.in_lanes(work, rows, 256), 1000 * rows[0] + 499_500)
     assert widths == {width}
 
 

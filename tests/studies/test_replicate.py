@@ -35,9 +35,9 @@ def test_the_memory_budget_holds():
     def wide(key):
         return jax.random.normal(key, (1000,))
 
-    from sqmc_jax.studies.replicate import Runner
+    from sqmc_jax.studies.replicate import Replicates
 
-    assert Runner(wide, 10_000, None, 50_000, jax.devices()[:1]).chunk * 4000 <= 50_000
+    assert Replicates(wide, 10_000, None, 50_000, jax.devices()[:1]).chunk * 4000 <= 50_000
     with pytest.raises(ValueError, match="memory_budget"):
         sq.replicate(KEY, wide, 3, memory_budget=1000)
 

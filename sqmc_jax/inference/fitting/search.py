@@ -29,7 +29,7 @@ from sqmc_jax.inference.fitting.problem import (
     values_at,
 )
 from sqmc_jax.inference.fitting.result import FitResult
-from sqmc_jax.inference.fitting.surface import WORK_PER_CHUNK, Request, Search, Surface
+from sqmc_jax.inference.fitting.surface import Request, Search, Surface
 from sqmc_jax.inference.fitting.verdict import Slopes, Verdict, judge, judge_unclimbed
 from sqmc_jax.inference.fitting.walks import Course, Optimizer, Signs
 
@@ -187,8 +187,7 @@ class Fit:
 
     def _walk(self, problem: Problem, walker: Any, n_steps: int) -> Course:
         self.stage, surface, before = "walk", self.surface, len(self._chunks)
-        size = max(WORK_PER_CHUNK // (surface.work * len(self._starts)), 1)
-        options = size, surface.devices, surface.journal, self._report
+        options = surface.work, surface.devices, surface.journal, self._report
         walks.walk(self._key, problem, walker, self._starts, n_steps, *options)
         self._place(walks.ends_of(course := self._course(before)))
         return course

@@ -5,7 +5,7 @@ several searches can go side by side, and be tested on known functions.
 """
 
 from collections.abc import Callable, Generator
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -14,9 +14,8 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax._support.checkpoint import Journal
-from sqmc_jax._support.devices import shard
 from sqmc_jax._support.numerics import is_float
-from sqmc_jax.filtering.lanes import in_lanes
+from sqmc_jax.filtering.batches import Cost, Runner
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.filtering.screening import is_noise_too_fine
@@ -28,8 +27,6 @@ from sqmc_jax.proposals.automatic import following
 from sqmc_jax.proposals.guard import is_lack_of_policy
 
 # Work is counted in uniforms, of which a CPU core gets through some 40 million a second.
-WORK_PER_CHUNK, MAX_CHUNK = 2**24, 64  # and runs, between two looks at the keyboard
-_DEVICE_PARTICLES, _DEVICE_RUNS = 2**21, 1024  # side by side, they keep an accelerator busy
 _WORK_PER_ROUND, _RUNS_PER_ROUND = 2**28, 4096
 # The sd of a run above which twisting may repay its compilation: for real states, and for counts.
 _NOISY, _NOISY_COUNTS = 0.35, 1.5
@@ -72,14 +69,8 @@ def estimate_at(problem: Problem, point: Array, key: Array) -> tuple[Array, Arra
     return jnp.where(usable, value, jnp.nan), undefined, run.log_increments
 
 
-def _estimates(shared: tuple[Problem, Array], rows: tuple[Array, Array]) -> Any:
-    def one(point: Array, seed: Array) -> Any:
-        return estimate_at(shared[0], point, as_threefry(seed))
-
-    return in_lanes(one, rows, shared[0].n_particles, shared[1])
-
-
-_program = lru_cache(maxsize=16)(partial(shard, _estimates))
+def _estimate(problem: Problem, point: Array, seed: Array) -> Any:
+    return estimate_at(problem, point, as_threefry(seed))
 
 
 def _size_up(problem: Likelihood) -> tuple[int, bool]:
@@ -131,13 +122,6 @@ class Surface:
         return self._uniforms * len(self.problem.data) * self.problem.n_particles
 
     @property
-    def _chunk(self) -> int:
-        """The runs that a device is sent at once."""
-        if self.devices[0].platform == "cpu":
-            return min(max(WORK_PER_CHUNK // self.work, 1), MAX_CHUNK)
-        return min(max(_DEVICE_PARTICLES // self.problem.n_particles, 1), _DEVICE_RUNS)
-
-    @property
     def most_runs(self) -> int:
         """How many runs a round may take before it stops averaging several at each point."""
         return self._runs_for(self.work)
@@ -168,15 +152,8 @@ class Surface:
         """Give the answer and whether the model is undefined, by run, a chunk at a time."""
         points, seeds = request[:2]
         rows = np.repeat(points, len(seeds), axis=0), np.tile(seeds, (len(points), 1))
-        n_devices, size = len(self.devices), self._chunk
-        dealt, found = np.arange(size * n_devices).reshape(size, n_devices).T.ravel(), []
-        for begin in range(0, len(rows[0]), len(dealt)):
-            count = min(len(rows[0]) - begin, len(dealt))
-            some = tuple(x[begin + np.minimum(dealt, count - 1)] for x in rows)
-            columns = _program(self.devices)((problem, np.int32(-(-count // n_devices))), some)
-            found.append([x[np.argsort(dealt)[:count]] for x in columns])
-            self.tick(count)
-        values, undefined, terms = map(np.concatenate, zip(*found, strict=True))
+        runner = Runner(_estimate, self.devices, Cost(problem.n_particles, self.work))
+        values, undefined, terms = runner(problem, *rows, report=self.tick)
         return [np.column_stack([values, terms]) if request.by_step else values, undefined]
 
     def _runs(self, request: Request, problem: Problem) -> list[np.ndarray]:

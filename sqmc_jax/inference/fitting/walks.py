@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from sqmc_jax._support.checkpoint import Journal
 from sqmc_jax._support.compiling import compiled, own_settings, static
-from sqmc_jax._support.devices import shard, sharing
-from sqmc_jax.filtering.lanes import in_lanes
+from sqmc_jax._support.devices import sharing
+from sqmc_jax.filtering.batches import Cost, Runner, in_lanes, steps_per_chunk
 from sqmc_jax.inference.fitting.problem import Problem
 
 _MAX_CHUNK = 50  # steps between two looks at the keyboard
@@ -118,10 +118,9 @@ class _Walk:
     walker: Walker = static()
     impl: Any = static()
 
-    def step(self, states: Any, seeds: Array, done: Array) -> tuple[Any, Course]:
-        keys = jax.random.wrap_key_data(seeds, impl=self.impl)
-        step = partial(self.walker.step, self.problem, done=done)
-        return in_lanes(step, (states, keys), self.problem.n_particles)
+    def step(self, state: Any, seed: Array, done: Array) -> tuple[Any, Course]:
+        key = jax.random.wrap_key_data(seed, impl=self.impl)
+        return self.walker.step(self.problem, state, key, done)
 
 
 @compiled()
@@ -129,18 +128,15 @@ def _init(walk: _Walk, starts: Any) -> Any:
     return jax.vmap(partial(walk.walker.init, walk.problem))(starts)
 
 
-def _advance(shared: tuple[_Walk, Array, Array], batch: tuple[Any, Array, Course]) -> Any:
+def _advance(shared: tuple[_Walk, Array, Array], state: Any, seeds: Array, blank: Course) -> Any:
     """Take some steps of a chunk. The count is traced, so every chunk runs the same program."""
-    (walk, done, count), (states, seeds, blank) = shared, batch
+    walk, done, count = shared
 
     def step(i: Array, carry: tuple[Any, Course]) -> tuple[Any, Course]:
-        states, row = walk.step(carry[0], seeds[:, i], done[i])
-        return states, jax.tree.map(lambda rows, new: rows.at[:, i].set(new), carry[1], row)
+        state, row = walk.step(carry[0], seeds[i], done[i])
+        return state, jax.tree.map(lambda rows, new: rows.at[i].set(new), carry[1], row)
 
-    return lax.fori_loop(0, count, step, (states, blank))
-
-
-_program = lru_cache(maxsize=16)(partial(shard, _advance))
+    return lax.fori_loop(0, count, step, (state, blank))
 
 
 def _seeds(key: Array, n_starts: int, n_steps: int) -> Array:
@@ -151,9 +147,13 @@ def _seeds(key: Array, n_starts: int, n_steps: int) -> Array:
 def walk_traced(key: Array, problem: Problem, walker: Walker, starts: Any, n_steps: int) -> Course:
     """Take all the steps in one program, as `jit` needs."""
     walk = _Walk(problem, walker, jax.random.key_impl(key))
-    series = _seeds(key, len(starts), n_steps).swapaxes(0, 1), jnp.arange(n_steps) / n_steps
-    course = lax.scan(lambda states, at: walk.step(states, *at), _init(walk, starts), series)[1]
-    return jax.tree.map(lambda x: x.swapaxes(0, 1), course)
+
+    def from_start(state: Any, seeds: Array) -> Course:
+        series = seeds, jnp.arange(n_steps) / n_steps
+        return lax.scan(lambda state, at: walk.step(state, *at), state, series)[1]
+
+    rows = _init(walk, starts), _seeds(key, len(starts), n_steps)
+    return in_lanes(from_start, rows, problem.n_particles)
 
 
 def walk(
@@ -162,23 +162,25 @@ def walk(
     walker: Walker,
     starts: np.ndarray,
     n_steps: int,
-    size: int,
+    work: int,
     devices: tuple[Any, ...],
     journal: Journal,
     report: Callable[[Course], None],
 ) -> None:
-    """Take the steps in chunks of at most `size` on the devices, and report each."""
+    """Take the steps, of this `work` each, in chunks on the devices, and report each chunk."""
     walk, devices = _Walk(problem, walker, jax.random.key_impl(key)), sharing(devices, len(starts))
     states, seeds = _init(walk, starts), np.asarray(_seeds(key, len(starts), n_steps))
     if journal.is_reading:  # if it has no gradient, the saved steps are another walker's
-        jax.eval_shape(own_settings(walk.step), states, seeds[:, 0], np.zeros(()))
-    size = min(size, _MAX_CHUNK)
+        first = jax.tree.map(lambda x: x[0], states)
+        jax.eval_shape(own_settings(walk.step), first, seeds[0, 0], np.zeros(()))
+    size = steps_per_chunk(work * len(starts), _MAX_CHUNK)
+    runner = Runner(_advance, devices, Cost(problem.n_particles), len(starts))
     blank = np.zeros((len(starts), size, starts.shape[1]))
     empty = Course(blank, blank[..., 0], blank[..., 0] > 0)
     for begin in range(0, n_steps, size):
         index, count = np.minimum(begin + np.arange(size), n_steps - 1), min(size, n_steps - begin)
         shared, batch = (walk, index / n_steps, np.int32(count)), (states, seeds[:, index], empty)
-        leaves = journal.recall((starts, index), partial(_program(devices), shared, batch))
+        leaves = journal.recall((starts, index), partial(runner, shared, *batch))
         states, course = jax.tree.unflatten(jax.tree.structure((states, empty)), leaves)
         report(Course(*(series[:, :count] for series in course)))
 

@@ -1,7 +1,7 @@
 """A batch of PMMH chains on the devices, taken forward a chunk of steps at a time."""
 
 import dataclasses
-from functools import lru_cache, partial, singledispatch
+from functools import partial, singledispatch
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from sqmc_jax._support.compiling import compiled
-from sqmc_jax._support.devices import shard
 from sqmc_jax._support.printing import outline
+from sqmc_jax.filtering.batches import Cost, Runner
 from sqmc_jax.filtering.health import remedy_for
-from sqmc_jax.filtering.lanes import in_lanes
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.inference.mcmc.adaptation import SHARING_PERIOD, Adaptation, for_each, is_probe
 from sqmc_jax.inference.mcmc.kernel import PMMHKernel, PMMHState
@@ -74,11 +73,8 @@ def informed(kernel: PMMHKernel, covariance: Any, adaptation: Any) -> tuple[Any,
     return adaptation, adaptation.proposal()
 
 
-def _start(kernel: PMMHKernel, batch: tuple[Array, Array]) -> tuple[PMMHState, Adaptation, Any]:
-    def one(seed: Array, position: Array) -> Any:
-        return begin(kernel, jax.random.fold_in(as_threefry(seed), 0), position)
-
-    return jax.vmap(one)(*batch)
+def _start(kernel: PMMHKernel, seed: Array, position: Array) -> tuple[PMMHState, Adaptation, Any]:
+    return begin(kernel, jax.random.fold_in(as_threefry(seed), 0), position)
 
 
 def _proposes_independently(kernel: PMMHKernel) -> bool:
@@ -118,28 +114,23 @@ def _draw(chain: Chains, accepted: Any) -> tuple[Any, ...]:
     return state.params, state.log_likelihood, accepted, state.path, chain.last
 
 
-def blank_draws(chains: Chains, length: int, xp: Any) -> Any:
-    """Give room for so many draws of each chain."""
+def blank_draws(chains: Chains, length: int) -> Any:
+    """Make room for so many draws of each chain."""
     draw = _draw(chains, chains.iteration < 0)
-    return jax.tree.map(lambda x: xp.zeros((len(x), length, *x.shape[1:]), x.dtype), draw)
+    return jax.tree.map(lambda x: np.zeros((len(x), length, *x.shape[1:]), x.dtype), draw)
 
 
-def _advance(size: int, shared: tuple[PMMHKernel, Array], batch: tuple[Array, Chains]) -> Any:
+def _advance(size: int, shared: tuple[PMMHKernel, Array], seed: Array, chain: Chains) -> Any:
     """Take up to `size` steps. The count is traced, so every chunk runs the same program."""
-    (kernel, count), (seeds, chains) = shared, batch
+    kernel, count = shared
 
     def step(i: Array, carry: tuple[Chains, Any]) -> tuple[Chains, Any]:
-        chains, draw = in_lanes(
-            partial(_iterate, kernel), (seeds, carry[0]), kernel._likelihood.n_particles
-        )
-        return chains, jax.tree.map(lambda draws, new: draws.at[:, i].set(new), carry[1], draw)
+        chain, draw = _iterate(kernel, seed, carry[0])
+        return chain, jax.tree.map(lambda draws, new: draws.at[i].set(new), carry[1], draw)
 
-    return lax.fori_loop(0, count, step, (chains, blank_draws(chains, size, jnp)))
-
-
-@lru_cache(maxsize=16)
-def _programs(devices: tuple[Any, ...], size: int) -> tuple[Any, Any]:
-    return shard(_start, devices), shard(partial(_advance, size), devices)
+    draw = _draw(chain, chain.iteration < 0)
+    blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), draw)
+    return lax.fori_loop(0, count, step, (chain, blank))
 
 
 def _anchored(kernel: PMMHKernel, anchor: Any) -> PMMHKernel:
@@ -186,7 +177,8 @@ class Stepper:
         self, kernel: PMMHKernel, seeds: Array, devices: tuple[Any, ...], size: int
     ) -> None:
         self._given, self._seeds, self._size = kernel, seeds, size
-        self._start, self._advance = _programs(devices, size)
+        sizes = devices, Cost(kernel._likelihood.n_particles), len(seeds)
+        self._start, self._advance = Runner(_start, *sizes), Runner(partial(_advance, size), *sizes)
         self._anchor, self._kernel = np.nan, kernel
 
     @property
@@ -203,7 +195,7 @@ class Stepper:
 
     def start(self, positions: Any, anchor: Any) -> tuple[PMMHState, Adaptation, Any]:
         """Make a first estimate at each position. Give also the last states of those runs."""
-        current, adaptation, last = self._start(self._kernel_at(anchor), (self._seeds, positions))
+        current, adaptation, last = self._start(self._kernel_at(anchor), self._seeds, positions)
         self._given._check_start(current)
         return current, adaptation, last
 
@@ -215,7 +207,7 @@ class Stepper:
             2**32, size=(positions.shape[1], 2, len(positions), 2), dtype=np.uint32
         )
         runs = [
-            [self._start(kernel, (own, positions[:, k]))[0].log_likelihood for own in pair]
+            [self._start(kernel, own, positions[:, k])[0].log_likelihood for own in pair]
             for k, pair in enumerate(seeds)
         ]
         with np.errstate(invalid="ignore"):
@@ -272,5 +264,5 @@ class Stepper:
         if done == chains.n_warmup[0] and _proposes_independently(self._given):
             chains = chains._replace(adaptation=chains.adaptation.pooled())
         shared = self._kernel_at(chains.anchor), np.int32(count)
-        moved, draws = self._advance(shared, (self._seeds, chains._replace(anchor=None)))
+        moved, draws = self._advance(shared, self._seeds, chains._replace(anchor=None))
         return moved._replace(anchor=chains.anchor), draws, count

@@ -19,6 +19,7 @@ from sqmc_jax._support.devices import sharing, workers
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._support.overloads import overloadable
 from sqmc_jax.dist.composite import Joint
+from sqmc_jax.filtering.batches import steps_per_chunk
 from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.filtering.randomness import step_seeds
 from sqmc_jax.forms.feynman_kac import Model
@@ -31,8 +32,7 @@ from sqmc_jax.inference.mcmc.starting import first_positions
 from sqmc_jax.inference.target.identity import digest, open_checkpoint
 from sqmc_jax.inference.target.parameters import fingerprint
 
-_WORK_PER_CHUNK = 2**24  # particle moves on a device between two looks at the keyboard
-_MAX_CHUNK = 256
+_MAX_CHUNK = 256  # steps between two chances to stop
 
 
 def _check_continues(state: Any, checksum: int, n_warmup: Any, n_chains: Any, starts: Any) -> None:
@@ -115,7 +115,7 @@ def pmmh(
     n_chains = checks.check_count("n_chains", 4 if n_chains is None else n_chains)
     devices = sharing(workers(devices), n_chains)
     work = likelihood.n_particles * len(likelihood.data) * n_chains // len(devices)
-    size = min(max(_WORK_PER_CHUNK // work, 1), _MAX_CHUNK)
+    size = steps_per_chunk(work, _MAX_CHUNK)
     seeds = step_seeds(key := checks.as_key(key), jnp.arange(n_chains))
     stepper, origin = Stepper(kernel, seeds, devices, size), state
     if state is None:
@@ -156,10 +156,10 @@ def pmmh(
 def _run(
     stepper: Stepper, state: Chains, n_samples: int, progress: bool, file: Checkpoint | None
 ) -> PMMHResult:
-    size = sum(x.nbytes for x in jax.tree.leaves(blank_draws(state, 1, np)))
+    size = sum(x.nbytes for x in jax.tree.leaves(blank_draws(state, 1)))
     checks.check_storage("the draws", n_samples * size)
     first_kept = int(max(state.iteration[0], state.n_warmup[0]))
-    end, draws = first_kept + n_samples, blank_draws(state, n_samples, np)
+    end, draws = first_kept + n_samples, blank_draws(state, n_samples)
 
     def enter(chunk: Any, place: int, count: int) -> None:
         for kept, new in zip(jax.tree.leaves(draws), jax.tree.leaves(chunk), strict=True):

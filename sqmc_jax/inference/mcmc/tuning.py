@@ -1,16 +1,19 @@
 """Choosing the number of particles for PMMH."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from sqmc_jax._support import checks
-from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.devices import workers
+from sqmc_jax.filtering.batches import Cost, Runner
 from sqmc_jax.filtering.filters import FilterFunction, sqmc
+from sqmc_jax.filtering.randomness import as_threefry, step_seeds
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.mcmc.kernel import check_blocks, new_seeds, refresh_one_block
 from sqmc_jax.inference.target.likelihood import Likelihood
@@ -23,23 +26,18 @@ class ParticleChoice(NamedTuple):
     variances: dict[int, float]
 
 
-@compiled(2)
-def _noise(keys: Array, likelihood: Likelihood, n_blocks: int) -> Array:
-    """Give numbers whose variance is the one asked for."""
+def _noise(n_blocks: int, likelihood: Likelihood, seed: Array) -> Array:
+    """Draw a number whose variance is the one asked for."""
+    first_key, second_key = jax.random.split(as_threefry(seed))
 
     def estimate(seeds: Array) -> Array:
-        return likelihood.estimate(seeds, {}, keys[0])[0]
+        return likelihood.estimate(seeds, {}, first_key)[0]
 
-    def one(key: Array) -> Array:
-        first_key, second_key = jax.random.split(key)
-        seeds = new_seeds(first_key, n_blocks)
-        if n_blocks == 1:
-            return estimate(seeds)
-        before, after = jax.vmap(estimate)(jnp.stack([seeds, refresh_one_block(second_key, seeds)]))
-        return (after - before) / math.sqrt(2)
-
-    batch = math.gcd(len(keys), max(2**13 // likelihood.n_particles, 1))
-    return lax.map(one, keys, batch_size=batch)
+    seeds = new_seeds(first_key, n_blocks)
+    if n_blocks == 1:
+        return estimate(seeds)
+    before, after = jax.vmap(estimate)(jnp.stack([seeds, refresh_one_block(second_key, seeds)]))
+    return (after - before) / math.sqrt(2)
 
 
 def choose_n_particles(
@@ -70,7 +68,8 @@ def choose_n_particles(
     """
     if not variance > 0:
         raise ValueError(f"variance must be positive, got {variance}")
-    keys = jax.random.split(checks.as_key(key), checks.check_count("n_runs", n_runs, minimum=2))
+    n_runs = checks.check_count("n_runs", n_runs, minimum=2)
+    seeds = step_seeds(checks.as_key(key), jnp.arange(n_runs))
     limit = checks.check_count(
         "max_particles", max_particles, minimum=2, maximum=checks.MAX_PARTICLES
     )
@@ -82,7 +81,8 @@ def choose_n_particles(
     while passes - fails > 1:
         exponent = min(max(exponent, fails + 1), passes - 1)
         n = 2**exponent
-        noise = np.asarray(_noise(keys, likelihood.replace(n_particles=n), n_blocks), float)
+        runner = Runner(partial(_noise, n_blocks), workers(None), Cost(n), n_runs)
+        noise = runner(likelihood.replace(n_particles=n), seeds).astype(float)
         found = variances[n] = float(noise.var(ddof=1)) if np.isfinite(noise).all() else math.inf
         fails, passes = (fails, exponent) if found <= variance else (exponent, passes)
         exponent += round(math.log2(np.clip(found / variance, 2**-6, 2**6)) / 1.5)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -11,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax._support.checks import check_storage
-from sqmc_jax._support.devices import shard, to_host
+from sqmc_jax._support.devices import to_host
 from sqmc_jax.data.steps import Step
+from sqmc_jax.filtering.batches import Cost, Runner
 from sqmc_jax.filtering.preflight import prepare
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.filtering.scan import Filter
@@ -22,23 +22,19 @@ from sqmc_jax.inference.mcmc.kernel import PMMHKernel, PMMHState
 from sqmc_jax.inference.target.parameters import Space
 from sqmc_jax.inference.target.prefix import Kept, Prefix
 
-_CPU_PARTICLES = 2**15  # side by side on a device, so that they stay in its cache
 
-
-def _move(shared: tuple[PMMHKernel[Prefix], Adaptation, Array, Array], batch: Any) -> Any:
+def _move(
+    shared: tuple[PMMHKernel[Prefix], Adaptation, Array, Array], seed: Array, state: PMMHState
+) -> tuple[PMMHState, Array]:
     kernel, shape, proposal, independent = shared
-
-    def one(seed: Array, state: PMMHState) -> tuple[PMMHState, Array]:
-        key, own_key = jax.random.split(as_threefry(seed))
-        independence = shape.independence(own_key, state.position, independent)
-        state, info = kernel._step(key, state._replace(proposal=proposal), independence)
-        return state._replace(proposal=state.proposal[:0]), info.accepted
-
-    return jax.vmap(one)(*batch)
+    key, own_key = jax.random.split(as_threefry(seed))
+    independence = shape.independence(own_key, state.position, independent)
+    state, info = kernel._step(key, state._replace(proposal=proposal), independence)
+    return state._replace(proposal=state.proposal[:0]), info.accepted
 
 
-def _extend(shared: tuple[Prefix, Array], batch: Any) -> Any:
-    return jax.vmap(partial(shared[0].extend, begin=shared[1]))(*batch)
+def _extend(shared: tuple[Prefix, Array], seed: Array, params: Any, kept: Kept) -> Any:
+    return shared[0].extend(seed, params, kept, shared[1])
 
 
 def _fetch_all_but_clouds(found: Any) -> Any:
@@ -46,15 +42,6 @@ def _fetch_all_but_clouds(found: Any) -> Any:
         return Kept._make([*x[:2], *to_host(x[2:])]) if isinstance(x, Kept) else to_host(x)
 
     return jax.tree.map(fetch, found, is_leaf=lambda x: isinstance(x, Kept))
-
-
-def _joined(*parts: Any) -> Any:
-    return (jnp if isinstance(parts[0], Array) else np).concatenate(parts)
-
-
-@lru_cache(maxsize=16)
-def _programs(devices: tuple[Any, ...]) -> list[Any]:
-    return [shard(function, devices, _fetch_all_but_clouds) for function in (_move, _extend)]
 
 
 class Filters:
@@ -80,7 +67,6 @@ class Filters:
         padded: Any = jax.tree.map(lambda x: np.asarray(x)[index], steps)
         padded, n = padded._replace(t=np.arange(room, dtype=np.int32)), filter.n_particles
         self._prefix, self._space = Prefix(model, padded, filter), space
-        self._move, self._extend = _programs(devices)
         sizes = []
 
         def measure(model: Any) -> Any:
@@ -91,25 +77,14 @@ class Filters:
         self._like = jax.eval_shape(measure, model)
         held = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(self._like)) + 4 * n
         check_storage("the filters", 2 * n_samples * held)
-        most = memory_budget // (8 * held + n * (80 + 16 * sizes[0]) + 64 * room)
-        if most < 1:
-            raise ValueError(f"memory_budget is too small for one filter of {n:,} particles")
-        if devices[0].platform == "cpu":
-            most = min(most, max(_CPU_PARTICLES // n, 1))
-        n_chunks = math.ceil(n_samples / (most * len(devices)))
-        self._chunk = len(devices) * math.ceil(n_samples / (n_chunks * len(devices)))
+        cost = Cost(n, 0, 6 * held + n * (80 + 16 * sizes[0]), 2 * held + 64 * room)
+        self._move, self._extend = (
+            Runner(function, devices, cost, n_samples, memory_budget, _fetch_all_but_clouds)
+            for function in (_move, _extend)
+        )
 
     def _until(self, end: int, share: float = 1.0) -> Prefix:
         return dataclasses.replace(self._prefix, end=np.int32(end), share=np.float64(share))
-
-    def _in_chunks(self, program: Any, shared: Any, batch: Any) -> Any:
-        count, found = len(batch[0]), []
-        if count == self._chunk:
-            return program(shared, batch)
-        for begin in range(0, count, self._chunk):
-            index = np.minimum(np.arange(begin, begin + self._chunk), count - 1)
-            found.append(program(shared, jax.tree.map(lambda x, index=index: x[index], batch)))
-        return jax.tree.map(lambda *parts: _joined(*parts)[:count], *found)
 
     def blank(self, positions: np.ndarray, params: Any, seeds: np.ndarray) -> PMMHState:
         """Give members whose filters have not begun."""
@@ -139,12 +114,12 @@ class Filters:
         """Take a PMMH step, by a random walk or independently from `shape`. Tell who accepted."""
         kernel = PMMHKernel(self._until(end, share), self._space, 1)
         shared = kernel, shape, proposal, np.bool_(independent)
-        return self._in_chunks(self._move, shared, (seeds, members))
+        return self._move(shared, seeds, members)
 
     def extend(
         self, members: PMMHState, seeds: np.ndarray, begin: int, end: int
     ) -> tuple[Kept, np.ndarray]:
         """Filter on, and give the clouds and the increments, as (members, steps)."""
-        shared, batch = (self._until(end), np.int32(begin)), (seeds, members.params, members.path)
-        kept, increments = self._in_chunks(self._extend, shared, batch)
+        shared = self._until(end), np.int32(begin)
+        kept, increments = self._extend(shared, seeds, members.params, members.path)
         return kept, increments[:, begin:end].astype(float)
