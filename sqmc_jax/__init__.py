@@ -19,11 +19,9 @@ from sqmc_jax.forms.flows import Flow
 from sqmc_jax.forms.observed_diffusion import ObservedDiffusion
 from sqmc_jax.forms.process import ProcessModel
 from sqmc_jax.forms.state_space import StateSpaceModel, auxiliary, bootstrap
-from sqmc_jax.inference import panels as _panels  # noqa: F401
 from sqmc_jax.inference.fitting.estimate import fit
 from sqmc_jax.inference.fitting.profiles import profile
-from sqmc_jax.inference.mcmc.kernel import pmmh_kernel
-from sqmc_jax.inference.mcmc.sampler import pmmh
+from sqmc_jax.inference.mcmc.sampler import pmmh, pmmh_kernel
 from sqmc_jax.inference.mcmc.tuning import choose_n_particles
 from sqmc_jax.inference.sequential.sampler import smc2
 from sqmc_jax.inference.tempering import temper

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from functools import partial, singledispatch
+from functools import partial
 from typing import Any, NoReturn
 
 import jax
@@ -20,7 +20,7 @@ from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.forecasting.forecaster import forecast
 from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.kalman import kalman_filter, kalman_smoother
-from sqmc_jax.panels.results import PanelResult, Simulation, Units, total_of
+from sqmc_jax.panels.results import PanelPosterior, PanelResult, Simulation, Units, total_of
 from sqmc_jax.panels.stacks import PAID, check_events, codes_of, in_order, key_of, member
 from sqmc_jax.simulation import simulate
 from sqmc_jax.smoothing.conditional import conditional_smc
@@ -134,7 +134,7 @@ def _change_for(name: Any, change: Callable[[Any], Any], params: Any) -> Any:
     return jax.tree.map(own, change(params), is_leaf=is_by_unit)
 
 
-@overload(forecast, Panel, Units)
+@overload(forecast, Panel, Units, PanelPosterior)
 def forecast_units(
     key: Array,
     model: Model,
@@ -162,10 +162,13 @@ def forecast_units(
     return for_each_unit(one, key, model, panel)
 
 
-@singledispatch
 def posteriors_of(posterior: Any) -> Mapping[Any, Any]:
-    """Give each unit's part of a panel's posterior, with the draws in one order."""
-    raise TypeError(f"posterior must be what pmmh gave for a panel, got {type(posterior).__name__}")
+    """Return each unit's part of a panel's posterior."""
+    if not isinstance(posterior, PanelPosterior):
+        raise TypeError(
+            f"posterior must be what pmmh gave for a panel, got {type(posterior).__name__}"
+        )
+    return posterior._by_unit()
 
 
 def _exactly(function: Callable[..., Any]) -> None:

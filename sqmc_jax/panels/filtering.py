@@ -65,11 +65,6 @@ def _filter_all(
     return PanelResult(stacks.by_name(results, _cut=_unpadded), total), stacks.by_name(vitals)
 
 
-@overload(run, Stacks)
-def _run_stacks(filter: Filter, key: Any, model: Model, stacks: Stacks, state: None) -> PanelResult:
-    return _filter_all(filter, key, model, stacks)[0]
-
-
 @overload(run, Panel)
 def _run_panel(filter: Filter, key: Any, model: Model, panel: Panel, state: Any) -> PanelResult:
     if state is not None:

@@ -1,5 +1,6 @@
 """What the algorithms give for a panel: each unit's own result, and long tables."""
 
+import abc
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
@@ -77,6 +78,14 @@ class Units(Mapping[Any, Any]):
             return to_frame({name or "value": x for name, x in columns}, data, None)
 
         return long_table(self, panel, table)
+
+
+class PanelPosterior(abc.ABC):
+    """Draws of a panel's parameters, from which each unit can be forecast."""
+
+    @abc.abstractmethod
+    def _by_unit(self) -> Mapping[Any, Any]:
+        """Return each unit's part of it, with the draws in one order."""
 
 
 def total_of(terms: Any) -> Array:

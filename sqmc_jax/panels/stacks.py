@@ -172,10 +172,17 @@ class Stacks:
         return found
 
     def joined(self, parts: list[Any]) -> Any:
-        """Give results by stack, which must be of one shape, in the panel's order."""
+        """Put results by stack in the panel's order. Zeros fill up those that have fewer steps."""
         order = np.argsort(np.concatenate([self._members(k) for k in range(len(parts))]))
         xp = np if is_concrete(parts) else jnp
-        return jax.tree.map(lambda *x: xp.concatenate(x)[order], *parts)
+
+        def join(*arrays: Any) -> Any:
+            shapes = np.array([(0, *x.shape[1:]) for x in arrays])
+            missing = zip(arrays, shapes.max(axis=0) - shapes, strict=True)
+            filled = [xp.pad(x, [(0, k) for k in n]) if n.any() else x for x, n in missing]
+            return xp.concatenate(filled)[order]
+
+        return jax.tree.map(join, *parts)
 
     def by_name(self, parts: list[Any], **cut: Any) -> Units:
         """Give results by stack as a mapping by name."""

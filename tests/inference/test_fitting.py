@@ -11,7 +11,7 @@ import sqmc_jax as sq
 from sqmc_jax import dist
 from sqmc_jax.inference.fitting import search
 from sqmc_jax.inference.fitting.intervals import interval_of
-from sqmc_jax.inference.fitting.noise import estimate_of
+from sqmc_jax.inference.optimiser.objective import estimate_of
 from tests.helpers import AR1, KEY, Y, with_params
 
 FLOW = np.asarray(sq.datasets.nile())

@@ -1,4 +1,4 @@
-"""What `fit` and `profile` do by themselves: starts, limits, the filter's size, and scoring."""
+"""What `fit` and `profile` do by themselves: starts, limits, the filter's size, and BHHH."""
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,8 @@ from scipy import linalg, optimize, stats
 import sqmc_jax as sq
 from sqmc_jax import dist
 from sqmc_jax._support.checkpoint import Journal
+from sqmc_jax.inference.fitting.objective import FilterObjective
 from sqmc_jax.inference.fitting.problem import pose
-from sqmc_jax.inference.fitting.surface import Surface
 from sqmc_jax.inference.target.parameters import Space
 from sqmc_jax.inference.target.starts import positions_of
 from tests.helpers import AR1, KEY, signal, with_params
@@ -203,10 +203,12 @@ def test_a_noisy_filter_is_given_more_particles_or_else_an_honest_error():
 @pytest.mark.slow
 def test_particles_that_were_added_are_given_back_once_twisting_helps():
     problem, point = pose(AR1, SAMPLE, 8, None, None, sq.sqmc), np.array([0.7, 1.0, 0.2])
-    surface = Surface(problem, [0], 128, tuple(jax.devices()[:1]), Journal(None), lambda n: None)
-    assert surface.grow(20.0) and surface.grow(10.0) and surface.problem.n_particles == 128
-    assert surface.twist(point, 0 * point, -np.inf, 5.0, eager=False)
-    assert surface.problem.n_particles == 8 and surface.sds_at(point[None], point)[0] < 0.1
+    objective = FilterObjective(
+        problem, [0], 128, tuple(jax.devices()[:1]), Journal(None), lambda n: None
+    )
+    assert objective.grow(20.0) and objective.grow(10.0) and objective.n_particles == 128
+    assert objective.twist(point, 0 * point, -np.inf, 5.0, eager=False)
+    assert objective.n_particles == 8 and objective.sds_at(point[None], point)[0] < 0.1
 
 
 @pytest.mark.slow

@@ -151,7 +151,7 @@ def test_hidden_states_reach_the_kalman_maximum():
 
 
 @slow
-def test_many_own_parameters_are_fitted_by_scoring():
+def test_many_own_parameters_are_fitted_by_bhhh():
     panel, model = hidden_panel(3, 120, 5), with_params(HIDDEN, beta=sq.ByUnit(np.ones(5)))
     fitted = sq.fit(KEY, model, panel, 256, bounds=BOUNDS | {"beta": (None, None)}, progress=False)
     assert fitted.converged and fitted.names[6] == "beta[1][1]"

@@ -7,7 +7,7 @@ from scipy import linalg
 
 import sqmc_jax as sq
 from sqmc_jax import dist
-from sqmc_jax.inference.panels.kernel import PanelKernel
+from sqmc_jax.inference.mcmc.panel_kernel import PanelKernel
 from tests.helpers import KEY
 
 slow = pytest.mark.slow

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from os import PathLike
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,18 +22,17 @@ from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.fitting import walks
-from sqmc_jax.inference.fitting.noise import ENOUGH_RUNS, estimate_of
 from sqmc_jax.inference.fitting.problem import Problem, pose, values_at
 from sqmc_jax.inference.fitting.result import FitResult
-from sqmc_jax.inference.fitting.search import N_FINAL_RUNS, Fit, fit_for
-from sqmc_jax.inference.target.identity import open_checkpoint
+from sqmc_jax.inference.fitting.search import SEARCH, Fit
+from sqmc_jax.inference.identity import open_checkpoint
+from sqmc_jax.inference.optimiser.objective import ENOUGH_RUNS, estimate_of
 from sqmc_jax.inference.target.starts import positions_of
 
 _N_STEPS = 200
 _MOST_SKIPPED = 0.1  # of a walk's steps, without a warning
 _QUIET_SECONDS = 3  # before a progress bar shows
 _MOST_GROWTH = 64  # of N, unless the user says
-Found = TypeVar("Found")
 
 
 @compiled(3, 4)
@@ -41,26 +40,29 @@ def _traced_fit(
     key: Array, problem: Problem, starts: Array, optimizer: Any, n_steps: int
 ) -> FitResult:
     def log_likelihood(key: Array, point: Array) -> Array:
-        return problem.run(key, problem.values(point)).log_likelihood
+        return problem.likelihood.log_estimate(key, problem.values(point))
 
     key, last = jax.random.split(key)
     course = walks.walk_traced(key, problem, walks.Optimizer(optimizer), starts, n_steps)
-    ends, seeds = walks.ends_of(course), jax.random.key_data(jax.random.split(last, N_FINAL_RUNS))
+    ends, seeds = (
+        walks.ends_of(course),
+        jax.random.key_data(jax.random.split(last, SEARCH.n_final_runs)),
+    )
     at_ends = jax.vmap(log_likelihood, (None, 0))
     finals = jax.lax.map(lambda seed: at_ends(as_threefry(seed), ends), seeds[:, :2]).T
     best = jnp.nanargmax(finals[:, :ENOUGH_RUNS].mean(axis=1) + jax.vmap(problem.log_prior)(ends))
-    heights, errors = jax.vmap(partial(estimate_of, xp=jnp))(finals)
+    values, errors = jax.vmap(partial(estimate_of, xp=jnp))(finals)
     return FitResult(
         model=problem.model_at(ends[best]),
-        log_likelihood=heights[best],
+        log_likelihood=values[best],
         trace=dict(values_at(problem, course.points)),
         objective=course.objective,
         best_start=best,
         n_skipped=jnp.sum(~course.good, axis=1),
         log_likelihood_error=errors[best],
-        n_particles=problem.n_particles,
+        n_particles=problem.likelihood.n_particles,
         _n_free=starts.shape[1],
-        _ends=(dict(values_at(problem, ends)), heights),
+        _ends=(dict(values_at(problem, ends)), values),
     )
 
 
@@ -94,13 +96,15 @@ class Call(NamedTuple):
     def of(
         cls, key: Any, problem: Problem, starts: Any, n_starts: Any, most: Any, *steps: Any
     ) -> "Call":
-        key, n = checks.as_key(key), problem.n_particles
+        key, n = checks.as_key(key), problem.likelihood.n_particles
         if n_starts not in (None, 1) and not starts:
             raise ValueError(
                 "n_starts needs laws to draw from, as in starts={'rate': dist.Uniform()}"
             )
         own = jax.random.fold_in(key, 2**20)
-        positions = positions_of(own, problem.space, problem.model, starts, n_starts, "n_starts")
+        positions = positions_of(
+            own, problem.space, problem.likelihood.model, starts, n_starts, "n_starts"
+        )
         most = min(_MOST_GROWTH * n, checks.MAX_PARTICLES) if most is None else most
         most = checks.check_count("max_particles", most, minimum=n, maximum=checks.MAX_PARTICLES)
         return cls(key, problem, positions, _check_steps(*steps), most)
@@ -121,15 +125,17 @@ class Call(NamedTuple):
             options |= {"method": method, "n_steps": str(n_steps), "max_particles": str(most)}
             options |= {
                 "starts": np.ravel(positions).tolist(),
-                "optimizer": walks.habits(optimizer),
+                "optimizer": walks.first_steps(optimizer),
             }
-            checkpoint = open_checkpoint(path, kind, key, problem, problem.space, **options)
+            checkpoint = open_checkpoint(
+                path, kind, key, problem.likelihood, problem.space, **options
+            )
         journal = Journal(checkpoint)
         reached = journal.notes.get("points")
         with Driver(progress, None, " runs", _QUIET_SECONDS, checkpoint) as driver:
             while True:
                 (starts,) = journal.notes.setdefault("starts", [np.asarray(positions)])
-                search = fit_for(problem)(key, problem, starts, most, devices, driver, journal)
+                search = Fit(key, problem, starts, most, devices, driver, journal)
                 try:
                     with driver.stoppable():
                         work(search)

@@ -17,31 +17,31 @@ _STIFFNESSES = np.geomspace(1e-6, 1e6, 25)
 _COST = 3  # of a degree of freedom. Mallows has 2, but a wiggle here moves an end of the interval
 
 
-def _smoother(heights: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Give the matrix that smooths the heights. At its stiffest it fits a parabola."""
-    bends, weights = np.diff(np.eye(len(heights)), 3, axis=0), np.diag(errors**-2)
+def _smoother(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Give the matrix that smooths the values. At its stiffest it fits a parabola."""
+    bends, weights = np.diff(np.eye(len(values)), 3, axis=0), np.diag(errors**-2)
     return min(
         (np.linalg.solve(weights + x * bends.T @ bends, weights) for x in _STIFFNESSES),
-        key=lambda m: np.sum(((heights - m @ heights) / errors) ** 2) + _COST * np.trace(m),
+        key=lambda m: np.sum(((values - m @ values) / errors) ** 2) + _COST * np.trace(m),
     )
 
 
 def interval_of(
-    z: np.ndarray, heights: np.ndarray, errors: np.ndarray, level: float
+    z: np.ndarray, values: np.ndarray, errors: np.ndarray, level: float
 ) -> tuple[list[float], float]:
     """Give where a noisy profile at increasing `z` crosses its cutoff, or ±inf; and the cutoff."""
     quantile, errors, peak = (
         stats.chi2.ppf(level, 1),
         np.maximum(errors, _LEAST_ERROR),
-        heights.max(),
+        values.max(),
     )
-    high = heights > peak - _DEPTH - _CLEAR * errors[np.argmax(heights)]
-    kept = np.isfinite(heights) & (np.convolve(high, [1, 1, 1])[1:-1] > 0)
-    z, heights, errors = z[kept], heights[kept] - peak, errors[kept]
+    high = values > peak - _DEPTH - _CLEAR * errors[np.argmax(values)]
+    kept = np.isfinite(values) & (np.convolve(high, [1, 1, 1])[1:-1] > 0)
+    z, values, errors = z[kept], values[kept] - peak, errors[kept]
     if len(z) < 2:
         return [-np.inf, np.inf], peak - quantile / 2
-    smoother = _smoother(heights, errors)
-    top = np.argmax(smooth := smoother @ heights)
+    smoother = _smoother(values, errors)
+    top = np.argmax(smooth := smoother @ values)
     losses, variances = (
         smooth[top] - smooth,
         np.sum(((smoother - smoother[top]) * errors) ** 2, axis=1),

@@ -80,7 +80,7 @@ def _perturbed(prepared: Prepared, given: _Pass) -> FeynmanKac:
         (*members, step), point = args, args[-2].point
         weigh = base.log_potential if len(members) == 2 else base.initial_log_potential
         own = weigh(params(given, point), *(member.x for member in members), step)
-        return own + given.problem.log_prior(point) / own_length(given.problem.data)
+        return own + given.problem.log_prior(point) / own_length(given.problem.likelihood.data)
 
     def of_state(function: Any) -> Any:
         return lambda given, member, *rest: function(params(given, member.point), member.x, *rest)
@@ -110,24 +110,49 @@ def _perturbed(prepared: Prepared, given: _Pass) -> FeynmanKac:
 
 @dataclasses.dataclass(frozen=True)
 class Iterated:
-    """One pass of the filter for each step of a walk, whose sizes are times `boldness`."""
+    """One pass of each unit's filter for each step of a walk, whose sizes are times `boldness`.
+
+    After a pass the units' swarms are centred on one value of the shared parameters again.
+    """
 
     bounded: tuple[bool, ...]
     boldness: float = 1.0
 
     def init(self, problem: Problem, point: Array) -> Swarm:
-        points = jnp.broadcast_to(point, (problem.n_particles, len(point)))
-        sizes = self.boldness * _FIRST * first_sizes(self.bounded, point)
-        return Swarm(points, point, sizes, jnp.zeros((2, len(point))))
+        places = problem.space.blocks.places
+        sizes = self.boldness * _FIRST * first_sizes(self.bounded, point)[places]
+
+        def of_unit(own: Array, sizes: Array) -> Swarm:
+            points = jnp.broadcast_to(own, (problem.likelihood.n_particles, len(own)))
+            return Swarm(points, own, sizes, jnp.zeros((2, len(own))))
+
+        return jax.vmap(of_unit)(point[places], sizes)
 
     def step(self, problem: Problem, swarm: Any, key: Array, done: Array) -> tuple[Swarm, Course]:
-        form, data, n = lower(problem.model), problem.data, problem.n_particles
+        blocks, (swarm, course) = (
+            problem.space.blocks,
+            problem.map_units(self._pass, done, key, swarm),
+        )
+        shift = jnp.where(blocks.is_own, 0, swarm.centre.mean(axis=0) - swarm.centre)
+        sizes = jnp.where(blocks.is_own, swarm.sizes, jnp.median(swarm.sizes, axis=0))
+        widest = np.where(self.bounded, self.boldness * _WIDEST, np.inf)[blocks.places]
+        sizes = jnp.minimum(sizes, widest)
+        swarm = Swarm(swarm.points + shift[:, None], swarm.centre + shift, sizes, swarm.moves)
+        return swarm, Course(
+            blocks.gathered(swarm.centre), course.objective.sum(), course.good.all()
+        )
+
+    def _pass(
+        self, done: Array, problem: Problem, key: Array, swarm: Swarm
+    ) -> tuple[Swarm, Course]:
+        likelihood = problem.likelihood
+        form, data, n = lower(likelihood.model), likelihood.data, likelihood.n_particles
         prepared = Bound(form, data).prepare()
         at_start = ~read_by(problem.space, prepared, start=False)
         sizes = swarm.sizes * _COOLING ** (done**2)
         later = jnp.where(at_start, 0, sizes / own_length(data) ** 0.5)
         given = _Pass(problem, swarm.points, jnp.where(at_start, sizes, later), later)
-        run = problem.filter(key, _perturbed(prepared, given), data, n)
+        run = likelihood.filter(key, _perturbed(prepared, given), data, n)
         points = run.state.particles.point[invert(run.state.log_weights, (jnp.arange(n) + 0.5) / n)]
         # The swarm follows each stretch of the data in turn, so its mean is taken over them all.
         overall = jnp.sum(run.mean, axis=0) / own_length(data)  # the rows of any padding are zero
@@ -136,9 +161,6 @@ class Iterated:
         # Growth takes three moves the same way, or a parameter with no effect would run off.
         turned = jnp.sign(moves) * jnp.sign(swarm.moves) < 0
         sizes = swarm.sizes * jnp.select(list(turned), [_SHRINKAGE, 1], _GROWTH)
-        sizes = jnp.where(
-            np.array(self.bounded), jnp.minimum(sizes, self.boldness * _WIDEST), sizes
-        )
         good = problem.is_inside(centre)
         moved = Swarm(points, centre, sizes, moves)
         moved = jax.tree.map(lambda a, b: jnp.where(good, a, b), moved, swarm)

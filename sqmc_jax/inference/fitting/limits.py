@@ -10,16 +10,18 @@ import numpy as np
 from sqmc_jax._support.checks import hold_warnings
 from sqmc_jax.filtering.screening import check_ranges
 from sqmc_jax.forms.feynman_kac import lower
+from sqmc_jax.inference.fitting.objective import FilterObjective
 from sqmc_jax.inference.fitting.problem import ranges_of, to_positions, values_at
-from sqmc_jax.inference.fitting.surface import Surface
 
 _WALLS = (-1.0, 0.0, 1.0)
 _MARGIN = 0.01  # how far beyond a wall, and within it, the model is tried
 
 
-def _is_refused(surface: Surface, position: np.ndarray) -> bool:
-    problem = surface.problem.replace(limits=None)
-    series = problem.replace(model=problem.at(values_at(problem, position))).specimen
+def _is_refused(objective: FilterObjective, position: np.ndarray) -> bool:
+    problem = objective.problem.replace(limits=None)
+    series = problem.likelihood.replace(
+        model=problem.likelihood.at(values_at(problem, position))
+    ).specimen
     try:
         with hold_warnings():
             check_ranges(lower(series.model), series.data)
@@ -28,42 +30,42 @@ def _is_refused(surface: Surface, position: np.ndarray) -> bool:
     return False
 
 
-def _is_undefined(surface: Surface, positions: np.ndarray) -> np.ndarray:
-    return surface.is_undefined(positions) | [_is_refused(surface, x) for x in positions]
+def _is_undefined(objective: FilterObjective, positions: np.ndarray) -> np.ndarray:
+    return objective.is_undefined(positions) | [_is_refused(objective, x) for x in positions]
 
 
-def _by_kind(surface: Surface, chosen: np.ndarray) -> np.ndarray:
+def _by_kind(objective: FilterObjective, chosen: np.ndarray) -> np.ndarray:
     """Give a mask for each kind of coordinate of which all are chosen."""
-    kinds = surface.problem.space.kinds
+    kinds = objective.problem.space.blocks.kinds
     return np.setdiff1d(kinds, kinds[~chosen])[:, None] == kinds
 
 
-def find_limits(surface: Surface, starts: np.ndarray) -> np.ndarray | None:
-    """Give the lows and the highs, or None if there are none. The surface has no limits yet."""
-    start, unbounded = starts[0], ~ranges_of(surface.problem)[1]
+def find_limits(objective: FilterObjective, starts: np.ndarray) -> np.ndarray | None:
+    """Give the lows and the highs, or None if there are none. The objective has no limits yet."""
+    start, unbounded = starts[0], ~ranges_of(objective.problem)[1]
     limits = np.outer([-np.inf, np.inf], np.ones(len(start)))
     for side, ends in zip((-1, 1), limits, strict=True):
         for wall in _WALLS[::side]:  # the nearest first
             inside = np.all(side * starts <= side * wall, axis=0)
-            alone = _by_kind(surface, unbounded & np.isinf(ends) & inside)
+            alone = _by_kind(objective, unbounded & np.isinf(ends) & inside)
             margin = side * _MARGIN * np.where((wall == 0) & (start != 0), np.abs(start), 1)
             # One run with all of them beyond the wall usually clears them all.
             together = np.where(alone.any(axis=0), wall + margin, start)[None]
-            if len(alone) and _is_undefined(surface, together)[0]:
+            if len(alone) and _is_undefined(objective, together)[0]:
                 sides = (np.where(alone, wall + x, start) for x in (margin, -margin))
-                beyond, within = (_is_undefined(surface, points) for points in sides)
+                beyond, within = (_is_undefined(objective, points) for points in sides)
                 ends[alone[beyond & ~within].any(axis=0)] = wall
     return limits if np.isfinite(limits).any() else None
 
 
-def loosened(surface: Surface, point: np.ndarray) -> np.ndarray | None:
+def loosened(objective: FilterObjective, point: np.ndarray) -> np.ndarray | None:
     """Give the limits without those that the model can pass from this point, if there are any."""
-    if (limits := surface.problem.limits) is None:
+    if (limits := objective.problem.limits) is None:
         return None
     position, loose = to_positions(limits, point), limits.copy()
     for side, walls in zip((-1, 1), loose, strict=True):
-        if len(alone := _by_kind(surface, np.isfinite(walls))):
+        if len(alone := _by_kind(objective, np.isfinite(walls))):
             margin = _MARGIN * np.where(walls == 0, np.maximum(np.abs(position), _MARGIN**4), 1)
-            passed = ~_is_undefined(surface, np.where(alone, walls + side * margin, position))
+            passed = ~_is_undefined(objective, np.where(alone, walls + side * margin, position))
             walls[alone[passed].any(axis=0)] = side * np.inf
     return None if np.array_equal(loose, limits) else loose

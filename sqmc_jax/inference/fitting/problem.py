@@ -1,7 +1,8 @@
 """What is maximised, as a function of one unconstrained vector: a point."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from scipy import special
+from scipy import sparse, special
 
 from sqmc_jax._support.compiling import compiled, static
-from sqmc_jax._support.overloads import overloadable
 from sqmc_jax.filtering.filters import FilterFunction
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.forms.params import named_params
-from sqmc_jax.inference.target.likelihood import Likelihood
+from sqmc_jax.inference.likelihoods.panel import likelihood_of
+from sqmc_jax.inference.likelihoods.whole import WholeLikelihood
 from sqmc_jax.inference.target.parameters import Space
 from sqmc_jax.inference.target.supports import onto
 
@@ -24,8 +25,8 @@ _FAR_OUT, _INSIDE = 1e30, 0.01
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Problem(Likelihood):
+@dataclasses.dataclass(frozen=True)
+class Problem:
     """A likelihood with the parameters that move.
 
     Attributes:
@@ -33,8 +34,36 @@ class Problem(Likelihood):
             point to a position, and the space maps that to the parameters.
     """
 
+    likelihood: WholeLikelihood
     limits: Any
     space: Space = static()
+
+    def replace(self, **fields: Any) -> "Problem":
+        """Return a copy with some fields changed."""
+        return dataclasses.replace(self, **fields)
+
+    def with_likelihood(self, **fields: Any) -> "Problem":
+        """Return a copy with some fields of the likelihood changed."""
+        return self.replace(likelihood=self.likelihood.replace(**fields))
+
+    def _limits_by_unit(self) -> Any:
+        return self.with_limits().limits[:, self.space.blocks.places].swapaxes(0, 1)
+
+    def map_units(self, work: Callable[..., Any], shared: Any, key: Array, own: Any) -> Any:
+        """Do as the likelihood's `map_units` does, with the problem of each unit."""
+        work = partial(_on_unit, work, self.space.of_unit())
+        return self.likelihood.map_units(work, shared, key, (self._limits_by_unit(), own))
+
+    def map_runs(
+        self, work: Callable[..., Any], seeds: np.ndarray, points: np.ndarray, *how: Any
+    ) -> Iterator[Any]:
+        """Do as its `map_runs` does, with each unit's problem and its part of each point."""
+        work, limits = partial(_on_unit, work, self.space.of_unit()), self._limits_by_unit()
+        own = (
+            np.broadcast_to(limits, (len(seeds), *limits.shape)),
+            points[:, self.space.blocks.places],
+        )
+        return self.likelihood.map_runs(work, None, seeds, own, *how)
 
     def with_limits(self) -> "Problem":
         """Give infinite limits if there are none, so that one program serves with and without."""
@@ -51,7 +80,7 @@ class Problem(Likelihood):
 
     def model_at(self, point: Array) -> Any:
         """Give the model with those."""
-        return self.at(self.values(point))
+        return self.likelihood.at(self.values(point))
 
     def log_prior(self, point: Array) -> Array:
         """Give the prior's log-density, or zero."""
@@ -70,16 +99,18 @@ class Problem(Likelihood):
         return inside & jnp.all((position > self.limits[0]) & (position < self.limits[1]))
 
 
-@overloadable
+def _on_unit(work: Any, space: Space, shared: Any, unit: Any, key: Array, own: Any) -> Any:
+    return work(shared, Problem(unit, own[0], space), key, own[1])
+
+
 def pose(
     model: Model, data: Any, n_particles: int, bounds: Any, prior: Any, filter: FilterFunction
 ) -> Problem:
     """Check the arguments of `fit`. With neither bounds nor a prior, all parameters move."""
-    likelihood = Likelihood.of(model, data, n_particles, filter)
+    likelihood = likelihood_of(model, data, n_particles, filter)
     if bounds is None and prior is None:
         bounds = dict.fromkeys(named_params(model), (None, None))
-    space = Space(model, prior or {}, bounds or {}).for_search()
-    return Problem(**vars(likelihood), limits=None, space=space)
+    return Problem(likelihood, None, likelihood.space(prior or {}, bounds or {}).for_search())
 
 
 @compiled()
@@ -94,22 +125,35 @@ def _log_priors(problem: Problem, points: Any) -> Array:
     return jax.vmap(problem.log_prior)(points)
 
 
-@compiled()
-def _slopes(problem: Problem, point: Any) -> Array:
-    return jax.jacfwd(lambda point: ravel_pytree(problem.values(point))[0])(point)
+@compiled(0)
+def _slopes(space: Space, limits: Array, points: Array) -> Array:
+    def numbers(point: Array, limits: Array) -> Array:
+        return ravel_pytree(space.values(onto(limits[0], limits[1], point)))[0]
+
+    return jax.vmap(jax.jacfwd(numbers))(points, limits)
 
 
-def slopes_at(problem: Problem, point: Any) -> np.ndarray:
-    """Give the derivative of each number among the parameters in each coordinate of a point."""
-    return np.asarray(_slopes(problem.with_limits(), np.asarray(point, float)), float)
+def _slopes_by_unit(problem: Problem, point: Any) -> np.ndarray:
+    space, points = problem.space, np.asarray(point, float)[problem.space.blocks.places]
+    return np.asarray(_slopes(space.of_unit(), problem._limits_by_unit(), points), float)
+
+
+def slopes_at(problem: Problem, point: Any) -> Any:
+    """Differentiate each number among the parameters in each coordinate, as a sparse matrix."""
+    slopes, numbers = _slopes_by_unit(problem, point), problem.space.blocks_of_numbers
+    places = np.broadcast_arrays(numbers.places[..., None], problem.space.blocks.places[:, None])
+    kept = numbers.is_first[..., None] & (slopes != 0)
+    shape = numbers.places.max() + 1, problem.space.size
+    return sparse.csr_array((slopes[kept], [x[kept] for x in places]), shape)
 
 
 def ranges_of(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """Tell which coordinates are on a scale like a log or a logit, and which have any bound."""
     places = np.outer([0, 0.5, -_FAR_OUT, _FAR_OUT], np.ones(problem.space.size))
-    here, there, *far = (slopes_at(problem, place) for place in places)
-    bounded = ~np.all(np.isclose(here, there), axis=0)
-    return bounded, bounded | ~np.all(np.isclose(here, far), axis=(0, 1))
+    here, there, *far = (_slopes_by_unit(problem, place) for place in places)
+    bounded = ~np.all(np.isclose(here, there), axis=1)
+    has_end = bounded | ~np.all(np.isclose(here, far), axis=(0, 2))
+    return problem.space.blocks.gathered(bounded), problem.space.blocks.gathered(has_end)
 
 
 def to_positions(limits: np.ndarray | None, points: np.ndarray) -> np.ndarray:

@@ -21,8 +21,6 @@ from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.forms.params import named_params
 from sqmc_jax.inference.fitting.estimate import Call, tell
 from sqmc_jax.inference.fitting.intervals import interval_of
-from sqmc_jax.inference.fitting.newton import FAIR, Climber
-from sqmc_jax.inference.fitting.noise import ENOUGH_RUNS, height_of
 from sqmc_jax.inference.fitting.problem import (
     Problem,
     pose,
@@ -34,11 +32,13 @@ from sqmc_jax.inference.fitting.problem import (
 )
 from sqmc_jax.inference.fitting.result import FitResult
 from sqmc_jax.inference.fitting.search import Fit
-from sqmc_jax.inference.fitting.surface import Request
-from sqmc_jax.inference.target.identity import digest
+from sqmc_jax.inference.identity import digest
+from sqmc_jax.inference.optimiser.objective import ENOUGH_RUNS, average, estimate_at
+from sqmc_jax.inference.optimiser.optimiser import Optimiser
+from sqmc_jax.inference.optimiser.stopping import FAIR
 
-_MOST_RUNS, _PRECISE = 128, 0.05  # for the height of a point, and an error that needs no more
-_SHARE, _GUESS_RUNS = 4, 4  # a height takes this part of a round's runs, and a guess so many
+_MOST_RUNS, _PRECISE = 128, 0.05  # for the value at a point, and an error that needs no more
+_SHARE, _GUESS_RUNS = 4, 4  # a value takes this part of a round's runs, and a guess so many
 _SPACING, _WIDENING = 0.5, 1.5  # of our own grid in standard errors, and its growth in a step
 _MAX_POINTS, _MAX_ROUNDS = 14, 20  # on each side, and at each point
 _LONGEST = 3.0  # step of that grid, on a log scale
@@ -60,7 +60,7 @@ class Profile:
         interval: `(low, high)`. An end that the data do not limit is that of the parameter's range,
             and one that lies beyond the given `values` is NaN.
         level: Its confidence level.
-        cutoff: The height of the profile at its ends.
+        cutoff: The value of the profile at its ends.
         fit: The fit with no parameter held. If the profile found a higher top, it has moved there.
         interrupted: Whether Ctrl-C ended it early. An end that it had not come to is NaN.
     """
@@ -89,10 +89,10 @@ class Profile:
 
 
 class _Top(NamedTuple):
-    """The best position with one coordinate held, its height, and whether the climb arrived."""
+    """The best position with one coordinate held, its value, and whether the optimiser arrived."""
 
     position: np.ndarray
-    height: float
+    value: float
     error: float
     arrived: bool
 
@@ -105,7 +105,7 @@ class _Axis:
         if name not in names:
             raise ValueError(f"name must be one number among the parameters, {names}; got {name!r}")
         self._problem, self._name, self._point = problem, name, point
-        (moving,) = np.nonzero(slopes_at(problem, 0.1 + 0 * point)[names.index(name)])
+        _, moving = slopes_at(problem, 0.1 + 0 * point)[[names.index(name)]].nonzero()
         if len(moving) != 1:
             raise ValueError(
                 f"{name!r} cannot be held alone, as its range depends on other parameters"
@@ -142,42 +142,42 @@ class _Profiler:
         self._name, self._values, self._level = name, values, level
         self.tops: list[_Top] = []
 
-    def _top(self, climber: Climber, arrived: bool) -> _Top:
-        surface, point, anchor = self._search.surface, climber.point, climber.policy_point
-        found = surface.estimate(point, surface.seeds(ENOUGH_RUNS), anchor)
-        most = min(_MOST_RUNS, max(surface.most_runs // _SHARE, 2 * ENOUGH_RUNS))
+    def _top(self, optimiser: Optimiser, arrived: bool) -> _Top:
+        objective, point, anchor = self._search.objective, optimiser.point, optimiser.policy_point
+        found = estimate_at(objective, point, objective.seeds(ENOUGH_RUNS), anchor)
+        most = min(_MOST_RUNS, max(objective.budget // _SHARE, 2 * ENOUGH_RUNS))
         if (wanted := min(ENOUGH_RUNS * (found[1] / _PRECISE) ** 2, most)) > ENOUGH_RUNS:
-            found = surface.estimate(point, surface.seeds(int(wanted) + 1), anchor)
-        self.tops.append(_Top(to_positions(surface.problem.limits, point), *found, arrived))
+            found = estimate_at(objective, point, objective.seeds(int(wanted) + 1), anchor)
+        self.tops.append(_Top(to_positions(objective.problem.limits, point), *found, arrived))
         return self.tops[-1]
 
     def _walk_out(self, top: _Top, k: int, side: int, places: Sequence[float] | None) -> None:
         """Go out on one side: through `places`, or until the profile is below the cutoff."""
-        surface, best = self._search.surface, self._search.best
-        climber, edge = best.moved_to(best.point), best.edges.get(k)
+        objective, best = self._search.objective, self._search.best
+        optimiser, plateau = best.fork(best.point), best.plateaus.get(k)
         points, roots = [best.point], [0.0]
-        climber.hold(k)
-        if places is None and edge is not None and edge.side in (0, side):
+        optimiser.hold(k)
+        if places is None and plateau is not None and plateau.side in (0, side):
             return
-        most, way = _LONGEST if best.bounded[k] else np.inf, best.axes() @ best.axes()[k]
-        step = min(_SPACING * np.sqrt(way[k]) or best.scales[k], most / 3)
-        if edge is not None and edge.inside is not None and best.bounded[k]:
-            step = max(abs(edge.inside - best.point[k]) - most / 2, _SPACING)
+        most, way = _LONGEST if best.bounded[k] else np.inf, best.covariances(k)
+        step = min(_SPACING * np.sqrt(way[k]) or best.axes.scales[k], most / 3)
+        if plateau is not None and plateau.inside is not None and best.bounded[k]:
+            step = max(abs(plateau.inside - best.point[k]) - most / 2, _SPACING)
         for place in [None] * _MAX_POINTS if places is None else places:
             last = points[-1]
             place = last[k] + side * step if place is None else place
             # Start from the better of the last point and the line that the tops have followed.
             ahead = last + (place - last[k]) / (way[k] or np.inf) * way
             guesses = np.where(np.arange(len(last)) == k, place, [last, ahead])
-            anchor = guesses[1] if climber.is_small else climber.anchor
-            heights = height_of(
-                surface.answer(Request(guesses, surface.seeds(_GUESS_RUNS), anchor))
+            anchor = guesses[1] if optimiser.is_small else optimiser.anchor
+            maxima = average(objective.runs(guesses, objective.seeds(_GUESS_RUNS), anchor)).sum(
+                axis=1
             )
-            climber = climber.moved_to(guesses[np.argmax(heights)])
-            arrived = bool(climber.held.all()) or surface.follow(climber.climb(FAIR, _MAX_ROUNDS))
-            found = self._top(climber, bool(arrived))
-            points.append(climber.point)
-            loss = top.height - found.height
+            optimiser = optimiser.fork(guesses[np.argmax(maxima)])
+            arrived = bool(optimiser.held.all()) or optimiser.run(FAIR, _MAX_ROUNDS)
+            found = self._top(optimiser, bool(arrived))
+            points.append(optimiser.point)
+            loss = top.value - found.value
             roots.append(np.sign(loss) * np.sqrt(2 * abs(loss)))
             way = points[-1] - points[max(len(points) - 3, 0)]
             depth = stats.chi2.ppf(self._level, 1) / 2 + _BEYOND + _CLEAR * min(found.error, 1)
@@ -189,11 +189,14 @@ class _Profiler:
     def trace(self, search: Fit) -> None:
         """Find the tops. If one is above the fit's own, the fit moves there."""
         self._search, self.tops = search, []
-        search.sharpen(eager=search.best.is_small)
+        search.sharpen(eager=True)
         for move in range(_MAX_MOVES + 1):
             search.stage, best = "profile", search.best
-            axis, top = _Axis(search.surface.problem, self._name, best.point), self._top(best, True)
-            if not np.isfinite(top.height):
+            axis, top = (
+                _Axis(search.objective.problem, self._name, best.point),
+                self._top(best, True),
+            )
+            if not np.isfinite(top.value):
                 raise ValueError("there is no profile, as the filter fails wherever the fit went")
             k, sides = axis.coordinate, list[Any]([None, None])
             if self._values is not None:
@@ -201,25 +204,25 @@ class _Profiler:
                 sides = [places[places < best.point[k]][::-1], places[places >= best.point[k]]]
             for side, places in zip((-1, 1), sides, strict=True):
                 self._walk_out(top, k, side, places)
-            peak = max(self.tops, key=lambda x: x.height - _CLEAR * x.error)
-            if peak.height - top.height < _HIGHER + _CLEAR * np.hypot(peak.error, top.error):
+            peak = max(self.tops, key=lambda x: x.value - _CLEAR * x.error)
+            if peak.value - top.value < _HIGHER + _CLEAR * np.hypot(peak.error, top.error):
                 return
             if move < _MAX_MOVES:
-                search.move_to(peak.position, peak.height)
+                search.move_to(peak.position, peak.value)
         warn("the profile keeps finding higher tops than its fit: try more starts", UserWarning)
 
     def result(self, search: Fit, interrupted: bool) -> Profile:
         """Give what has been found so far."""
-        problem, name = search.surface.problem, self._name
+        problem, name = search.objective.problem, self._name
         fitted = search.result(interrupted and not search.verdict)
         position = to_positions(problem.limits, search.best.point)
         tops = self.tops or [_Top(position, search.best.value, np.nan, False)]
-        positions, heights, errors, arrived = map(np.array, zip(*tops, strict=True))
+        positions, maxima, errors, arrived = map(np.array, zip(*tops, strict=True))
         points, axis = to_points(problem.limits, positions), _Axis(problem, name, search.best.point)
         z = points[:, axis.coordinate]
-        order = np.lexsort((-heights, z))
+        order = np.lexsort((-maxima, z))
         order = order[np.unique(z[order], return_index=True)[1]]  # the highest at each place
-        ends, cutoff = interval_of(z[order], heights[order], errors[order], self._level)
+        ends, cutoff = interval_of(z[order], maxima[order], errors[order], self._level)
         beyond = [
             np.nan if interrupted or self._values is not None else axis.end(x) for x in (-1, 1)
         ]
@@ -234,7 +237,7 @@ class _Profiler:
                 f"the interval for {name!r} reaches beyond the values given: widen them",
                 UserWarning,
             )
-        if not interrupted and not (arrived.all() and np.isfinite(heights).all()):
+        if not interrupted and not (arrived.all() and np.isfinite(maxima).all()):
             warn(
                 "the profile has not converged at every value, so it may be too low there",
                 UserWarning,
@@ -244,7 +247,7 @@ class _Profiler:
             done = (apart.min(axis=1) < 1e-6 * (1 + np.abs(z).max())) | (not interrupted)
             values, order = self._values[done], order[apart.argmin(axis=1)[done]]
         params = jax.tree.map(np.asarray, dict(values_at(problem, points[order])))
-        by_value, both = (values, heights[order], errors[order], params), (interval[0], interval[1])
+        by_value, both = (values, maxima[order], errors[order], params), (interval[0], interval[1])
         return Profile(name, *by_value, both, self._level, float(cutoff), fitted, interrupted)
 
 
@@ -285,8 +288,8 @@ def profile(
 ) -> Profile:
     """Fit the model, and then again with one parameter held at each of some values.
 
-    The other arguments are those of `fit`. They set the first fit, and each point is then
-    climbed to from its neighbour. Ctrl-C returns the points so far.
+    The other arguments are those of `fit`. They set the first fit, and each point then
+    starts from its neighbour. Ctrl-C returns the points so far.
 
     Args:
         name: A parameter, or one number in it, such as "beta[0]" or "rates.birth".

@@ -28,7 +28,8 @@ class FitResult:
             that was not judged.
         standard_errors: By name, shaped like the fitted parameters. NaN where `on_bound` or `flat`
             names one, and if the estimate is far from a maximum.
-        covariance: Their matrix, on their own scale and in the order of `names`.
+        covariance: Their matrix, on their own scale and in the order of `names`. It is built
+            when it is asked for, as a large panel's is large.
         names: Of each fitted number, such as "beta[0]".
         on_bound: Those whose estimate is at an end of their range. The others' errors take them
             as known.
@@ -54,7 +55,7 @@ class FitResult:
     n_skipped: Array
     # Pickles of format 1 have none of these.
     log_likelihood_error: Any = None
-    covariance: Any = None
+    _covariance: Any = None  # a `Covariance`, or the matrix itself
     converged: bool | None = static(None)
     on_bound: tuple[str, ...] = static(())
     flat: tuple[str, ...] = static(())
@@ -66,6 +67,15 @@ class FitResult:
     _ends: Any = None  # the parameters at which each start ended, and the log-likelihoods there
     _stops: tuple[str, ...] | None = static(None)
     _inside: Any = None  # the estimate, with what is on a bound where the likelihood begins to fall
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "covariance" in state:  # formats 2 and 3
+            state["_covariance"] = state.pop("covariance")
+        vars(self).update(state)
+
+    @property
+    def covariance(self) -> Any:
+        return None if self._covariance is None else np.asarray(self._covariance)
 
     @property
     def params(self) -> Any:
@@ -88,15 +98,15 @@ class FitResult:
         if self.objective.ndim != 2:
             raise ValueError("searches needs the result of one fit, not a batch of them")
         last = jax.tree.map(lambda x: x[:, -1], (self.trace, self.objective))
-        ends, heights = self._ends or last
-        own = {"log_likelihood": np.asarray(heights), "stopped": self._stops or "took its steps"}
+        ends, values = self._ends or last
+        own = {"log_likelihood": np.asarray(values), "stopped": self._stops or "took its steps"}
         columns = joined(own.items(), components(ends, 1).items())
         return import_extra("pandas", "plots").DataFrame(columns).rename_axis("start")
 
     def _errors(self) -> np.ndarray:
-        if self.covariance is None:
+        if self._covariance is None:
             return np.full(len(self.names), np.nan)
-        return np.sqrt(np.diag(self.covariance))
+        return np.sqrt(self._covariance.diagonal())
 
     @property
     def standard_errors(self) -> dict[str, Any]:
@@ -132,6 +142,6 @@ class FitResult:
         lines[1:] = abridged(lines[1:], "`to_frame()`")
         error = "" if self.log_likelihood_error is None else f" ± {self.log_likelihood_error:.2g}"
         state = {True: "converged", False: "NOT converged", None: "convergence not judged"}
-        height = f"log-likelihood {self.log_likelihood:.3f}{error}"
-        lines.append(f"{height}, AIC {self.aic:.2f}; {state[self.converged]}")
+        reached = f"log-likelihood {self.log_likelihood:.3f}{error}"
+        lines.append(f"{reached}, AIC {self.aic:.2f}; {state[self.converged]}")
         return "\n".join(lines)

@@ -1,7 +1,8 @@
 """The stages of a fit whose values are known. It has a best point at every moment."""
 
+import dataclasses
 from collections.abc import Callable
-from functools import partial, singledispatch
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,11 +16,10 @@ from sqmc_jax.data.frames import components
 from sqmc_jax.filtering.proposal import without_proposal
 from sqmc_jax.filtering.score import is_lack_of_gradient
 from sqmc_jax.inference.fitting import walks
-from sqmc_jax.inference.fitting.excursions import follow_ridge, try_inside
+from sqmc_jax.inference.fitting.errors import errors_of
 from sqmc_jax.inference.fitting.iterated import Iterated
 from sqmc_jax.inference.fitting.limits import find_limits, loosened
-from sqmc_jax.inference.fitting.newton import MAX_ROUNDS, ROUGH, Climber
-from sqmc_jax.inference.fitting.noise import ENOUGH_RUNS, height_of, sd_of
+from sqmc_jax.inference.fitting.objective import FilterObjective
 from sqmc_jax.inference.fitting.problem import (
     Problem,
     ranges_of,
@@ -29,36 +29,50 @@ from sqmc_jax.inference.fitting.problem import (
     values_at,
 )
 from sqmc_jax.inference.fitting.result import FitResult
-from sqmc_jax.inference.fitting.surface import Request, Search, Surface
-from sqmc_jax.inference.fitting.verdict import Slopes, Verdict, judge, judge_unclimbed
-from sqmc_jax.inference.fitting.walks import Course, Optimizer, Signs
+from sqmc_jax.inference.fitting.walks import Course, Optimizer, Signs, Walker
+from sqmc_jax.inference.optimiser.objective import ENOUGH_RUNS, average, estimate_at, sd_of
+from sqmc_jax.inference.optimiser.optimiser import Optimiser
+from sqmc_jax.inference.optimiser.restarts import Ridge
+from sqmc_jax.inference.optimiser.stages import maximise, race, rescale
+from sqmc_jax.inference.optimiser.stopping import ROUGH
+from sqmc_jax.inference.optimiser.verdict import Verdict, judge, judge_point
 
-N_FINAL_RUNS = 32
-_N_STEPS = 60  # of the walk
-# Where scoring follows, IF2 need only get near. Longer or bolder, it drifts far along each ridge to
-# wherever its own noise costs least, and all starts end in that one basin.
-_N_GENTLE_STEPS, _GENTLE = 20, 0.3
-_MOST_SLACK = 10  # how much better than the walk's end another point must be, however noisy
-# A start is dropped if, at its pace over the last rounds, it would take longer to catch up. Gains
-# shrink by about a quarter in each round, so three rounds' worth is about all that is left.
-_PACE_ROUNDS, _CATCH_UP_ROUNDS = 2, 3
-_TWIST_WITHIN = 30  # sds of a run: once it promises less, scoring is held up by the noise
-_MAX_ATTEMPTS, _N_ROUNDS = 4, 8  # of the finish, and in each before it tries a better filter
+
+@dataclasses.dataclass(frozen=True)
+class SearchSettings:
+    """How a fit gets near its maximum, and how it ends.
+
+    Attributes:
+        n_steps: Those of the walk.
+        n_gentle_steps: Those of IF2 where BHHH follows,
+        gentle: and the size of its random walk there. Longer or bolder, it drifts far along each
+            ridge to wherever its own noise costs least, and all starts end in that one basin.
+        lost: A panel walks only if a run's sd is above this, since a round costs but a few passes.
+        most_slack: How much better than the walk's end another point must be, however noisy.
+        twist_within: Once a round promises fewer sds of a run than this, the noise holds BHHH up.
+        n_final_runs: Those that give the log-likelihood to report.
+    """
+
+    n_steps: int = 60
+    n_gentle_steps: int = 20
+    gentle: float = 0.3
+    lost: float = 10
+    most_slack: float = 10
+    twist_within: float = 30
+    n_final_runs: int = 32
+
+
+SEARCH = SearchSettings()
 
 
 class Fit:
     """A fit in progress.
 
     Attributes:
-        climbers: One for each start.
+        optimisers: One for each start.
         verdict: On the best of them, once there is one.
         stage: What it is doing, for the progress line.
     """
-
-    # A panel has its own of these.
-    _surface: type[Surface] = Surface
-    _climber: type[Climber] = Climber
-    _iterated: type[Iterated] = Iterated
 
     def __init__(
         self,
@@ -71,8 +85,9 @@ class Fit:
         journal: Journal,
     ) -> None:
         self._key, last = jax.random.split(key)
-        self._seeds = np.asarray(jax.random.key_data(jax.random.split(last, N_FINAL_RUNS)))[:, :2]
-        self.surface = self._surface(
+        keys = jax.random.split(last, SEARCH.n_final_runs)
+        self._seeds = np.asarray(jax.random.key_data(keys))[:, :2]
+        self.objective = FilterObjective(
             problem, self._seeds[0], max_particles, devices, journal, self._tick
         )
         self._driver, self._starts, self.stage = driver, np.asarray(starts, float), "start"
@@ -84,52 +99,56 @@ class Fit:
 
     def run(self, method: str, optimizer: Any, n_steps: int | None, assess: bool) -> None:
         """Take so many steps, or as many as it needs. Then judge the best point, if asked."""
+        ridges: list[Ridge] = []
         if n_steps is None:
-            self._find_limits()
+            self._set_limits(find_limits(self.objective, self._starts))
             self._find_scales()
             self._get_near(method)
             self._race()
-            self._finish()
+            ridges = self._finish()
         else:
             self._take_steps(method, optimizer, n_steps)
-        self._conclude(assess)
+        self._conclude(ridges, assess)
 
     def move_to(self, position: np.ndarray, value: float) -> None:
         """Finish again, from a higher point than the best that was found."""
         best, self.verdict, self._likelihood = self.best, None, (np.nan, np.nan)
-        self.climbers[self._best_start] = self._climber(
-            to_points(self.surface.problem.limits, position), best.bounded, self.surface
-        )
-        self.best.course, self.best.value = best.course, value
-        self.surface.follow(self.best.climb(ROUGH))
-        self._finish()
-        self._conclude(assess=True)
+        point = to_points(self.objective.problem.limits, position)
+        self._lead(Optimiser(self.objective, point, best.bounded))
+        self.best.history, self.best.value = best.history, value
+        self.best.run(ROUGH)
+        self._conclude(self._finish(), assess=True)
 
     @property
     def _best_start(self) -> int:
-        values = [climber.value for climber in self.climbers]
+        values = [optimiser.value for optimiser in self.optimisers]
         return int(np.argmax(values)) if self._chosen is None else self._chosen
 
     @property
-    def best(self) -> Climber:
-        """The climber that stands highest."""
-        return self.climbers[self._best_start]
+    def best(self) -> Optimiser:
+        """The optimiser that stands highest."""
+        return self.optimisers[self._best_start]
+
+    def _lead(self, optimiser: Optimiser) -> None:
+        self.optimisers[self._best_start] = optimiser
 
     def _tick(self, n_runs: int) -> None:
         best, note = self.best, self.stage
         if np.isfinite(best.value):
             note += f", best {best.value:.2f}"
-        if best.local is not None:
-            note += f", about {max(np.subtract(*best.local.gain()), 0):.2g} to gain"
-        self.surface.journal.notes["points"] = [self._positions([x.point for x in self.climbers])]
+        if best.survey is not None:
+            note += f", about {max(best.survey.gain, 0):.2g} to gain"
+        self.objective.journal.notes["points"] = [
+            self._positions([x.point for x in self.optimisers])
+        ]
         self._driver.report(n_runs, note)
 
     def _positions(self, points: Any) -> np.ndarray:
-        return to_positions(self.surface.problem.limits, np.asarray(points))
+        return to_positions(self.objective.problem.limits, np.asarray(points))
 
     def _place(self, points: np.ndarray) -> None:
-        bounded, self._ends = ranges_of(self.surface.problem)
-        self.climbers = [self._climber(point, bounded, self.surface) for point in points]
+        bounded, self._has_end = ranges_of(self.objective.problem)
+        self.optimisers = [Optimiser(self.objective, point, bounded) for point in points]
 
     def _set_limits(self, limits: np.ndarray | None) -> None:
         """Put all that is known on another scale."""
@@ -137,41 +156,38 @@ class Fit:
         def moved(points: Any) -> np.ndarray:
             return to_points(limits, self._positions(points))
 
-        before, self._starts = self.climbers, moved(self._starts)
+        before, self._starts = self.optimisers, moved(self._starts)
         self._chunks = [chunk._replace(points=moved(chunk.points)) for chunk in self._chunks]
-        courses = [[(moved(point), value) for point, value in old.course] for old in before]
+        histories = [[(moved(point), value) for point, value in old.history] for old in before]
         points = moved([old.point for old in before])
-        self.surface.problem = self.surface.problem.replace(limits=limits)
+        self.objective.problem = self.objective.problem.replace(limits=limits)
         self._place(points)
-        for new, old, course in zip(self.climbers, before, courses, strict=True):
-            new.value, new.course = old.value, course
-
-    def _find_limits(self) -> None:
-        self._set_limits(find_limits(self.surface, self._starts))
+        for new, old, history in zip(self.optimisers, before, histories, strict=True):
+            new.value, new.history = old.value, history
 
     def _loosen(self) -> bool:
         """Drop the limits that held at the start but do not here. Tell whether there were any."""
-        if (limits := loosened(self.surface, self.best.point)) is not None:
+        if (limits := loosened(self.objective, self.best.point)) is not None:
             self._set_limits(limits)
         return limits is not None
 
+    def _runs_at(self, points: Any, count: int = ENOUGH_RUNS) -> np.ndarray:
+        """Run at points that may be far apart, so that each needs a policy of its own."""
+        seeds = self.objective.seeds(count)
+        return np.concatenate([self.objective.runs([x], seeds, x) for x in points])
+
     def _find_scales(self) -> None:
-        """Climb a little in the unbounded coordinates alone, where those are wildly off.
+        """Optimise a little in the unbounded coordinates alone, where those are wildly off.
 
         They may have any size, and a walk would blow up the variances before it found that.
         One whose starts differ has had its size from the user.
         """
-        known = np.ptp(self._starts, axis=0) > 0
-        points = np.array([self.surface.follow(x.find_scales(known)) for x in self.climbers])
+        points = np.array([rescale(x, np.ptp(self._starts, axis=0) > 0) for x in self.optimisers])
         if not np.array_equal(points, self._starts):
-            values = height_of(self._runs_at(self._starts))[:, None]
+            values = average(self._runs_at(self._starts)).sum(axis=1, keepdims=True)
             self._chunks = [Course(self._starts[:, None], values, np.isfinite(values))]
             self._starts = points
             self._place(points)
-
-    def _runs_at(self, points: Any, anchor: Any = None) -> np.ndarray:
-        count = ENOUGH_RUNS // (1 if self.best.is_small or anchor is not None else 2)
-        return self.surface.answer(Request(np.asarray(points), self.surface.seeds(count), anchor))
 
     def _course(self, skipped: int = 0) -> Course:
         blank = self._starts[:, None][:, :0]
@@ -180,23 +196,23 @@ class Fit:
 
     def _report(self, chunk: Course) -> None:
         self._chunks.append(chunk)
-        for k, climber in enumerate(self.climbers):
-            climber.point = chunk.points[k, -1]
-            climber.value = np.fmax(chunk.objective[k, -1], -np.inf)
+        for k, optimiser in enumerate(self.optimisers):
+            optimiser.point = chunk.points[k, -1]
+            optimiser.value = np.fmax(chunk.objective[k, -1], -np.inf)
         self._tick(chunk.good.size)
 
-    def _walk(self, problem: Problem, walker: Any, n_steps: int) -> Course:
-        self.stage, surface, before = "walk", self.surface, len(self._chunks)
-        options = surface.work, surface.devices, surface.journal, self._report
+    def _walk(self, problem: Problem, walker: Walker, n_steps: int) -> Course:
+        self.stage, objective, before = "walk", self.objective, len(self._chunks)
+        options = objective.work, objective.devices, objective.journal, self._report
         walks.walk(self._key, problem, walker, self._starts, n_steps, *options)
         self._place(walks.ends_of(course := self._course(before)))
         return course
 
-    def _unguided(self, walker: Callable[..., Any], n_steps: int) -> Course:
+    def _unguided(self, walker: Callable[..., Walker], n_steps: int) -> Course:
         """Walk with no automatic proposal, which each step would have to fit anew."""
-        problem = self.surface.problem
-        problem = problem.replace(model=without_proposal(problem.model))
-        return self._walk(problem, walker(tuple(self.best.bounded.tolist())), n_steps)
+        problem, bounded = self.objective.problem, self.best.bounded
+        problem = problem.with_likelihood(model=without_proposal(problem.likelihood.model))
+        return self._walk(problem, walker(tuple(bounded.tolist())), n_steps)
 
     def _by_gradient(self, method: str, walk: Callable[[], Course]) -> Course | None:
         """Take a walk that needs a gradient, unless the method is another or there is none."""
@@ -209,144 +225,127 @@ class Fit:
 
     def _take_steps(self, method: str, optimizer: Any, n_steps: int) -> None:
         """Walk so many steps from each start, and choose the best end."""
-        problem, walker = self.surface.problem, Optimizer(optimizer)
+        problem, walker = self.objective.problem, Optimizer(optimizer)
         if not self._by_gradient(method, lambda: self._walk(problem, walker, n_steps)):
             self._method = "iterated"
-            self._find_limits()
-            self._unguided(self._iterated, n_steps)
+            self._set_limits(find_limits(self.objective, self._starts))
+            self._unguided(Iterated, n_steps)
             if self._loosen():
                 self._chunks = []
-                self._unguided(self._iterated, n_steps)
-        request = Request(np.array([x.point for x in self.climbers]), self._seeds[:ENOUGH_RUNS])
-        for climber, runs in zip(self.climbers, self.surface.answer(request), strict=True):
-            climber.value = np.nan_to_num(runs.mean(), nan=-np.inf, neginf=-np.inf)
+                self._unguided(Iterated, n_steps)
+        for optimiser in self.optimisers:
+            runs = self.objective.runs(
+                [optimiser.point], self._seeds[:ENOUGH_RUNS], optimiser.point
+            )
+            optimiser.value = np.nan_to_num(runs.sum(axis=1).mean(), nan=-np.inf, neginf=-np.inf)
         self._chosen = self._best_start
-        self._stops = dict.fromkeys(range(len(self.climbers)), "took its steps")
+        self._stops = dict.fromkeys(range(len(self.optimisers)), "took its steps")
 
     def _get_near(self, method: str) -> None:
         """Walk from each start. Go on from the end, or from a better point if the walk got lost."""
-        if method == "auto" and not self.best.is_small and self.surface.has_substeps:
+        objective, is_small, opening = self.objective, self.best.is_small, list(self._chunks)
+        if method == "auto" and len(objective.blocks.places) > 1:
+            if all(objective.sds_at([x], x)[0] < SEARCH.lost for x in self._starts):
+                self._method = "newton"
+                return
+            method = "iterated"
+        if method == "auto" and not is_small and objective.has_substeps:
             method = "iterated"  # whose pass costs half a gradient, and gains more
-        opening = list(self._chunks)
-        course = self._by_gradient(method, lambda: self._unguided(Signs, _N_STEPS))
+        course = self._by_gradient(method, lambda: self._unguided(Signs, SEARCH.n_steps))
         if course is None or (method == "auto" and not course.good.any()):
             self._method, self._chunks = "iterated", opening
-            gentle = not self.best.is_small
-            walker = partial(self._iterated, boldness=_GENTLE if gentle else 1.0)
-            course = self._unguided(walker, _N_GENTLE_STEPS if gentle else _N_STEPS)
+            walker = partial(Iterated, boldness=1.0 if is_small else SEARCH.gentle)
+            course = self._unguided(walker, SEARCH.n_steps if is_small else SEARCH.n_gentle_steps)
         peaks = np.argmax(np.nan_to_num(course.objective, nan=-np.inf), axis=1)
-        for k, old in enumerate(self.climbers):
+        for k, old in enumerate(self.optimisers):
             points = old.point, course.points[k, peaks[k]], self._starts[k]
-            heights = height_of(runs := self._runs_at(points))
-            slack = min(sd_of(runs[0]), _MOST_SLACK)
-            chosen = int(np.argmax(heights + slack * (np.arange(len(points)) == 0)))
-            self.climbers[k] = self._climber(points[chosen], old.bounded, self.surface)
-            self.climbers[k].value = heights[chosen]
-
-    def _is_behind(self, climber: Climber) -> bool:
-        if len(climber.course) <= _PACE_ROUNDS or climber.value == -np.inf:
-            return False
-        pace = (climber.value - climber.course[-1 - _PACE_ROUNDS][1]) / _PACE_ROUNDS
-        noise = np.hypot(climber.local.noise, self.best.local.noise if self.best.local else 0)
-        return climber.value + _CATCH_UP_ROUNDS * max(pace, 0) + 2 * noise < self.best.value
+            runs = self._runs_at(points, ENOUGH_RUNS if is_small else ENOUGH_RUNS // 2)
+            values, slack = average(runs).sum(axis=1), np.linalg.norm(sd_of(runs[0]))
+            chosen = int(np.argmax(values + min(slack, SEARCH.most_slack) * np.array([1, 0, 0])))
+            self.optimisers[k] = Optimiser(objective, points[chosen], old.bounded)
+            self.optimisers[k].value = values[chosen]
 
     def _race(self) -> None:
-        """Climb roughly from all starts, a round at a time, and choose the highest."""
-        self.stage, surface = "race", self.surface
-        for _ in range(MAX_ROUNDS):
-            for k in (running := [k for k in range(len(self.climbers)) if k not in self._stops]):
-                if (arrived := surface.follow(self.climbers[k].round(ROUGH))) is not None:
-                    self._stops[k] = "reached a top" if arrived else "the filter failed"
-            for k in running:
-                if k not in self._stops and self._is_behind(self.climbers[k]):
-                    self._stops[k] = "could not catch up"
-            best = self.best
-            is_near = best.local and best.local.gain()[0] < _TWIST_WITHIN * best.local.sd
-            if running and is_near and not best.by_pairs:
-                surface.twist(best.point, best.stride(), best.value, best.local.sd, eager=False)
-        for climber in self.climbers if len(self.climbers) > 1 else ():
-            runs = self._runs_at([climber.point], climber.policy_point)
-            climber.value = float(height_of(runs[0]))
+        """Optimise roughly from all starts, and choose the highest."""
+        self.stage, objective = "race", self.objective
+        for best in race(self.optimisers, self._stops):
+            survey = best.survey
+            if survey and not best.is_small and survey.gain < SEARCH.twist_within * survey.sd:
+                objective.twist(best.point, best.stride(), best.value, survey.sd, eager=False)
+        for x in self.optimisers if len(self.optimisers) > 1 else ():
+            x.value = float(
+                average(
+                    objective.runs([x.point], objective.seeds(ENOUGH_RUNS), x.policy_point)
+                ).sum()
+            )
         self._chosen = self._best_start
 
-    def sharpen(self, *, eager: bool = False) -> bool:
+    def sharpen(self, *, eager: bool) -> bool:
         """Make the filter more precise, if it is too noisy at the best point. Tell if it was."""
-        best, surface = self.best, self.surface
-        sd = best.local.sd if best.local else np.inf
+        best, objective = self.best, self.objective
+        sd = best.survey.sd if best.survey else np.inf
         at = best.point, best.stride(), best.value, sd
-        return (sd < np.inf and surface.twist(*at, eager=eager)) or surface.grow(sd)
+        return (
+            sd < np.inf and objective.twist(*at, eager=eager and best.is_small)
+        ) or objective.grow(sd)
 
-    def _follow_ridge(self) -> None:
-        if self.best.policy_point is not None and not self.best.by_pairs:
-            self.climbers[self._best_start] = self.surface.follow(follow_ridge(self.best))
+    def _finish(self) -> list[Ridge]:
+        """Optimise finely from the best start, with a filter that is precise enough for it."""
 
-    def _try_inside(self) -> bool:
-        return self.surface.follow(try_inside(self.best))
+        def improve(_: Optimiser, is_unsettled: bool) -> Optimiser | None:
+            return self.best if self._loosen() or self.sharpen(eager=is_unsettled) else None
 
-    def _finish(self) -> None:
-        """Climb finely from the best start, with a filter that is precise enough for it."""
-        self.stage, follow = "finish", self.surface.follow
-        while self._loosen() or self.sharpen():
-            follow(self.best.climb(ROUGH))
-        self._follow_ridge()
-        for attempt in range(_MAX_ATTEMPTS if self.best.local else 0):
-            arrived = all(follow(self.best.climb(effort, _N_ROUNDS)) for effort in self.best.finish)
-            unsettled = self.best.is_small and (attempt > 0 or not arrived)
-            if self._loosen() or self.sharpen(eager=unsettled):
-                follow(self.best.climb(ROUGH))
-            elif arrived and not self._try_inside():
-                break
+        self.stage = "finish"
+        return maximise(self.best, improve, self._lead)[1]
 
-    def _conclude(self, assess: bool) -> None:
-        self.stage, surface, best = "verdict", self.surface, self.best
-        value, error = surface.estimate(best.point, self._seeds, best.policy_point)
-        self._likelihood = value - surface.problem.log_priors(best.point[None])[0], error
+    def _conclude(self, ridges: list[Ridge], assess: bool) -> None:
+        self.stage, problem, best = "verdict", self.objective.problem, self.best
+        value, error = estimate_at(self.objective, best.point, self._seeds, best.policy_point)
+        self._likelihood = value - problem.log_priors(best.point[None])[0], error
         if assess:
-            self.verdict = surface.follow(self._judge(partial(slopes_at, surface.problem)))
+            names = problem.likelihood.unit_names
+            self.verdict = judge(best, ridges, names) if best.survey else judge_point(best, names)
             self._stops[self._best_start] = "not converged" if self.verdict.fault else "converged"
 
-    def _judge(self, slopes: Slopes) -> Search[Verdict]:
-        return (judge if self.best.local else judge_unclimbed)(self.best, slopes, self._ends)
+    def _trace(self) -> Course:
+        """Return the course of every start, through its walk and its rounds."""
+        points, values, good = self._course()
+        if length := max(len(x.history) for x in self.optimisers) or int(not good.size):
+            rows = [(x.history + [(x.point, x.value)] * length)[:length] for x in self.optimisers]
+            points = np.concatenate([points, [[point for point, _ in row] for row in rows]], axis=1)
+            values = np.hstack([values, [[value for _, value in row] for row in rows]])
+        return Course(points, values, good)
 
     def result(self, interrupted: bool) -> FitResult:
-        """Give what has been found so far."""
-        problem, best, (points, objective, good) = self.surface.problem, self.best, self._course()
-        if length := max(len(climber.course) for climber in self.climbers) or int(not good.size):
-            rows = [(c.course + [(c.point, c.value)] * length)[:length] for c in self.climbers]
-            points = np.concatenate([points, [[point for point, _ in row] for row in rows]], axis=1)
-            objective = np.hstack([objective, [[value for _, value in row] for row in rows]])
+        """Return what has been found so far."""
+        problem, best, course = self.objective.problem, self.best, self._trace()
         names = np.array(list(components(values_at(problem, best.point))))
-        verdict, inside = self.verdict or Verdict.unknown(len(names), None), best.point.copy()
-        for k, edge in best.edges.items():
-            inside[k] = inside[k] if edge.inside is None else edge.inside
-        ends = np.array([climber.point for climber in self.climbers])
-        heights = [climber.value for climber in self.climbers] - problem.log_priors(ends)
+        verdict, inside = self.verdict or Verdict.unknown(len(best.point), None), best.point.copy()
+        errors = errors_of(verdict, best, slopes_at(problem, best.point), self._has_end)
+        for k, plateau in best.plateaus.items():
+            inside[k] = inside[k] if plateau.inside is None else plateau.inside
+        ends = np.array([x.point for x in self.optimisers])
+        values = [x.value for x in self.optimisers] - problem.log_priors(ends)
         if not np.isnan(self._likelihood[0]):
-            heights[self._best_start] = self._likelihood[0]
+            values[self._best_start] = self._likelihood[0]
         unstopped = "interrupted" if interrupted else "ran out of rounds"
         return FitResult(
-            model=self.surface.model_at(best.point),
-            log_likelihood=jnp.asarray(heights[self._best_start], float),
-            trace=dict(values_at(problem, points)),
-            objective=jnp.asarray(objective, float),
+            model=self.objective.model_at(best.point),
+            log_likelihood=jnp.asarray(values[self._best_start], float),
+            trace=dict(values_at(problem, course.points)),
+            objective=jnp.asarray(course.objective, float),
             best_start=jnp.asarray(self._best_start),
-            n_skipped=jnp.sum(~good, axis=1),
+            n_skipped=jnp.sum(~course.good, axis=1),
             log_likelihood_error=jnp.asarray(self._likelihood[1], float),
-            covariance=verdict.covariance,
             converged=False if interrupted else self.verdict and not verdict.fault,
-            on_bound=tuple(names[verdict.on_bound].tolist()),
-            flat=tuple(names[verdict.flat].tolist()),
+            on_bound=tuple(names[errors.on_bound].tolist()),
+            flat=tuple(names[errors.flat].tolist()),
             method=self._method,
             interrupted=interrupted,
-            n_particles=problem.n_particles,
+            n_particles=self.objective.n_particles,
+            _covariance=errors.covariance,
             _n_free=len(best.point),
-            _ends=(dict(values_at(problem, ends)), heights),
+            _ends=(dict(values_at(problem, ends)), values),
             _stops=tuple(self._stops.get(k, unstopped) for k in range(len(ends))),
             _inside=dict(values_at(problem, inside)),
         )
-
-
-@singledispatch
-def fit_for(problem: Problem) -> type[Fit]:
-    """Give the kind of fit that a problem takes."""
-    return Fit

@@ -17,7 +17,7 @@ from sqmc_jax._support.devices import sharing
 from sqmc_jax.filtering.batches import Cost, Runner, in_lanes, steps_per_chunk
 from sqmc_jax.inference.fitting.problem import Problem
 
-_MAX_CHUNK = 50  # steps between two looks at the keyboard
+_MAX_CHUNK = 50  # steps between two chances to stop
 # Rprop's first step and its longest on a log scale, and its factors while a sign holds and turns.
 _FIRST, _LONGEST, _GROWTH, _SHRINKAGE = 0.1, 0.7, 1.5, 0.5
 _LAST_SHARE = 5  # an estimate is the mean of this part of a walk
@@ -40,7 +40,7 @@ class Walker(Protocol):
 
 
 def _loss(problem: Problem, key: Array, point: Array) -> Array:
-    return -problem.run(key, problem.values(point)).log_likelihood - problem.log_prior(point)
+    return -problem.likelihood.log_estimate(key, problem.values(point)) - problem.log_prior(point)
 
 
 @lru_cache(maxsize=8)
@@ -69,7 +69,7 @@ class Optimizer:
         return jax.tree.map(partial(jnp.where, good), moved, state), Course(point, -value, good)
 
 
-def habits(optimizer: Any) -> list[float]:
+def first_steps(optimizer: Any) -> list[float]:
     """Give an optimiser's first steps down a parabola, by which to tell it from another."""
     if optimizer is None:
         return []
@@ -153,7 +153,7 @@ def walk_traced(key: Array, problem: Problem, walker: Walker, starts: Any, n_ste
         return lax.scan(lambda state, at: walk.step(state, *at), state, series)[1]
 
     rows = _init(walk, starts), _seeds(key, len(starts), n_steps)
-    return in_lanes(from_start, rows, problem.n_particles)
+    return in_lanes(from_start, rows, problem.likelihood.n_particles)
 
 
 def walk(
@@ -174,14 +174,17 @@ def walk(
         first = jax.tree.map(lambda x: x[0], states)
         jax.eval_shape(own_settings(walk.step), first, seeds[0, 0], np.zeros(()))
     size = steps_per_chunk(work * len(starts), _MAX_CHUNK)
-    runner = Runner(_advance, devices, Cost(problem.n_particles), len(starts))
+    runner = Runner(_advance, devices, Cost(problem.likelihood.n_particles), len(starts))
     blank = np.zeros((len(starts), size, starts.shape[1]))
     empty = Course(blank, blank[..., 0], blank[..., 0] > 0)
     for begin in range(0, n_steps, size):
         index, count = np.minimum(begin + np.arange(size), n_steps - 1), min(size, n_steps - begin)
         shared, batch = (walk, index / n_steps, np.int32(count)), (states, seeds[:, index], empty)
         leaves = journal.recall((starts, index), partial(runner, shared, *batch))
-        states, course = jax.tree.unflatten(jax.tree.structure((states, empty)), leaves)
+        like, structure = jax.tree.flatten((states, empty))
+        # A released checkpoint has no axis of units in the state of a lone series.
+        leaves = [x.reshape(own.shape) for x, own in zip(leaves, like, strict=True)]
+        states, course = jax.tree.unflatten(structure, leaves)
         report(Course(*(series[:, :count] for series in course)))
 
 

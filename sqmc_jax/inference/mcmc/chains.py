@@ -1,7 +1,8 @@
 """A batch of PMMH chains on the devices, taken forward a chunk of steps at a time."""
 
 import dataclasses
-from functools import partial, singledispatch
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +16,7 @@ from sqmc_jax.filtering.batches import Cost, Runner
 from sqmc_jax.filtering.health import remedy_for
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.inference.mcmc.adaptation import SHARING_PERIOD, Adaptation, for_each, is_probe
-from sqmc_jax.inference.mcmc.kernel import PMMHKernel, PMMHState
-from sqmc_jax.inference.target.likelihood import ToEnd
+from sqmc_jax.inference.mcmc.kernel import PMMHKernel, PMMHState, series_kernel
 from sqmc_jax.inference.target.parameters import Space
 
 _REFITS = (1 / 8, 1 / 4, 1 / 2, 3 / 4)  # the shares of warm-up after which a policy is fitted anew
@@ -53,27 +53,44 @@ class Chains(NamedTuple):
         return outline(self)
 
 
+class Scheme(NamedTuple):
+    """How the chains of one kind of data are run.
+
+    Attributes:
+        kernel: Builds the kernel, from the arguments of `pmmh_kernel`.
+        begin: From the kernel, a key and a position to a chain's first state, its adaptation and a
+            last hidden state.
+        informed: Tells an adaptation the posterior's covariance, and returns it with its proposal.
+        iterate: Takes one step, learns from it in warm-up, and tells whether it was accepted.
+        finish: Completes a result, given the user's data.
+    """
+
+    kernel: Callable[..., PMMHKernel[Any]]
+    begin: Callable[..., tuple[Any, Any, Any]]
+    informed: Callable[..., tuple[Any, Any]]
+    iterate: Callable[..., tuple[Chains, Array]]
+    finish: Callable[..., Any]
+
+
 def _to_end(kernel: PMMHKernel) -> PMMHKernel:
     """Give a kernel whose states have `(path, last)` for their path."""
-    return dataclasses.replace(kernel, _likelihood=ToEnd(kernel._likelihood))
+    return dataclasses.replace(kernel, _keeps=("path", "last"))
 
 
-@singledispatch
-def begin(kernel: PMMHKernel, key: Array, position: Array) -> tuple[Any, Any, Any]:
-    """Give a chain's first state, adaptation and last hidden state. A kernel may have its own."""
+def _begin(kernel: PMMHKernel, key: Array, position: Array) -> tuple[Any, Any, Any]:
     adaptation = Adaptation.start(position)
     state = _to_end(kernel)._start(key, position, adaptation.proposal())
     return state._replace(path=state.path[0]), adaptation, state.path[1]
 
 
-@singledispatch
-def informed(kernel: PMMHKernel, covariance: Any, adaptation: Any) -> tuple[Any, Any]:
-    """Give an adaptation that knows the posterior's covariance, and its proposal."""
+def _informed(kernel: PMMHKernel, covariance: Any, adaptation: Any) -> tuple[Any, Any]:
     adaptation = adaptation.knowing(jnp.asarray(covariance, float))
     return adaptation, adaptation.proposal()
 
 
-def _start(kernel: PMMHKernel, seed: Array, position: Array) -> tuple[PMMHState, Adaptation, Any]:
+def _start(
+    begin: Any, kernel: PMMHKernel, seed: Array, position: Array
+) -> tuple[PMMHState, Adaptation, Any]:
     return begin(kernel, jax.random.fold_in(as_threefry(seed), 0), position)
 
 
@@ -82,9 +99,7 @@ def _proposes_independently(kernel: PMMHKernel) -> bool:
     return kernel._likelihood.looks_ahead and kernel._space.size <= _MOST_FREE
 
 
-@singledispatch
-def iterate(kernel: PMMHKernel, key: Array, chain: Chains) -> tuple[Chains, Array]:
-    """Take one step, and learn from it in warm-up. Tell whether it was accepted."""
+def _iterate(kernel: PMMHKernel, key: Array, chain: Chains) -> tuple[Chains, Array]:
     state, adaptation, iteration = chain[:3]
     warming = iteration < chain.n_warmup
     proposal = jnp.where(warming & is_probe(iteration), 0, state.proposal)
@@ -103,7 +118,10 @@ def iterate(kernel: PMMHKernel, key: Array, chain: Chains) -> tuple[Chains, Arra
     return chain._replace(current=current, adaptation=adaptation, last=last), info.accepted
 
 
-def _iterate(kernel: PMMHKernel, seed: Array, chain: Chains) -> tuple[Chains, Any]:
+SERIES = Scheme(series_kernel, _begin, _informed, _iterate, lambda result, data: result)
+
+
+def _next(iterate: Any, kernel: PMMHKernel, seed: Array, chain: Chains) -> tuple[Chains, Any]:
     key = jax.random.fold_in(as_threefry(seed), chain.iteration + 1)
     chain, accepted = iterate(kernel, key, chain)
     return chain._replace(iteration=chain.iteration + 1), _draw(chain, accepted)
@@ -120,12 +138,14 @@ def blank_draws(chains: Chains, length: int) -> Any:
     return jax.tree.map(lambda x: np.zeros((len(x), length, *x.shape[1:]), x.dtype), draw)
 
 
-def _advance(size: int, shared: tuple[PMMHKernel, Array], seed: Array, chain: Chains) -> Any:
+def _advance(
+    iterate: Any, size: int, shared: tuple[PMMHKernel, Array], seed: Array, chain: Chains
+) -> Any:
     """Take up to `size` steps. The count is traced, so every chunk runs the same program."""
     kernel, count = shared
 
     def step(i: Array, carry: tuple[Chains, Any]) -> tuple[Chains, Any]:
-        chain, draw = _iterate(kernel, seed, carry[0])
+        chain, draw = _next(iterate, kernel, seed, carry[0])
         return chain, jax.tree.map(lambda draws, new: draws.at[i].set(new), carry[1], draw)
 
     draw = _draw(chain, chain.iteration < 0)
@@ -174,11 +194,12 @@ class Stepper:
     """
 
     def __init__(
-        self, kernel: PMMHKernel, seeds: Array, devices: tuple[Any, ...], size: int
+        self, scheme: Scheme, kernel: PMMHKernel, seeds: Array, devices: tuple[Any, ...], size: int
     ) -> None:
         self._given, self._seeds, self._size = kernel, seeds, size
         sizes = devices, Cost(kernel._likelihood.n_particles), len(seeds)
-        self._start, self._advance = Runner(_start, *sizes), Runner(partial(_advance, size), *sizes)
+        self._start = Runner(partial(_start, scheme.begin), *sizes)
+        self._advance = Runner(partial(_advance, scheme.iterate, size), *sizes)
         self._anchor, self._kernel = np.nan, kernel
 
     @property

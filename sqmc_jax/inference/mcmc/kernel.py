@@ -14,6 +14,7 @@ References:
 """
 
 import dataclasses
+import operator
 from collections.abc import Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -26,19 +27,17 @@ from jax.typing import ArrayLike
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled, standard_promotion, static
 from sqmc_jax._support.numerics import matmul, vary_like
-from sqmc_jax._support.overloads import overloadable
 from sqmc_jax.data.series import Data
-from sqmc_jax.dist.composite import Joint
-from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.forms.params import check_names, named_params
+from sqmc_jax.inference.likelihoods.protocol import Likelihood
+from sqmc_jax.inference.likelihoods.series import SeriesLikelihood, WithPath
 from sqmc_jax.inference.mcmc.adaptation import Independence
-from sqmc_jax.inference.target.likelihood import Estimable, Likelihood, WithPath
 from sqmc_jax.inference.target.parameters import Space
 from sqmc_jax.proposals.drift import drift_of
 
 START_TRIES = 20
-Target = TypeVar("Target", bound=Estimable)
+Target = TypeVar("Target", bound=Likelihood)
 
 
 class PMMHState(NamedTuple):
@@ -89,11 +88,14 @@ class PMMHKernel(Generic[Target]):
     _space: Space = static()
     _n_blocks: int = static()
     _steering: Any = None  # a policy with its `Drift`, if it is to follow the parameters
+    _keeps: tuple[str, ...] = static(("path",))  # which of the `Terms` a state holds as its `path`
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_likelihood" not in state:  # formats 1 and 2 hold its fields
             parts = [state.pop(name) for name in ("_model", "_data", "_n_particles", "_filter")]
-            state["_likelihood"] = (WithPath if state.pop("_keep_states") else Likelihood)(*parts)
+            state["_likelihood"] = (WithPath if state.pop("_keep_states") else SeriesLikelihood)(
+                *parts
+            )
         vars(self).update(state)
 
     def _at(self, position: Array) -> Any:
@@ -121,8 +123,9 @@ class PMMHKernel(Generic[Target]):
 
     def _estimate(self, key: Array, position: Array, seeds: Array, proposal: Array) -> PMMHState:
         params = self._space.values(position)
-        log_likelihood, path = self._at(position).estimate(seeds, params, key)
-        return PMMHState(params, position, log_likelihood, seeds, proposal, path)
+        terms = self._at(position).terms(seeds, params, key)
+        kept = operator.attrgetter(*self._keeps)(terms)
+        return PMMHState(params, position, terms.by_unit[0], seeds, proposal, kept)
 
     def _log_target(self, state: PMMHState) -> Array:
         space, position = self._space, state.position
@@ -160,7 +163,7 @@ class PMMHKernel(Generic[Target]):
 
     @standard_promotion
     def init(
-        self: "PMMHKernel[Likelihood]",
+        self: "PMMHKernel[SeriesLikelihood]",
         key: Array,
         params: Mapping[str, Any] | None = None,
         *,
@@ -220,31 +223,17 @@ def check_blocks(n_blocks: Any, data: Data) -> int:
     return checks.check_count("n_blocks", n_blocks, maximum=len(data))
 
 
-@overloadable
-@standard_promotion
-def pmmh_kernel(
+def series_kernel(
     model: Model,
     data: Any,
     n_particles: int,
-    *,
-    prior: Mapping[str, Any] | Joint,
-    filter: FilterFunction = sqmc,
-    n_blocks: int = 1,
-    keep_states: bool = False,
-) -> PMMHKernel[Likelihood]:
-    """Give PMMH's `init` and `step`, with a fixed proposal, for a sampler of your own.
-
-    The arguments are those of `pmmh`. Call it inside `vmap` to run over many data sets. A
-    state belongs to one kernel: its kept estimate is stale for other data or fixed parameters.
-
-    Example:
-        >>> from sqmc_jax import datasets, dist, models
-        >>> prior = {"level_variance": dist.LogNormal(7.0, 1.0)}
-        >>> kernel = pmmh_kernel(models.local_level(), datasets.nile(), 32, prior=prior)
-        >>> state, info = kernel.step(jax.random.key(1), kernel.init(jax.random.key(0)))
-        >>> list(state.params)
-        ['level_variance']
-    """
-    kind = WithPath if checks.check_flag("keep_states", keep_states) else Likelihood
-    likelihood = kind.of(model, data, n_particles, filter)
+    prior: Any,
+    filter: Any,
+    n_blocks: int,
+    keep_states: bool,
+) -> PMMHKernel[SeriesLikelihood]:
+    """Build the kernel for one series, from the arguments of `pmmh_kernel`."""
+    likelihood = (WithPath if keep_states else SeriesLikelihood).of(
+        model, data, n_particles, filter
+    )
     return PMMHKernel(likelihood, Space(model, prior, {}), check_blocks(n_blocks, likelihood.data))

@@ -17,19 +17,20 @@ from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.devices import sharing, workers
 from sqmc_jax._support.driver import Driver
-from sqmc_jax._support.overloads import overloadable
+from sqmc_jax.data.panel import Panel
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.batches import steps_per_chunk
 from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.filtering.randomness import step_seeds
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.fitting.result import FitResult
+from sqmc_jax.inference.identity import digest, open_checkpoint
 from sqmc_jax.inference.mcmc.adaptation import for_each
-from sqmc_jax.inference.mcmc.chains import Chains, Stepper, blank_draws, centre, informed
-from sqmc_jax.inference.mcmc.kernel import pmmh_kernel
+from sqmc_jax.inference.mcmc.chains import SERIES, Chains, Scheme, Stepper, blank_draws, centre
+from sqmc_jax.inference.mcmc.kernel import PMMHKernel
+from sqmc_jax.inference.mcmc.panel_chains import PANEL
 from sqmc_jax.inference.mcmc.result import PMMHResult, faults_of
 from sqmc_jax.inference.mcmc.starting import first_positions
-from sqmc_jax.inference.target.identity import digest, open_checkpoint
 from sqmc_jax.inference.target.parameters import fingerprint
 
 _MAX_CHUNK = 256  # steps between two chances to stop
@@ -51,7 +52,38 @@ def _check_continues(state: Any, checksum: int, n_warmup: Any, n_chains: Any, st
         )
 
 
-@overloadable
+def _scheme_for(data: Any) -> Scheme:
+    return PANEL if isinstance(data, Panel) else SERIES
+
+
+@standard_promotion
+def pmmh_kernel(
+    model: Model,
+    data: Any,
+    n_particles: int,
+    *,
+    prior: Mapping[str, Any] | Joint,
+    filter: FilterFunction = sqmc,
+    n_blocks: int = 1,
+    keep_states: bool = False,
+) -> PMMHKernel[Any]:
+    """Give PMMH's `init` and `step`, with a fixed proposal, for a sampler of your own.
+
+    The arguments are those of `pmmh`. Call it inside `vmap` to run over many data sets. A
+    state belongs to one kernel: its kept estimate is stale for other data or fixed parameters.
+
+    Example:
+        >>> from sqmc_jax import datasets, dist, models
+        >>> prior = {"level_variance": dist.LogNormal(7.0, 1.0)}
+        >>> kernel = pmmh_kernel(models.local_level(), datasets.nile(), 32, prior=prior)
+        >>> state, info = kernel.step(jax.random.key(1), kernel.init(jax.random.key(0)))
+        >>> list(state.params)
+        ['level_variance']
+    """
+    keep_states = checks.check_flag("keep_states", keep_states)
+    return _scheme_for(data).kernel(model, data, n_particles, prior, filter, n_blocks, keep_states)
+
+
 @standard_promotion
 def pmmh(
     key: Array,
@@ -106,8 +138,8 @@ def pmmh(
     if not checks.is_concrete((key, kernel)):
         raise TypeError("pmmh cannot run under jit or vmap: use pmmh_kernel there")
     n_samples = checks.check_count("n_samples", n_samples)
-    likelihood = kernel._likelihood
-    sizes: Any = likelihood.marks, likelihood.n_particles, kernel._n_blocks
+    likelihood, scheme = kernel._likelihood, _scheme_for(data)
+    sizes: Any = likelihood.identifying_arrays, likelihood.n_particles, kernel._n_blocks
     checksum = fingerprint(likelihood.model, kernel._space, sizes, bool(keep_states))
     if state is not None:
         _check_continues(state, checksum, n_warmup, n_chains, starts)
@@ -117,7 +149,7 @@ def pmmh(
     work = likelihood.n_particles * len(likelihood.data) * n_chains // len(devices)
     size = steps_per_chunk(work, _MAX_CHUNK)
     seeds = step_seeds(key := checks.as_key(key), jnp.arange(n_chains))
-    stepper, origin = Stepper(kernel, seeds, devices, size), state
+    stepper, origin = Stepper(scheme, kernel, seeds, devices, size), state
     if state is None:
         n_warmup = checks.check_count("n_warmup", 1000 if n_warmup is None else n_warmup, minimum=0)
         own = jax.random.fold_in(key, 2**20)
@@ -142,7 +174,7 @@ def pmmh(
         anchor = centre(positions) if unfitted else None
         current, adaptation, last = stepper.start(positions, anchor)
         if covariance is not None:
-            adaptation, factors = jax.vmap(partial(informed, kernel, covariance))(adaptation)
+            adaptation, factors = jax.vmap(partial(scheme.informed, kernel, covariance))(adaptation)
             current = current._replace(proposal=factors)
         per_chain = partial(np.full, n_chains)
         counts = per_chain(0, np.int32), per_chain(n_warmup, np.int32)
@@ -150,7 +182,7 @@ def pmmh(
     elif state.last is None:  # until each chain first moves, that of another run stands in
         state = state._replace(last=stepper.start(state.current.position, state.anchor)[2])
     result = _run(stepper, jax.tree.map(np.asarray, state), n_samples, progress, file)
-    return dataclasses.replace(result, _clock=likelihood.clock)
+    return scheme.finish(dataclasses.replace(result, _clock=likelihood.clock), data)
 
 
 def _run(

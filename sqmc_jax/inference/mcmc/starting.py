@@ -35,9 +35,7 @@ def _about(key: Array, space: Space, fitted: FitResult, count: int) -> tuple[Any
         raise ValueError(f"starts is a fit of {shapes}, but the prior is for {space.shapes}")
     centre = np.asarray(space.position(values), float)
     names = list(components(space.values(jnp.asarray(centre))))
-    errors = (
-        {} if fitted.covariance is None else dict(zip(fitted.names, fitted._errors(), strict=True))
-    )
+    errors = dict(zip(fitted.names, fitted._errors(), strict=True))
     rows = [k for k, name in enumerate(names) if errors.get(name, np.nan) > 0]
     slopes = np.asarray(_slopes(space, centre), float)
     inverse, covariance = np.linalg.pinv(slopes[rows], 0), np.zeros((len(centre),) * 2)

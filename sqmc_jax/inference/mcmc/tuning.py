@@ -15,8 +15,9 @@ from sqmc_jax.filtering.batches import Cost, Runner
 from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
 from sqmc_jax.forms.feynman_kac import Model
+from sqmc_jax.inference.likelihoods.protocol import Likelihood
+from sqmc_jax.inference.likelihoods.series import SeriesLikelihood
 from sqmc_jax.inference.mcmc.kernel import check_blocks, new_seeds, refresh_one_block
-from sqmc_jax.inference.target.likelihood import Likelihood
 
 
 class ParticleChoice(NamedTuple):
@@ -31,7 +32,7 @@ def _noise(n_blocks: int, likelihood: Likelihood, seed: Array) -> Array:
     first_key, second_key = jax.random.split(as_threefry(seed))
 
     def estimate(seeds: Array) -> Array:
-        return likelihood.estimate(seeds, {}, first_key)[0]
+        return likelihood.terms(seeds, {}, first_key).by_unit[0]
 
     seeds = new_seeds(first_key, n_blocks)
     if n_blocks == 1:
@@ -73,7 +74,7 @@ def choose_n_particles(
     limit = checks.check_count(
         "max_particles", max_particles, minimum=2, maximum=checks.MAX_PARTICLES
     )
-    likelihood = Likelihood.of(model, data, limit, filter)
+    likelihood = SeriesLikelihood.of(model, data, limit, filter)
     n_blocks = check_blocks(n_blocks, likelihood.data)
     variances: dict[int, float] = {}
     fails, passes = 0, limit.bit_length()  # exponents of two, on either side of the answer

@@ -93,7 +93,7 @@ def _arrow(
         steps, error = slice(first, first := first + basis.shape[2]), stencil.error(group)
         curvature = with_diagonal(group.total(by_unit[:, steps, steps]), diagonal)
         own = Quadratic(group, basis, slope, curvature, diagonal, error, stencil.drop(error))
-        quadratics.append(own.without(~group.own(basis).any(axis=1)))
+        quadratics.append(own.without(np.count_nonzero(group.own(basis), axis=1) == 0))
     if len(quadratics) == 2:
         size = found[0].basis.shape[2]
         quadratics[0] = profiled(quadratics[0], quadratics[1], by_unit[:, size:, :size])

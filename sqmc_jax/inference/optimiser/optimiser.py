@@ -124,6 +124,11 @@ class Optimiser:
         """Whether every round measures the full Hessian."""
         return OPTIMISER.curvature.is_small(self.size, self.objective.n_steps)
 
+    @property
+    def policy_point(self) -> np.ndarray:
+        """Where to fit the policy for runs here: at the anchor, if that one has been tried."""
+        return self.anchor if self._least_sd < np.inf and not self.is_small else self.point
+
     def lengths(self, method: Curvature | None = None) -> Lengths:
         """Return the lengths of the coordinates under a method, by default the last one."""
         method = method or (self.survey.method if self.survey else OPTIMISER.curvature.full)
@@ -132,6 +137,15 @@ class Optimiser:
     def bases(self) -> list[np.ndarray]:
         """Return each group's principal axes, each a standard error long."""
         return self.axes.bases(self.free, self.lengths().frame)
+
+    def covariances(self, coordinate: int) -> np.ndarray:
+        """Return those of one coordinate with each."""
+        blocks = self.objective.blocks
+        found, chosen = np.zeros(blocks.places.shape), blocks.places == coordinate
+        for group, basis in zip(blocks.groups, self.bases(), strict=True):
+            rows = group.total(np.sum(basis * (chosen & blocks.is_first)[..., None], axis=1))
+            found += (basis @ rows[..., None])[..., 0]
+        return blocks.gathered(found)
 
     def stride(self) -> np.ndarray:
         """Return a step of about a standard error that moves every free coordinate."""

@@ -72,7 +72,7 @@ def value_of(optimiser: Optimiser) -> Value:
     objective, sd = optimiser.objective, np.linalg.norm(optimiser.survey.sds)
     most = min(RESTARTS.budget_share * objective.budget, OPTIMISER.curvature.most_runs)
     seeds = objective.seeds(max(int(min((sd / RESTARTS.error) ** 2, most)), ENOUGH_RUNS))
-    return Value(optimiser, *estimate_at(objective, optimiser.point, seeds, optimiser.anchor))
+    return Value(optimiser, *estimate_at(objective, optimiser.point, seeds, optimiser.policy_point))
 
 
 def _holding(optimiser: Optimiser, point: np.ndarray, coordinate: int) -> Optimiser:

@@ -73,7 +73,7 @@ class Verdict(NamedTuple):
 def _as_sparse(blocks: Blocks, group: Group, basis: np.ndarray) -> Any:
     """Lay out a group's basis with a row for each coordinate, and a column for each step."""
     n_units, _, n_steps = basis.shape
-    counted = blocks.is_own | (np.arange(n_units) == 0)[:, None]
+    counted = blocks.is_first
     block = np.arange(n_units)[:, None, None] % group.n_blocks
     rows, columns = np.broadcast_arrays(
         blocks.places[..., None], block * n_steps + np.arange(n_steps)
@@ -114,7 +114,7 @@ def _unusable(survey: Survey, names: Sequence[Any]) -> str | None:
     """Say why a survey can tell nothing of the maximum, if so."""
 
     def units(flags: np.ndarray) -> str:
-        return "unit " + listed([names[k] for k in np.flatnonzero(flags)])
+        return "unit " + listed([names[k] for k in np.flatnonzero(flags).tolist()])
 
     if np.any(failed := survey.sds == np.inf):
         return f"the filter fails for {units(failed)}, which then has no say in the estimate"

@@ -17,10 +17,10 @@ from sqmc_jax.filtering.preflight import prepare
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.filtering.scan import Filter
 from sqmc_jax.forms.feynman_kac import Model, lower
+from sqmc_jax.inference.likelihoods.prefix import Kept, Prefix
 from sqmc_jax.inference.mcmc.adaptation import Adaptation
 from sqmc_jax.inference.mcmc.kernel import PMMHKernel, PMMHState
 from sqmc_jax.inference.target.parameters import Space
-from sqmc_jax.inference.target.prefix import Kept, Prefix
 
 
 def _move(
@@ -112,7 +112,7 @@ class Filters:
         independent: bool,
     ) -> tuple[PMMHState, np.ndarray]:
         """Take a PMMH step, by a random walk or independently from `shape`. Tell who accepted."""
-        kernel = PMMHKernel(self._until(end, share), self._space, 1)
+        kernel = PMMHKernel(self._until(end, share), self._space, 1, _keeps=("last",))
         shared = kernel, shape, proposal, np.bool_(independent)
         return self._move(shared, seeds, members)
 

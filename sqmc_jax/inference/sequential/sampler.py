@@ -15,7 +15,6 @@ from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.devices import budget_on, own_device, to_host, workers
 from sqmc_jax._support.driver import Driver
-from sqmc_jax._support.overloads import overloadable
 from sqmc_jax._support.printing import abridged, outline
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.following import remembering
@@ -30,13 +29,17 @@ from sqmc_jax.filtering.randomness import as_threefry, step_seeds
 from sqmc_jax.filtering.screening import bind
 from sqmc_jax.forecasting.starts import Endings
 from sqmc_jax.forms.feynman_kac import Model, lower, with_params
+from sqmc_jax.inference.identity import digest, open_checkpoint
+from sqmc_jax.inference.likelihoods.series import SeriesLikelihood
 from sqmc_jax.inference.mcmc.result import to_arviz
 from sqmc_jax.inference.sequential.filters import Filters
 from sqmc_jax.inference.sequential.population import Faults, Population, Sampler, systematic
-from sqmc_jax.inference.target.identity import digest, open_checkpoint
-from sqmc_jax.inference.target.likelihood import Likelihood
 from sqmc_jax.inference.target.parameters import Space, fingerprint
 
+_NO_PANEL = (
+    "smc2 takes one series in the order of time, and cannot move so many parameters as a "
+    "panel's units have: use pmmh"
+)
 _MOST_GROWTH = 64
 
 
@@ -168,7 +171,6 @@ def _joined(state: SMC2State, steps: Any, n_samples: int | None, checksum: int) 
     return jax.tree.map(lambda *parts: np.concatenate(parts), earlier, steps)
 
 
-@overloadable
 @standard_promotion
 def smc2(
     key: Array,
@@ -207,7 +209,7 @@ def smc2(
         An `SMC2Result`.
     """
     check_filter(filter)
-    key, form, data = checks.as_key(key), lower(model), as_data(data)
+    key, form, data = checks.as_key(key), lower(model), as_data(data, _NO_PANEL)
     if not checks.is_concrete((key, form, data)):
         raise TypeError("smc2 cannot run under jit or vmap")
     if proposal_of(model).looks_ahead:
@@ -239,7 +241,7 @@ def smc2(
         return Sampler(filters, np.append(seeds[0], n), may_grow=2 * n <= most)
 
     identity = {"n_samples": str(count), "max_particles": str(most), "state": digest(state)}
-    likelihood = Likelihood(model, bound.data, n_particles, filter)
+    likelihood = SeriesLikelihood(model, bound.data, n_particles, filter)
     file, faults = open_checkpoint(checkpoint, "smc2", key, likelihood, space, **identity), Faults()
     if file is not None and file.saved:
         members = sampler_of(n).filters.blank(drawn[0], drawn[1], np.zeros((count, 2)))

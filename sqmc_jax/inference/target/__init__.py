@@ -1,1 +1,1 @@
-"""What inference aims at: the parameters that move, their supports, and the likelihood."""
+"""The parameters that inference moves: their scales, their priors and their starts."""

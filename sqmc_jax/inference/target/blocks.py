@@ -58,6 +58,11 @@ class Blocks(NamedTuple):
         """For each place in the vector, which of a unit's coordinates it is."""
         return self.gathered(np.broadcast_to(np.arange(len(self.is_own)), self.places.shape))
 
+    @property
+    def is_first(self) -> np.ndarray:
+        """For each unit's coordinates, whether no earlier unit has them."""
+        return self.is_own | (np.arange(len(self.places)) == 0)[:, None]
+
     def gathered(self, by_unit: Any) -> Any:
         """Undo `vector[places]`, along the last two axes."""
         first = np.unique(self.places, return_index=True)[1]

@@ -19,6 +19,7 @@ from sqmc_jax.dist.support import shape_of
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.forms.observation import sample
 from sqmc_jax.forms.params import check_names, named_params, set_params
+from sqmc_jax.inference.target.blocks import Blocks
 from sqmc_jax.inference.target.supports import for_search, interval_of, rebuilt, transform_of
 
 
@@ -149,9 +150,27 @@ class Space:
         return {name: math.prod(shape) for name, shape in self._free_shapes.items()}
 
     @property
-    def kinds(self) -> np.ndarray:
-        """A number for each coordinate, which is the same for those that have one range."""
-        return np.arange(self.size)
+    def n_numbers(self) -> dict[str, int]:
+        """By name, how many numbers each parameter has. A simplex has fewer coordinates."""
+        shapes = {
+            name: jax.tree.leaves(own, is_leaf=lambda x: isinstance(x, tuple))
+            for name, own in self.shapes.items()
+        }
+        return {name: sum(map(math.prod, own)) for name, own in shapes.items()}
+
+    @property
+    def blocks(self) -> Blocks:
+        """Where each unit's coordinates are in a position."""
+        return Blocks.of([(self.size, False)])
+
+    @property
+    def blocks_of_numbers(self) -> Blocks:
+        """Where each unit's numbers are among those of all the parameters."""
+        return Blocks.of([(sum(self.n_numbers.values()), False)])
+
+    def of_unit(self) -> "Space":
+        """Return the parameters of one unit."""
+        return self
 
     @property
     def size(self) -> int:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +10,14 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax._support.numerics import matmul
-from sqmc_jax._support.overloads import overload
 from sqmc_jax.data.by_unit import is_by_unit
 from sqmc_jax.data.following import remembering
 from sqmc_jax.data.panel import Panel
-from sqmc_jax.forecasting.forecaster import forecast
-from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.mcmc.adaptation import Adaptation, is_probe
-from sqmc_jax.inference.mcmc.chains import Chains, begin, informed, iterate
+from sqmc_jax.inference.mcmc.chains import Chains, Scheme
+from sqmc_jax.inference.mcmc.panel_kernel import ByMove, PanelKernel, panel_kernel
 from sqmc_jax.inference.mcmc.result import PMMHResult
-from sqmc_jax.inference.mcmc.sampler import pmmh
-from sqmc_jax.inference.panels.kernel import ByMove, PanelKernel
-from sqmc_jax.inference.sequential.sampler import smc2
-from sqmc_jax.panels.each import forecast_units, posteriors_of
-from sqmc_jax.panels.results import Units
+from sqmc_jax.panels.results import PanelPosterior, Units
 
 # With its random numbers kept, a shared step of no length is always accepted. One this short shows
 # what the noise allows.
@@ -61,14 +55,12 @@ def _proposal(kernel: PanelKernel, moves: ByMove) -> ByMove:
     return ByMove(own, None if shared is None else shared[:, : len(kernel._moved.shared)], hyper)
 
 
-@begin.register
 def _begin(kernel: PanelKernel, key: Array, position: Array) -> tuple[Any, Any, Any]:
     moves = _each(Adaptation.start, _seen_by_moves(kernel, position))
     state = kernel._start(key, position, _proposal(kernel, moves))
     return state, PanelAdaptation(position, moves), state.last
 
 
-@informed.register
 def _informed(kernel: PanelKernel, covariance: Any, adaptation: Any) -> tuple[Any, Any]:
     def knowing(own: Adaptation, root: Array) -> Adaptation:
         return own.knowing(matmul(root, root.T))
@@ -78,7 +70,6 @@ def _informed(kernel: PanelKernel, covariance: Any, adaptation: Any) -> tuple[An
     return adaptation._replace(moves=moves), _proposal(kernel, moves)
 
 
-@iterate.register
 def _iterate(kernel: PanelKernel, key: Array, chain: Chains) -> tuple[Chains, Array]:
     state, adaptation, iteration = chain[:3]
     before: Any = adaptation
@@ -103,36 +94,21 @@ def _iterate(kernel: PanelKernel, key: Array, chain: Chains) -> tuple[Chains, Ar
     return chain._replace(current=current, adaptation=after, last=moved.last), info.accepted
 
 
-class PanelPMMHResult(PMMHResult):
+class PanelPMMHResult(PMMHResult, PanelPosterior):
     """The draws for a panel, in which each unit's own parameters are `ByUnit`."""
 
+    def _of_unit(self, k: int, name: Any) -> PMMHResult:
+        samples = {x: own[name] if is_by_unit(own) else own for x, own in self.samples.items()}
+        last, whole = jax.tree.map(lambda x: x[:, :, k], self._last), PMMHResult(**vars(self))
+        return dataclasses.replace(whole, samples=samples, _last=last, _clock=self._clock[name])
 
-@overload(pmmh, Panel)
-def _pmmh(key: Array, model: Model, data: Panel, n_particles: int, **options: Any) -> Any:
-    found = pmmh.__wrapped__(key, model, data, n_particles, **options)  # type: ignore[attr-defined]
-    clocks = tuple(remembering(found._clock[name], data[name], None) for name in data)
-    return PanelPMMHResult(**vars(found) | {"_clock": Units(clocks, data.names)})
-
-
-@posteriors_of.register
-def _by_unit(posterior: PanelPMMHResult) -> dict[Any, PMMHResult]:
-    def of_unit(k: int, name: Any) -> PMMHResult:
-        samples = {x: own[name] if is_by_unit(own) else own for x, own in posterior.samples.items()}
-        last = jax.tree.map(lambda x: x[:, :, k], posterior._last)
-        whole = PMMHResult(**vars(posterior))
-        return dataclasses.replace(
-            whole, samples=samples, _last=last, _clock=posterior._clock[name]
-        )
-
-    return {name: of_unit(k, name) for k, name in enumerate(posterior._clock)}
+    def _by_unit(self) -> dict[Any, PMMHResult]:
+        return {name: self._of_unit(k, name) for k, name in enumerate(self._clock)}
 
 
-overload(forecast, PanelPMMHResult)(forecast_units)
+def _finish(result: PMMHResult, panel: Panel) -> PanelPMMHResult:
+    clocks = tuple(remembering(result._clock[name], panel[name], None) for name in panel)
+    return dataclasses.replace(PanelPMMHResult(**vars(result)), _clock=Units(clocks, panel.names))
 
 
-@overload(smc2, Panel)
-def _refuse(*args: Any, **options: Any) -> NoReturn:
-    raise TypeError(
-        "smc2 takes one series in the order of time, and cannot move so many parameters as a "
-        "panel's units have: use pmmh"
-    )
+PANEL = Scheme(panel_kernel, _begin, _informed, _iterate, _finish)

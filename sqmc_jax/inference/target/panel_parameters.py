@@ -1,66 +1,22 @@
-"""A panel's parameters and likelihood, made from those of one unit."""
+"""A panel's parameters, made from those of one unit."""
 
 import copy
-import dataclasses
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqmc_jax._support.checks import MAX_PARTICLES, check_count, is_concrete
+from sqmc_jax._support.checks import is_concrete
 from sqmc_jax._support.contents import Digest
-from sqmc_jax.data.by_unit import ByUnit, is_by_unit
+from sqmc_jax.data.by_unit import ByUnit, Names, is_by_unit
 from sqmc_jax.data.panel import Naming
-from sqmc_jax.data.series import telling_leaves
-from sqmc_jax.filtering.filters import FilterFunction, check_filter
-from sqmc_jax.filtering.preflight import Bound
-from sqmc_jax.forms.feynman_kac import Model, lower
+from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.forms.params import named_params
-from sqmc_jax.inference.target.likelihood import Likelihood, Params
+from sqmc_jax.inference.target.blocks import Blocks
 from sqmc_jax.inference.target.parameters import Space
-from sqmc_jax.panels.filtering import fit_policies
-from sqmc_jax.panels.stacks import Stack, bind_panel, member
-
-
-def _clock_of_unit(_: None, model: Model, row: Stack) -> Any:
-    return Bound(lower(model), row.data).prepare().clock
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class PanelLikelihood(Likelihood):
-    """Its model is `in_order`, and its data are `Stacks`."""
-
-    data: Any
-
-    @classmethod
-    def of(cls, model: Model, data: Any, n_particles: int, filter: FilterFunction) -> Self:
-        check_filter(filter)
-        n_particles = check_count("n_particles", n_particles, maximum=MAX_PARTICLES)
-        model, stacks = bind_panel(model, data, most=max(len(data[name]) for name in data))
-        return cls(model, stacks, n_particles, filter)
-
-    @property
-    def specimen(self) -> Likelihood:
-        model = member(self.model, self.data.longest)
-        return Likelihood(model, self.data.specimen, self.n_particles, self.filter)
-
-    @property
-    def marks(self) -> list[Any]:
-        return [x for own in self.data.stacks for x in (*own[:2], *telling_leaves(own.data))]
-
-    @property
-    def clock(self) -> Any:
-        devices = tuple(jax.devices())
-        return self.data.by_name(
-            self.data.by_stack(_clock_of_unit, None, self.model, (), 1, devices)
-        )
-
-    def policy_at(self, params: Params) -> Any:
-        return fit_policies(self.at(params), self.data)
 
 
 class PanelSpace(Space):
@@ -73,9 +29,11 @@ class PanelSpace(Space):
         places: For each unit, where its coordinates are among the panel's.
     """
 
-    def __init__(self, likelihood: PanelLikelihood, prior: Any, bounds: Mapping[str, Any]) -> None:
-        params, self.names = named_params(likelihood.model), likelihood.data.names
-        unit, count = Space(likelihood.specimen.model, prior, bounds), len(self.names)
+    def __init__(
+        self, model: Model, of_unit: Model, names: Names, prior: Any, bounds: Mapping[str, Any]
+    ) -> None:
+        params, self.names = named_params(model), names
+        unit, count = Space(of_unit, prior, bounds), len(names)
         self._own = {name for name in unit.shapes if is_by_unit(params[name])}
         for name in (shared := set(unit.shapes) - self._own):
             if any(map(is_by_unit, jax.tree.leaves(params[name], is_leaf=is_by_unit))):
@@ -85,14 +43,8 @@ class PanelSpace(Space):
                 )
         self.unit = unit.sharing(shared, 1 / count)
         self.shapes = {x: (count, *s) if x in self._own else s for x, s in unit.shapes.items()}
-        places, owned = [], []
-        self._size = 0
-        for entry, size in unit.sizes.items():
-            is_own = unit.name_of(entry) in self._own
-            places.append(self._size + is_own * size * np.arange(count)[:, None] + np.arange(size))
-            owned += [is_own] * size
-            self._size += size * (count if is_own else 1)
-        self.places, self.is_own = np.hstack(places), np.array(owned)
+        entries = [(size, unit.name_of(x) in self._own) for x, size in unit.sizes.items()]
+        self.places, self.is_own = Blocks.of(entries, count)
         self._identity = Digest([self.unit._identity, self.names, sorted(self._own)])
 
         def of_shared(values: dict[str, Any]) -> Any:
@@ -115,16 +67,19 @@ class PanelSpace(Space):
 
     @property
     def size(self) -> int:
-        return self._size
+        return int(self.places.max()) + 1
 
     @property
-    def kinds(self) -> np.ndarray:
-        return self.gathered(np.broadcast_to(np.arange(self.unit.size), self.places.shape))
+    def blocks(self) -> Blocks:
+        return Blocks(self.places, self.is_own)
 
-    def gathered(self, local: Any) -> Any:
-        """Undo `position[places]`."""
-        first = np.unique(self.places, return_index=True)[1]
-        return local.reshape(*local.shape[:-2], -1)[..., first]
+    @property
+    def blocks_of_numbers(self) -> Blocks:
+        entries = [(size, name in self._own) for name, size in self.unit.n_numbers.items()]
+        return Blocks.of(entries, len(self.names))
+
+    def of_unit(self) -> Space:
+        return self.unit
 
     def values(self, position: Array) -> dict[str, Any]:
         rows = jax.vmap(self.unit.values)(jnp.asarray(position)[self.places])
@@ -148,7 +103,7 @@ class PanelSpace(Space):
         for k in np.flatnonzero(~np.isfinite(local).all(axis=1))[:1] if is_concrete(local) else ():
             with Naming() as naming, naming.unit(self.names[k]):
                 self.unit.position({x: v[k] if x in self._own else v for x, v in rows.items()})
-        return self.gathered(local)
+        return self.blocks.gathered(local)
 
     def is_inside(self, position: Array) -> Array:
         return jnp.all(jax.vmap(self.unit.is_inside)(position[self.places]))

@@ -19,27 +19,22 @@ from jax.typing import ArrayLike
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled, standard_promotion, static
 from sqmc_jax._support.numerics import matmul
-from sqmc_jax._support.overloads import overload
 from sqmc_jax.data.by_unit import listed
 from sqmc_jax.data.panel import Panel
-from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.forms.params import check_names, named_params
+from sqmc_jax.inference.likelihoods.panel import PanelLikelihood
 from sqmc_jax.inference.mcmc.kernel import (
     START_TRIES,
     PMMHInfo,
     PMMHKernel,
     check_blocks,
     new_seeds,
-    pmmh_kernel,
     refresh_one_block,
 )
-from sqmc_jax.inference.panels.target import PanelLikelihood, PanelSpace
 from sqmc_jax.inference.target.influence import read_by
-from sqmc_jax.inference.target.likelihood import Likelihood
 from sqmc_jax.panels.results import total_of
-from sqmc_jax.panels.stacks import Stack
 from sqmc_jax.proposals.drift import Drift, drift_of
 
 _N_FREE_MOVES = 8  # in a sweep, of the parameters that cost no run
@@ -72,11 +67,6 @@ class PanelState(NamedTuple):
     path: None
     by_unit: Array
     last: Any
-
-
-def _run_unit(blank: Likelihood, model: Model, row: Stack, seeds: Array, key: Array) -> Any:
-    value, (_, last) = blank.replace(model=model, data=row.data).estimate_to_end(seeds, {}, key)
-    return jnp.where(jnp.isnan(value), -jnp.inf, value), last
 
 
 def _where(flags: Array, new: Any, old: Any) -> Any:
@@ -123,7 +113,7 @@ class PanelKernel(PMMHKernel[Any]):
     def _plain_axes(self) -> np.ndarray:
         """Each moves one coordinate that the model reads, of all the units at once."""
         return 1.0 * (
-            np.array([*self._moved.shared, *self._moved.own])[:, None] == self._space.kinds
+            np.array([*self._moved.shared, *self._moved.own])[:, None] == self._space.blocks.kinds
         )
 
     def _axes(self, adaptation: Any) -> np.ndarray:
@@ -132,16 +122,11 @@ class PanelKernel(PMMHKernel[Any]):
             if moved:
                 variances = np.diagonal(np.mean(learnt.covariance, axis=0), axis1=-2, axis2=-1)
                 sds[:, moved] = np.sqrt(variances[..., : len(moved)])
-        return self._plain_axes * self._space.gathered(sds)
+        return self._plain_axes * self._space.blocks.gathered(sds)
 
     def _runs(self, key: Array, position: Array, seeds: Array) -> Any:
-        whole, count = self._at(position), len(self._space.places)
-        blank = Likelihood(None, None, whole.n_particles, whole.filter)  # type: ignore[arg-type]
-        model = whole.at(self._space.values(position))
-        own = seeds.reshape(count, -1, 2), jax.random.split(key, count)
-        return whole.data.joined(
-            whole.data.by_stack(_run_unit, blank, model, own, whole.n_particles)
-        )
+        terms = self._at(position).terms(seeds, self._space.values(position), key)
+        return terms.by_unit, terms.last
 
     def _log_priors(self, position: Array) -> Array:
         """Give each unit's share on the free scale, which is -inf outside the support."""
@@ -154,7 +139,7 @@ class PanelKernel(PMMHKernel[Any]):
 
     def _shifted(self, position: Array, moved: tuple[int, ...], step: Array) -> Array:
         local = position[self._space.places]
-        return self._space.gathered(local.at[:, np.array(moved, int)].add(step))
+        return self._space.blocks.gathered(local.at[:, np.array(moved, int)].add(step))
 
     @compiled()
     def _start(self, key: Array, position: Array, proposal: Any) -> Any:
@@ -214,7 +199,7 @@ class PanelKernel(PMMHKernel[Any]):
         info = _toss(coin_key, runs[0] - state.by_unit + priors - self._log_priors(state.position))
         old = state.position[places], before, state.by_unit, state.last
         local, seeds, *runs = _where(info.accepted, (position[places], seeds, *runs), old)
-        return self._state(self._space.gathered(local), seeds, state.proposal, *runs), info
+        return self._state(self._space.blocks.gathered(local), seeds, state.proposal, *runs), info
 
     def _move_shared(self, key: Array, state: PanelState) -> tuple[PanelState, PMMHInfo]:
         move_key, run_key, coin_key = jax.random.split(key, 3)
@@ -270,31 +255,28 @@ def _toss(key: Array, log_ratio: Array) -> PMMHInfo:
     return PMMHInfo(jax.random.uniform(key, log_ratio.shape) < probability, probability)
 
 
-@overload(pmmh_kernel, Panel)
-@standard_promotion
-def _panel_kernel(
+def panel_kernel(
     model: Model,
     data: Panel,
     n_particles: int,
-    *,
     prior: Any,
-    filter: FilterFunction = sqmc,
-    n_blocks: int = 1,
-    keep_states: bool = False,
+    filter: Any,
+    n_blocks: int,
+    keep_states: bool,
 ) -> PanelKernel:
-    if checks.check_flag("keep_states", keep_states):
+    """Build the kernel for a panel, from the arguments of `pmmh_kernel`."""
+    if keep_states:
         raise ValueError(
             "keep_states needs one series, as a panel's paths differ in length: smooth the "
-            "panel at "
-            "some of the draws"
+            "panel at some of the draws"
         )
     likelihood = PanelLikelihood.of(model, data, n_particles, filter)
-    space, series, found = PanelSpace(likelihood, prior, {}), likelihood.specimen, []
+    space, series, found = likelihood.space(prior, {}), likelihood.specimen, []
 
-    def look(bound: Bound) -> None:
+    def trace(bound: Bound) -> None:
         found.append(read_by(space.unit, bound.prepare(), start=True))
 
-    jax.eval_shape(look, Bound(lower(series.model), series.data))
+    jax.eval_shape(trace, Bound(lower(series.model), series.data))
     masks = space.is_own, ~space.is_own & found[0], ~space.is_own & ~found[0]
     moved = ByMove._make(tuple(np.flatnonzero(mask).tolist()) for mask in masks)
     return PanelKernel(likelihood, space, check_blocks(n_blocks, series.data), _moved=moved)

@@ -14,7 +14,7 @@ from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.filtering.scan import Filter
 from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.forms.params import set_params
-from sqmc_jax.inference.target.likelihood import Params
+from sqmc_jax.inference.likelihoods.protocol import Draws, Params, Terms
 from sqmc_jax.results import FilterResult, FilterState, Ledger
 
 
@@ -46,10 +46,22 @@ class Prefix:
         state, last = run.state, run.log_increments[self.end - 1]
         return run, Kept(state.particles, state._log_weights, state._total_weight, last)
 
-    def estimate(self, seeds: Array, params: Params, key: Array) -> tuple[Array, Kept]:
+    @property
+    def draws(self) -> Draws:
+        """What a particle takes."""
+        return Draws.of(prepare, lower(self.model), jax.tree.map(jnp.asarray, self.steps))
+
+    @property
+    def is_exact(self) -> bool:
+        return self.draws.are_none
+
+    def terms(self, seeds: Array, params: Params, key: Array) -> Terms:
+        """What is `last` in them is the whole cloud."""
         run, kept = self._run(seeds[0], params, None, 0)
+        terms = Terms.of(run, self.filter.n_particles, kept)
         untaken = jnp.where(run.failed_at < 0, (1 - self.share) * kept.last, 0)
-        return run.log_likelihood - untaken, kept
+        by_step = terms.by_step.at[0, self.end - 1].add(-untaken)
+        return terms._replace(by_unit=terms.by_unit - untaken, by_step=by_step)
 
     def extend(self, seed: Array, params: Params, kept: Kept, begin: Array) -> tuple[Kept, Array]:
         """Go on from a run that stopped before `begin`. Give also the increments, by step."""

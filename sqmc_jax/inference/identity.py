@@ -21,7 +21,7 @@ from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import Proposal, proposal_of
 from sqmc_jax.forms.feynman_kac import lower
 from sqmc_jax.forms.params import named_params
-from sqmc_jax.inference.target.likelihood import Likelihood
+from sqmc_jax.inference.likelihoods.whole import WholeLikelihood
 from sqmc_jax.inference.target.parameters import Space
 
 _N_STEPS = 16  # at which the model is tried
@@ -107,7 +107,7 @@ def _off_the_start(space: Space, start: Any) -> tuple[Any, Array]:
 
 
 def open_checkpoint(
-    path: Any, kind: str, key: Array, likelihood: Likelihood, space: Space, **options: Any
+    path: Any, kind: str, key: Array, likelihood: WholeLikelihood, space: Space, **options: Any
 ) -> Checkpoint | None:
     """Give the checkpoint of a call, or None if it has no path. Options are text or numbers."""
     if path is None:
@@ -123,7 +123,7 @@ def open_checkpoint(
     # A file is held to the entries that it has, so these must stay as they are.
     identity = {
         "key": digest(jax.random.key_data(key)),
-        "data": digest(likelihood.marks),
+        "data": digest(likelihood.identifying_arrays),
         "params": digest(likelihood.model.params),
         "model (or the params or data that it reads)": np.ravel(behaviour).tolist(),
         "proposal": str(proposal_of(form).looks_ahead),
