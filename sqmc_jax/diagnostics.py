@@ -41,7 +41,7 @@ from sqmc_jax.filtering.preflight import Bound, Prepared
 from sqmc_jax.filtering.proposal import Aimed, without_proposal
 from sqmc_jax.filtering.randomness import Purpose, side_key, sobol_points
 from sqmc_jax.filtering.record import Genealogy
-from sqmc_jax.filtering.scan import Filter
+from sqmc_jax.filtering.scan import Scan
 from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.forms.observation import sample
 from sqmc_jax.forms.series_laws import SeriesLaws
@@ -157,7 +157,7 @@ def _predictions(key: Array, prepared: Prepared, filtered: History) -> Any:
         return cloud, prepared.model.params
 
     gaps = prepared._replace(steps=steps._replace(y=jnp.full_like(steps.y, jnp.nan)))
-    return Filter(n, sobol_points, Ordering(), Genealogy(), Aimed(aim)).scan(key, gaps).history
+    return Scan(n, sobol_points, Ordering(), Genealogy(), Aimed(aim)).run(key, gaps).history
 
 
 def _judge_row(key: Array, model: Any, cloud: History, step: Step) -> tuple[Residuals, Array]:

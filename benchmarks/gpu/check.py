@@ -70,7 +70,7 @@ def of_unknown_length(model):
     bound, filter = bind(model, sq.Data(Y)), filter_behind(sq.sqmc, model, sq.Data(Y), 2**14)
 
     def run(key, end):
-        return filter.scan(key, bound.prepare(), span=(0, end)).log_likelihood
+        return filter.run(key, bound.prepare(), span=(0, end)).log_likelihood
 
     (blocks,) = (x for x in Program(run, KEY, N_STEPS).whole.loops() if not x.turns)
     (steps,) = blocks.loops()

@@ -91,6 +91,8 @@ MOVED = {
 # By today's module, the released names of what it holds under new ones.
 RENAMED = {
     "_support.devices": {"spread": "shard"},
+    "filtering.record": {"Recorder": "Recording"},
+    "filtering.scan": {"Filter": "Scan"},
     "filtering.score": {"Kernel": "Mutation"},
     "forms.compartments": {"_Flows": "Frozen"},
     "forms.state_space": {"_Kernel": "_Move"},

@@ -14,27 +14,27 @@ from sqmc_jax._support import checks
 from sqmc_jax.filtering.ancestors import Ordering, Resampler, Resampling
 from sqmc_jax.filtering.proposal import proposal_of
 from sqmc_jax.filtering.randomness import Points, random_points, sobol_points
-from sqmc_jax.filtering.record import Estimates, Recorder
+from sqmc_jax.filtering.record import Estimates, Recording
 from sqmc_jax.filtering.running import run
-from sqmc_jax.filtering.scan import Filter
+from sqmc_jax.filtering.scan import Scan
 from sqmc_jax.forms.feynman_kac import Function, Model
 from sqmc_jax.kernels.resampling import SCHEMES
 from sqmc_jax.results import FilterResult, FilterState
 
 FilterFunction = Callable[..., FilterResult]  # `sqmc`, `smc`, or whatever is called as they are
-# What those two do with the `Filter` that their arguments spell.
+# What those two do with the `Scan` that their arguments spell.
 _use: contextvars.ContextVar[FilterFunction] = contextvars.ContextVar("use", default=run)
 
 
 def _filter(
-    n: Any, points: Callable[..., Points], resampler: Resampler, recorder: Recorder
-) -> Filter:
+    n: Any, points: Callable[..., Points], resampler: Resampler, recording: Recording
+) -> Scan:
     n = checks.check_count("n_particles", n, maximum=checks.MAX_PARTICLES)
-    return Filter(n, points, resampler, recorder)
+    return Scan(n, points, resampler, recording)
 
 
-def _recorder(summary: Any, quantiles: Any, history: Any) -> Recorder:
-    if isinstance(history, Recorder):  # an algorithm's own, which a user's wrapper passes on
+def _recorder(summary: Any, quantiles: Any, history: Any) -> Recording:
+    if isinstance(history, Recording):  # an algorithm's own, which a user's wrapper passes on
         return history
     if summary is not None and not callable(summary):
         raise TypeError(f"summary must be a function of the state, got {summary!r}")
@@ -132,17 +132,17 @@ def check_filter(filter: Any) -> None:
 def for_likelihood(function: FilterFunction) -> FilterFunction:
     """Give a filter function that records nothing, if it is ours. Another is left as it is."""
     is_ours = (function.func if type(function) is partial else function) in (sqmc, smc)
-    return partial(function, history=Recorder()) if is_ours else function
+    return partial(function, history=Recording()) if is_ours else function
 
 
 class _Spelt(Exception):
-    """Ends a call of `sqmc` or `smc` once its `Filter` is known."""
+    """Ends a call of `sqmc` or `smc` once its `Scan` is known."""
 
 
 def _spelt_by(function: FilterFunction, model: Model, data: Any, n: int) -> tuple[Any, ...]:
-    """Give the `Filter` and the model with which a function calls `sqmc` or `smc`, or nothing."""
+    """Give the `Scan` and the model with which a function calls `sqmc` or `smc`, or nothing."""
 
-    def stop(filter: Filter, key: Array, given: Model, *_: Any) -> Any:
+    def stop(filter: Scan, key: Array, given: Model, *_: Any) -> Any:
         raise _Spelt(filter, given)
 
     token = _use.set(stop)
@@ -156,14 +156,14 @@ def _spelt_by(function: FilterFunction, model: Model, data: Any, n: int) -> tupl
     return ()
 
 
-def filter_behind(function: FilterFunction, model: Model, data: Any, n_particles: int) -> Filter:
-    """Give the `Filter` that a function would run, with the model's proposal and no recorder."""
+def filter_behind(function: FilterFunction, model: Model, data: Any, n_particles: int) -> Scan:
+    """Give the `Scan` that a function would run, with the model's proposal and no recording."""
     spelt = _spelt_by(function, model, data, n_particles)
     if not spelt or proposal_of(spelt[1]) != (proposal := proposal_of(model)):
         raise TypeError(
             f"here filter must call sqmc or smc on the model as it is, got {function!r}"
         )
-    return dataclasses.replace(spelt[0], recorder=Recorder(), proposal=proposal)
+    return dataclasses.replace(spelt[0], recording=Recording(), proposal=proposal)
 
 
 def points_behind(

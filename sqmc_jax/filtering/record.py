@@ -21,7 +21,7 @@ Fields = dict[str, Any]  # of a `FilterResult`, by name
 
 
 @dataclasses.dataclass(frozen=True)
-class Recorder:
+class Recording:
     """What a run keeps besides its likelihood and its last state. This one keeps nothing.
 
     It sees the model's own states, whatever the proposal. Its carry goes from step to step, and
@@ -84,7 +84,7 @@ def _moments(model: FeynmanKac, cloud: Cloud, shown: Any) -> tuple[Any, Any]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Estimates(Recorder):
+class Estimates(Recording):
     """The moments, and what else the arguments of `sqmc` ask for."""
 
     summary: Function | None = None
@@ -137,7 +137,7 @@ def to_state(
     return FilterState(particles, cloud.log_weights, cloud.total, ledger, clock, carry)
 
 
-def to_result(recorder: Recorder, t: Array, rows: Entry, state: FilterState) -> FilterResult:
+def to_result(recording: Recording, t: Array, rows: Entry, state: FilterState) -> FilterResult:
     """Give the result of the steps `t`, which end in `state`."""
     total, _, failed_at = state._ledger
     running = (failed_at < 0) | (t < failed_at)
@@ -150,7 +150,7 @@ def to_result(recorder: Recorder, t: Array, rows: Entry, state: FilterState) -> 
         failed_at=failed_at,
         state=state,
         _samples=rows.sample,
-        **unrecorded | recorder.finish(rows.recorded, running),
+        **unrecorded | recording.finish(rows.recorded, running),
     )
 
 

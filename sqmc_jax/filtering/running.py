@@ -1,4 +1,4 @@
-"""Running a `Filter` on a user's model: the checks before, the compiled scan, and those after."""
+"""Running a `Scan` on a user's model: the checks before, the compiled scan, and those after."""
 
 import dataclasses
 from collections.abc import Callable
@@ -19,8 +19,8 @@ from sqmc_jax.filtering.health import Vitals, check_moments, check_run
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of
 from sqmc_jax.filtering.randomness import StepSeeds, check_key, other_key
-from sqmc_jax.filtering.record import Recorder
-from sqmc_jax.filtering.scan import Filter
+from sqmc_jax.filtering.record import Recording
+from sqmc_jax.filtering.scan import Scan
 from sqmc_jax.filtering.screening import bind
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.results import FilterResult, FilterState
@@ -44,8 +44,8 @@ def has_failed(state: FilterState) -> bool:
     return failed_at >= 0
 
 
-def _runs_twice(filter: Filter) -> bool:
-    return filter.proposal.looks_ahead and filter.recorder.needs_causal
+def _runs_twice(scan: Scan) -> bool:
+    return scan.proposal.looks_ahead and scan.recording.needs_causal
 
 
 def _joined(ahead: FilterResult, causal: FilterResult) -> FilterResult:
@@ -71,16 +71,16 @@ def _vitals_of(result: FilterResult) -> Vitals:
 
 
 def run_bound(
-    filter: Filter, key: Any, bound: Bound, state: FilterState | None
+    scan: Scan, key: Any, bound: Bound, state: FilterState | None
 ) -> tuple[FilterResult, Vitals]:
     """Filter, with no checks of known values. Call it inside a compiled function."""
     prepared = bound.prepare()
-    if _runs_twice(filter):
-        first = dataclasses.replace(filter, recorder=Recorder()).scan(key, prepared)
-        causal = dataclasses.replace(filter, proposal=filter.proposal.causal)
-        result = _joined(first, causal.scan(key, prepared))
+    if _runs_twice(scan):
+        first = dataclasses.replace(scan, recording=Recording()).run(key, prepared)
+        causal = dataclasses.replace(scan, proposal=scan.proposal.causal)
+        result = _joined(first, causal.run(key, prepared))
     else:
-        result = first = filter.scan(key, prepared, state)
+        result = first = scan.run(key, prepared, state)
     return dataclasses.replace(result, _samples=None), _vitals_of(first)
 
 
@@ -89,11 +89,11 @@ BY_STEP = "log_increments", "mean", "variance", "ess", "summary", "n_invalid", "
 
 
 @compiled(0)
-def _scan_to_stacks(filter: Filter, key: Any, bound: Bound, state: FilterState | None) -> Any:
+def _scan_to_stacks(scan: Scan, key: Any, bound: Bound, state: FilterState | None) -> Any:
     """Give the fields by step, and the rest. The host cuts up stacks with nothing to compile."""
     # A loop that stops at the length has no gradient, but fewer kernels than one that skips.
     prepared = bound.prepare()
-    result = filter.scan(key, prepared._replace(length=None), state, (0, prepared.length))
+    result = scan.run(key, prepared._replace(length=None), state, (0, prepared.length))
     names = (*BY_STEP, "_samples")
     fields = pack_each({name: getattr(result, name) for name in names}, axis=1)
     last = dataclasses.replace(result.state, particles=pack(result.state.particles))
@@ -101,30 +101,30 @@ def _scan_to_stacks(filter: Filter, key: Any, bound: Bound, state: FilterState |
 
 
 def _scan_padded(
-    filter: Filter, key: Any, bound: Bound, state: FilterState | None
+    scan: Scan, key: Any, bound: Bound, state: FilterState | None
 ) -> tuple[FilterResult, Vitals]:
     """Run by a program that serves many lengths. The padding is neither run nor returned."""
-    rows, result = _scan_to_stacks(filter, key, bound.padded(), state)
+    rows, result = _scan_to_stacks(scan, key, bound.padded(), state)
     rows = cut(rows, len(bound.data))
     fields, last = unpack((rows, result.state), unstack_on_host)
     result = dataclasses.replace(result, state=last, **fields)
     return dataclasses.replace(result, _samples=None), _vitals_of(result)
 
 
-def _can_pad(filter: Filter, key: Any) -> bool:
+def _can_pad(scan: Scan, key: Any) -> bool:
     """A loop of unknown length has no gradient, and a policy or seeds by step fit one length."""
-    fixed = filter.proposal.looks_ahead or isinstance(key, StepSeeds)
-    return filter.recorder.is_light and not fixed and is_eager()
+    fixed = scan.proposal.looks_ahead or isinstance(key, StepSeeds)
+    return scan.recording.is_light and not fixed and is_eager()
 
 
-def _check_size(filter: Filter, key: Any, state: FilterState | None, bound: Bound) -> None:
+def _check_size(scan: Scan, key: Any, state: FilterState | None, bound: Bound) -> None:
     """Trace a run that could pass a limit, so that it is refused before any wait."""
-    if filter.n_particles * MAX_POINT_DIM > MAX_POINT_ENTRIES or not filter.recorder.is_light:
-        jax.eval_shape(partial(_scan, filter), key, bound, state)
+    if scan.n_particles * MAX_POINT_DIM > MAX_POINT_ENTRIES or not scan.recording.is_light:
+        jax.eval_shape(partial(_scan, scan), key, bound, state)
 
 
 def look_over(
-    filter: Filter,
+    scan: Scan,
     result: FilterResult,
     vitals: Vitals,
     bound: Bound,
@@ -135,32 +135,32 @@ def look_over(
     if before is not None and has_failed(before):
         return
     check_run(Vitals._make(map(np.asarray, vitals)), bound, result.state, rerun)
-    if _runs_twice(filter) and int(result.failed_at) < 0:
-        check_moments(np.asarray(result.ess), bound.data, filter.n_particles)
+    if _runs_twice(scan) and int(result.failed_at) < 0:
+        check_moments(np.asarray(result.ess), bound.data, scan.n_particles)
 
 
 @overloadable
 def run(
-    filter: Filter, key: Any, model: Model, data: Any, state: FilterState | None = None
+    scan: Scan, key: Any, model: Model, data: Any, state: FilterState | None = None
 ) -> FilterResult:
     """Filter the data, with the proposal that the model asks for."""
-    key, filter = check_key(key), dataclasses.replace(filter, proposal=proposal_of(model))
+    key, scan = check_key(key), dataclasses.replace(scan, proposal=proposal_of(model))
     if state is not None:
         check_state(state)
-        if filter.proposal.looks_ahead:
+        if scan.proposal.looks_ahead:
             raise ValueError(
                 "a twisted run cannot be continued, as its policy looks ahead over all the data: "
                 "pass this state to guided(model) or the model itself, or run on the whole series"
             )
     clock = None if state is None else state._clock
-    bound = bind(model, data, clock, partial(_check_size, filter, key, state))
-    scan = partial(_scan_padded if _can_pad(filter, key) else _scan, filter)
-    result, vitals = scan(key, bound, state)
+    bound = bind(model, data, clock, partial(_check_size, scan, key, state))
+    once = partial(_scan_padded if _can_pad(scan, key) else _scan, scan)
+    result, vitals = once(key, bound, state)
 
     def rerun(number: int) -> Any:
-        return scan(other_key(key, number), bound, state)[1].log_increments
+        return once(other_key(key, number), bound, state)[1].log_increments
 
     if is_concrete((vitals, state)):
-        look_over(filter, result, vitals, bound, state, rerun)
+        look_over(scan, result, vitals, bound, state, rerun)
     clock = remembering(result.state._clock, bound.data, clock)
     return dataclasses.replace(result, state=dataclasses.replace(result.state, _clock=clock))

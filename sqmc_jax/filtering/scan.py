@@ -29,7 +29,7 @@ from sqmc_jax.filtering.move import move_all
 from sqmc_jax.filtering.preflight import Prepared, explaining
 from sqmc_jax.filtering.proposal import Proposal, Wrapped
 from sqmc_jax.filtering.randomness import Points, StepSeeds, step_seeds
-from sqmc_jax.filtering.record import Entry, Recorder, resume, to_result, to_state
+from sqmc_jax.filtering.record import Entry, Recording, resume, to_result, to_state
 from sqmc_jax.filtering.score import Mutation, Sources, plan
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, start_of
 from sqmc_jax.kernels.gather import take
@@ -46,7 +46,7 @@ def _packed(cloud: Cloud) -> Cloud:
     return cloud._replace(particles=pack(cloud.particles))
 
 
-class Run(NamedTuple):
+class Shared(NamedTuple):
     """What all the steps of a run share: its model, as given and as wrapped, traced once."""
 
     model: FeynmanKac
@@ -67,79 +67,81 @@ class Run(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Filter:
+class Scan:
     """A particle filter, as the choice of its four parts.
 
     Attributes:
         points: From N and a dimension to the source of a step's uniforms.
         resampler: Picks the ancestors.
-        recorder: Keeps what is wanted of each step.
+        recording: Keeps what is wanted of each step.
         proposal: Steers the moves.
     """
 
     n_particles: int
     points: Callable[..., Points]
     resampler: Resampler
-    recorder: Recorder = Recorder()
+    recording: Recording = Recording()
     proposal: Proposal = Proposal()
 
-    def init(self, run: Run, seed: Array, step: Step) -> tuple[Carry, Entry]:
+    def init(self, shared: Shared, seed: Array, step: Step) -> tuple[Carry, Entry]:
         """Draw and weigh the first particles."""
-        n, points = self.n_particles, self.points(self.n_particles, run.first.dim)(seed)
-        moved = move_all(run.first, run.aim(None, seed, step)[1], (), points, step, jnp.zeros(n))
+        n, points = self.n_particles, self.points(self.n_particles, shared.first.dim)(seed)
+        moved = move_all(
+            shared.first, shared.aim(None, seed, step)[1], (), points, step, jnp.zeros(n)
+        )
         particles, log_weights = vary_like(moved, seed)
         weighed = weigh(particles, log_weights, jnp.asarray(n, float))
-        kept = vary_like(self.recorder.init(run.model, run.wrapped.unwrap(weighed[0])), seed)
-        return self._record(run, kept, weighed, jnp.arange(n, dtype=jnp.int32), jnp.zeros(n))
+        kept = vary_like(self.recording.init(shared.model, shared.wrapped.unwrap(weighed[0])), seed)
+        return self._record(shared, kept, weighed, jnp.arange(n, dtype=jnp.int32), jnp.zeros(n))
 
-    def begin(self, run: Run, seed: Array, step: Step) -> Carry:
+    def begin(self, shared: Shared, seed: Array, step: Step) -> Carry:
         """Put all particles at the known start, so that a move is compiled once and not twice."""
-        n, start = self.n_particles, cast(Function, run.start)(run.sources.params, step)
+        n, start = self.n_particles, cast(Function, shared.start)(shared.sources.params, step)
         particles = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, n)), start)
         cloud = Cloud(particles, jnp.zeros(n), jnp.ones(n), jnp.asarray(n, float))
-        kept = self.recorder.init(run.model, run.wrapped.unwrap(cloud))
+        kept = self.recording.init(shared.model, shared.wrapped.unwrap(cloud))
         return vary_like((_packed(cloud), kept), seed)
 
-    def _choose(self, run: Run, seed: Array, cloud: Cloud, step: Step) -> Choice:
+    def _choose(self, shared: Shared, seed: Array, cloud: Cloud, step: Step) -> Choice:
         def choose() -> Choice:
-            model = run.wrapped.prepared.model
+            model = shared.wrapped.prepared.model
             return choose_ancestors(self.resampler, model, seed, unpack(cloud), step)
 
         def stay() -> Choice:
             n = self.n_particles
             return vary_like((jnp.arange(n, dtype=jnp.int32), jnp.zeros(n), jnp.ones(()) * n), seed)
 
-        return choose() if run.start is None else lax.cond(step.t > 0, choose, stay)
+        return choose() if shared.start is None else lax.cond(step.t > 0, choose, stay)
 
-    def step(self, run: Run, carry: Carry, at: tuple[Array, Step]) -> tuple[Carry, Entry]:
+    def step(self, shared: Shared, carry: Carry, at: tuple[Array, Step]) -> tuple[Carry, Entry]:
         """Take the particles through one later step, given with its seed."""
         (cloud, kept), (seed, step) = carry, at
-        cloud, sources = run.aim(cloud, seed, step)
+        cloud, sources = shared.aim(cloud, seed, step)
         # Draw the points, already sorted by their first coordinate.
-        points = run.points(seed)
+        points = shared.points(seed)
         # Order the particles, and pick an ancestor for each point by that coordinate.
-        ancestors, log_weights, mass = self._choose(run, seed, cloud, step)
+        ancestors, log_weights, mass = self._choose(shared, seed, cloud, step)
         parents = unpack(take(cloud.particles, ancestors, in_runs=self.resampler.gives_runs))
         # Move each by the rest of its point (Γ), and weigh it by the potential (G).
-        moved = move_all(run.later, sources, (parents,), points, step, log_weights)
-        return self._record(run, kept, weigh(*moved, mass), ancestors, log_weights)
+        moved = move_all(shared.later, sources, (parents,), points, step, log_weights)
+        return self._record(shared, kept, weigh(*moved, mass), ancestors, log_weights)
 
     def _record(
         self,
-        run: Run,
+        shared: Shared,
         kept: Any,
         weighed: tuple[Cloud, Array, Array],
         ancestors: Array,
         inherited: Array,
     ) -> tuple[Carry, Entry]:
         cloud, log_increment, n_invalid = weighed
-        seen = self.recorder.view(run.wrapped.unwrap(cloud), cloud)
-        kept, recorded = self.recorder.update(run.model, kept, seen, ancestors)
-        sample = sample_of(run.wrapped.prepared.model, cloud, inherited)
+        seen = self.recording.view(shared.wrapped.unwrap(cloud), cloud)
+        kept, recorded = self.recording.update(shared.model, kept, seen, ancestors)
+        sample = sample_of(shared.wrapped.prepared.model, cloud, inherited)
         entry = Entry(log_increment, n_invalid, cloud.ess, pack_each(recorded), sample)
         return (_packed(cloud), kept), entry
 
-    def scan(
+    def run(
         self,
         key: Array | StepSeeds,
         prepared: Prepared,
@@ -160,22 +162,22 @@ class Filter:
         points = self.points(n, later.dim)
         # A gradient may go by a density at one of the two steps and not at the other.
         known = None if state or first.has_density or later.has_density else start_of(model)
-        run = Run(prepared.model, wrapped, sources, first, later, points, known)
+        shared = Shared(prepared.model, wrapped, sources, first, later, points, known)
         steps, head = vary_like(wrapped.prepared.steps, seeds), None
         if state is not None:
-            kept = self.recorder.resume(run.model, wrapped.unwrap(start), state._carry)
+            kept = self.recording.resume(shared.model, wrapped.unwrap(start), state._carry)
             carry = vary_like((_packed(start), kept), seeds)
         elif known is not None:
-            carry = self.begin(run, seeds[0], step_at(steps, 0))
+            carry = self.begin(shared, seeds[0], step_at(steps, 0))
         else:
-            carry, head = self.init(run, seeds[0], step_at(steps, 0))
-        step: Any = partial(self.step, run)
+            carry, head = self.init(shared, seeds[0], step_at(steps, 0))
+        step: Any = partial(self.step, shared)
         if prepared.length is not None:
             step = partial(_unless_padding, jax.jit(step), steps.t[0] + prepared.length)
         carry, rows = unpack(_repeat(step, carry, (seeds, steps), head, span))
         check_storage("history", sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(rows)))
         last = to_state(wrapped.unwrap(carry[0]), carry[1], steps.t, rows, prepared.clock, state)
-        return to_result(self.recorder, steps.t, rows, last)
+        return to_result(self.recording, steps.t, rows, last)
 
 
 def _unless_padding(step: Any, end: Array, carry: Carry, at: Any) -> tuple[Carry, Entry]:

@@ -20,7 +20,7 @@ from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of
 from sqmc_jax.filtering.randomness import other_key
 from sqmc_jax.filtering.running import BY_STEP, look_over, run, run_bound
-from sqmc_jax.filtering.scan import Filter
+from sqmc_jax.filtering.scan import Scan
 from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.panels.each import for_each_unit, states_of
 from sqmc_jax.panels.results import PanelResult, Units, total_of
@@ -34,11 +34,11 @@ from sqmc_jax.results import FilterResult
 @dataclasses.dataclass(frozen=True)
 class _Call:
     key: Array
-    filter: Filter = static()
+    scan: Scan = static()
 
 
 def _filter_unit(call: _Call, model: Model, row: Stack) -> tuple[FilterResult, Vitals]:
-    return run_bound(call.filter, key_of(call.key, row.codes), Bound(lower(model), row.data), None)
+    return run_bound(call.scan, key_of(call.key, row.codes), Bound(lower(model), row.data), None)
 
 
 def _unpadded(result: FilterResult, length: int) -> FilterResult:
@@ -49,15 +49,13 @@ def _unpadded(result: FilterResult, length: int) -> FilterResult:
 
 @compiled()
 def _filter_traced(call: _Call, model: Model, stacks: Stacks) -> list[Any]:
-    return stacks.by_stack(_filter_unit, call, model, (), call.filter.n_particles)
+    return stacks.by_stack(_filter_unit, call, model, (), call.scan.n_particles)
 
 
-def _filter_all(
-    filter: Filter, key: Any, model: Model, stacks: Stacks
-) -> tuple[PanelResult, Units]:
-    call = _Call(as_key(key), dataclasses.replace(filter, proposal=proposal_of(model)))
+def _filter_all(scan: Scan, key: Any, model: Model, stacks: Stacks) -> tuple[PanelResult, Units]:
+    call = _Call(as_key(key), dataclasses.replace(scan, proposal=proposal_of(model)))
     if is_eager():
-        parts = stacks.by_stack(_filter_unit, call, model, (), filter.n_particles, workers(None))
+        parts = stacks.by_stack(_filter_unit, call, model, (), scan.n_particles, workers(None))
     else:
         parts = _filter_traced(call, model, stacks)
     results, vitals = map(list, zip(*parts, strict=True))
@@ -66,27 +64,25 @@ def _filter_all(
 
 
 @overload(run, Panel)
-def _run_panel(filter: Filter, key: Any, model: Model, panel: Panel, state: Any) -> PanelResult:
+def _run_panel(scan: Scan, key: Any, model: Model, panel: Panel, state: Any) -> PanelResult:
     if state is not None:
         states = states_of(state, panel)
         return for_each_unit(
-            lambda name, key, model, data: run(filter, key, model, data, states[name]),
+            lambda name, key, model, data: run(scan, key, model, data, states[name]),
             key,
             model,
             panel,
         )
-    model, stacks = bind_panel(model, panel, SKIPPED if filter.recorder.is_light else PAID)
-    result, vitals = _filter_all(filter, key, model, stacks)
+    model, stacks = bind_panel(model, panel, SKIPPED if scan.recording.is_light else PAID)
+    result, vitals = _filter_all(scan, key, model, stacks)
     if not is_concrete(result):
         return result
-    reruns = cache(
-        lambda number: _filter_all(filter, other_key(as_key(key), number), model, stacks)
-    )
+    reruns = cache(lambda number: _filter_all(scan, other_key(as_key(key), number), model, stacks))
 
     def rerun(name: Any, number: int) -> Any:
         return reruns(number)[1][name].log_increments[: len(panel[name])]
 
-    proposing, found = dataclasses.replace(filter, proposal=proposal_of(model)), []
+    proposing, found = dataclasses.replace(scan, proposal=proposal_of(model)), []
     with Naming() as naming:
         for k, (name, own) in enumerate(result.by_unit.items()):
             with naming.unit(name):

@@ -17,7 +17,7 @@ from sqmc_jax.filtering.cloud import Cloud
 from sqmc_jax.filtering.proposal import Aimed
 from sqmc_jax.filtering.randomness import Purpose, hashed_points, side_key
 from sqmc_jax.filtering.record import Genealogy
-from sqmc_jax.filtering.scan import Filter
+from sqmc_jax.filtering.scan import Scan
 from sqmc_jax.proposals.chain import Chain, flat
 from sqmc_jax.proposals.laplace import flat_surrogates
 from sqmc_jax.proposals.regression import fit_by_regression, log_scales, tempered
@@ -68,7 +68,7 @@ def run_pilot(
     steering = Steering(chain.params, rule_at(rules, 0), scale, mix)
     parts = hashed_points, Resampling("systematic"), Genealogy(), Aimed(aim)
     prepared = steered(chain, chain.steps, steering, "noise")
-    result: Any = Filter(pilot_size(chain), *parts).scan(pilot_key(number), prepared)
+    result: Any = Scan(pilot_size(chain), *parts).run(pilot_key(number), prepared)
     return result, jax.vmap(jax.vmap(flat))(result.history.particles.x)
 
 

@@ -29,7 +29,7 @@ from sqmc_jax.filtering.preflight import Bound, Prepared, explaining
 from sqmc_jax.filtering.proposal import without_proposal
 from sqmc_jax.filtering.randomness import Points, Purpose, as_threefry, random_points, side_key
 from sqmc_jax.filtering.record import Genealogy
-from sqmc_jax.filtering.scan import Filter
+from sqmc_jax.filtering.scan import Scan
 from sqmc_jax.filtering.screening import bind
 from sqmc_jax.forms.feynman_kac import FeynmanKac, LinearFilter, Model, with_whole_state
 from sqmc_jax.smoothing.backward import has_density, pick
@@ -128,8 +128,8 @@ def _step(
     model, steps, *_ = prepared
     prepared = prepared._replace(model=prepared.model.replace(report=None, log_lookahead=None))
     if path is None:
-        plain = Filter(n, random_points, Resampling("multinomial"), Genealogy())
-        run: Any = plain.scan(key, prepared)
+        plain = Scan(n, random_points, Resampling("multinomial"), Genealogy())
+        run: Any = plain.run(key, prepared)
         wrong = steps.t == run.failed_at
     else:
         path, wrong = _as_states(prepared, layout, path)
@@ -141,8 +141,8 @@ def _step(
             judged = judged.replace(initial_log_density=of_x, transition_log_density=of_x)
         with explaining(steps):
             wrong |= ~jnp.isfinite(_log_terms(prepared._replace(model=judged), path))
-        conditional = Filter(n, _marked_points, _AroundFirst(), Genealogy())
-        run = conditional.scan(key, _held(prepared, path))
+        conditional = Scan(n, _marked_points, _AroundFirst(), Genealogy())
+        run = conditional.run(key, _held(prepared, path))
     key = side_key(key, Purpose.SMOOTHING)
     if has_density(prepared):
         new = backward_path(key, prepared.model, run.history, prepared.steps)

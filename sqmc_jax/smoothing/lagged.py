@@ -22,7 +22,7 @@ from sqmc_jax._support.checks import check_storage, is_concrete
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax.filtering.cloud import Cloud, move_particle_axis, reported
 from sqmc_jax.filtering.preflight import Bound
-from sqmc_jax.filtering.record import Fields, Recorder
+from sqmc_jax.filtering.record import Fields, Recording
 from sqmc_jax.forms.feynman_kac import FeynmanKac
 from sqmc_jax.kernels.gather import take
 from sqmc_jax.results import FilterState
@@ -85,7 +85,7 @@ def _shaped(like: Any, vectors: Array | None) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class Lagged(Recorder):
+class Lagged(Recording):
     """Records, as the `summary` of each step, the law of the step each of some `lags` before."""
 
     lags: tuple[int, ...]
@@ -182,12 +182,12 @@ class Lagged(Recorder):
 
 
 @compiled(0)
-def _gathered(recorder: Lagged, form: FeynmanKac, run: Any) -> tuple[SmoothingResult, Choice]:
+def _gathered(recording: Lagged, form: FeynmanKac, run: Any) -> tuple[SmoothingResult, Choice]:
     """Choose a run's lag, and give the rows of its steps and of a whole window before them."""
-    window, lags, n_new = run.state._carry, recorder.lags, len(run.ess)
+    window, lags, n_new = run.state._carry, recording.lags, len(run.ess)
     choice = choose(lags, window.tally, window.n_steps, len(window.weights))
     lag, steps = jnp.array(lags)[choice.place], np.arange(-lags[-1], n_new)
-    last = lax.map(lambda lag: recorder.law_at(window, lag), jnp.arange(lags[-1] + 1))
+    last = lax.map(lambda lag: recording.law_at(window, lag), jnp.arange(lags[-1] + 1))
 
     def by_step(recorded: Array, final: Array) -> Array:
         """Give what was recorded a lag later, or the window's law if that step is yet to come."""
@@ -209,7 +209,7 @@ def _gathered(recorder: Lagged, form: FeynmanKac, run: Any) -> tuple[SmoothingRe
         run.failed_at,
         "lag",
         points,
-        recorder.levels,
+        recording.levels,
     )
     return dataclasses.replace(result, n_distinct=rows.n_distinct, lag=lag), choice
 
@@ -239,16 +239,16 @@ def smooth_by_lag(
         lag = int(before.lag)
     longest = max(FIRST_WINDOW, len(before.lines) - 1 if before else 0)
     while True:
-        recorder = Lagged(_lags_for(lag, longest, len(bound.data), before), levels)
-        found = run(history=recorder, state=state)
-        result, choice = _gathered(recorder, bound.form, found)
+        recording = Lagged(_lags_for(lag, longest, len(bound.data), before), levels)
+        found = run(history=recording, state=state)
+        result, choice = _gathered(recording, bound.form, found)
         if lag is not None or state or not is_concrete(choice):
             break
         if result.lag < longest or choice.is_level:
             break
         longest *= WIDENING
     revised = 0 if before is None else min(int(result.lag), int(before.n_steps))
-    first = recorder.lags[-1] - revised
+    first = recording.lags[-1] - revised
     rows = {x: getattr(result, x) for x in ("mean", "variance", "quantiles", "n_distinct")}
     rows = jax.tree.map(lambda x: x[first:], rows)
     rows["lag_covariance"] = jax.tree.map(lambda x: x[first + 1 :], result.lag_covariance)

@@ -12,14 +12,14 @@ import sqmc_jax as sq
 from sqmc_jax.filtering.ancestors import Ordering, Resampling
 from sqmc_jax.filtering.filters import filter_behind
 from sqmc_jax.filtering.randomness import random_points, sobol_points
-from sqmc_jax.filtering.record import Recorder
+from sqmc_jax.filtering.record import Recording
 from sqmc_jax.filtering.running import run
-from sqmc_jax.filtering.scan import Filter
+from sqmc_jax.filtering.scan import Scan
 from sqmc_jax.filtering.screening import bind
 from tests.helpers import AR1, KEY, Y
 
 
-class SumOfMeans(Recorder):
+class SumOfMeans(Recording):
     def init(self, model, cloud):
         return jnp.zeros(())
 
@@ -28,7 +28,7 @@ class SumOfMeans(Recorder):
         return carry, {"summary": carry}
 
 
-PLAIN = Filter(512, random_points, Resampling("systematic"), SumOfMeans())
+PLAIN = Scan(512, random_points, Resampling("systematic"), SumOfMeans())
 
 
 @pytest.mark.parametrize(
@@ -45,7 +45,7 @@ def test_a_recorder_sees_the_states_and_its_carry_goes_on_from_a_state(form):
 
 def test_one_program_runs_any_span_of_the_steps():
     whole = run(PLAIN, KEY, AR1, Y)
-    until = jax.jit(lambda end: PLAIN.scan(KEY, bind(AR1, Y).prepare(), span=(0, end)))
+    until = jax.jit(lambda end: PLAIN.run(KEY, bind(AR1, Y).prepare(), span=(0, end)))
     for end in (1, 5, 8):
         wanted = np.where(np.arange(8) < end, whole.log_increments, 0)
         np.testing.assert_allclose(until(end).log_increments, wanted, atol=1e-5)
@@ -58,7 +58,7 @@ def doubled(key, model, data, n):
 def test_the_filter_behind_any_wrapper_is_found():
     compiled = jax.jit(doubled, static_argnums=3)
     compiled(KEY, AR1, Y, 4)
-    wanted = Filter(8, random_points, Resampling("residual", 0.5))
+    wanted = Scan(8, random_points, Resampling("residual", 0.5))
     assert filter_behind(doubled, AR1, Y, 4) == filter_behind(compiled, AR1, Y, 4) == wanted
     seldom = partial(sq.sqmc, ess_threshold=0.3, history=True)
     wanted = dataclasses.replace(wanted, points=sobol_points, resampler=Ordering(0.3))

@@ -11,7 +11,7 @@ from sqmc_jax._support.compiling import static
 from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.preflight import prepare
 from sqmc_jax.filtering.randomness import as_threefry
-from sqmc_jax.filtering.scan import Filter
+from sqmc_jax.filtering.scan import Scan
 from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.forms.params import set_params
 from sqmc_jax.inference.likelihoods.protocol import Draws, Params, Terms
@@ -34,7 +34,7 @@ class Prefix:
 
     model: Model
     steps: Step
-    filter: Filter = static()
+    scan: Scan = static()
     end: Any = 1
     share: Any = 1.0
 
@@ -42,7 +42,7 @@ class Prefix:
         self, seed: Array, params: Params, state: Any, begin: Any
     ) -> tuple[FilterResult, Kept]:
         prepared = prepare(lower(set_params(self.model, params)), self.steps)
-        run = self.filter.scan(as_threefry(seed), prepared, state, (begin, self.end))
+        run = self.scan.run(as_threefry(seed), prepared, state, (begin, self.end))
         state, last = run.state, run.log_increments[self.end - 1]
         return run, Kept(state.particles, state._log_weights, state._total_weight, last)
 
@@ -58,7 +58,7 @@ class Prefix:
     def terms(self, seeds: Array, params: Params, key: Array) -> Terms:
         """What is `last` in them is the whole cloud."""
         run, kept = self._run(seeds[0], params, None, 0)
-        terms = Terms.of(run, self.filter.n_particles, kept)
+        terms = Terms.of(run, self.scan.n_particles, kept)
         untaken = jnp.where(run.failed_at < 0, (1 - self.share) * kept.last, 0)
         by_step = terms.by_step.at[0, self.end - 1].add(-untaken)
         return terms._replace(by_unit=terms.by_unit - untaken, by_step=by_step)

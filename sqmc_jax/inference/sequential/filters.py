@@ -15,7 +15,7 @@ from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.batches import Cost, Runner
 from sqmc_jax.filtering.preflight import prepare
 from sqmc_jax.filtering.randomness import as_threefry
-from sqmc_jax.filtering.scan import Filter
+from sqmc_jax.filtering.scan import Scan
 from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.inference.likelihoods.prefix import Kept, Prefix
 from sqmc_jax.inference.mcmc.adaptation import Adaptation
@@ -56,7 +56,7 @@ class Filters:
         model: Model,
         steps: Step,
         space: Space,
-        filter: Filter,
+        scan: Scan,
         n_samples: int,
         devices: tuple[Any, ...],
         memory_budget: int,
@@ -65,8 +65,8 @@ class Filters:
         room = max(2 ** math.ceil(math.log2(len(steps.t))), 32)
         index = np.minimum(np.arange(room), len(steps.t) - 1)
         padded: Any = jax.tree.map(lambda x: np.asarray(x)[index], steps)
-        padded, n = padded._replace(t=np.arange(room, dtype=np.int32)), filter.n_particles
-        self._prefix, self._space = Prefix(model, padded, filter), space
+        padded, n = padded._replace(t=np.arange(room, dtype=np.int32)), scan.n_particles
+        self._prefix, self._space = Prefix(model, padded, scan), space
         sizes = []
 
         def measure(model: Any) -> Any:
@@ -90,7 +90,7 @@ class Filters:
         """Give members whose filters have not begun."""
         count, size = positions.shape
         particles = jax.tree.map(lambda x: np.zeros((count, *x.shape), x.dtype), self._like)
-        nothing, n = np.full(count, -np.inf), self._prefix.filter.n_particles
+        nothing, n = np.full(count, -np.inf), self._prefix.scan.n_particles
         kept = Kept(particles, np.zeros((count, n)), np.full(count, float(n)), nothing)
         proposals = np.zeros((count, 0, size))
         return PMMHState._make([params, positions, nothing, seeds[:, None], proposals, kept])
