@@ -8,7 +8,7 @@ from sqmc_jax.data.panel import Panel
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step
 from sqmc_jax.diagnostics import residuals
-from sqmc_jax.filtering.filters import log_likelihood, smc, sqmc
+from sqmc_jax.filters.functions import log_likelihood, smc, sqmc
 from sqmc_jax.forecasting.forecaster import forecast
 from sqmc_jax.forms.compartments import CompartmentModel
 from sqmc_jax.forms.conditionally_linear import ConditionallyLinearModel

@@ -9,6 +9,7 @@ References:
 """
 
 import dataclasses
+from functools import partial
 from typing import Any, cast
 
 import jax
@@ -19,7 +20,6 @@ from jax import Array, lax
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled, static
 from sqmc_jax._support.numerics import is_float
-from sqmc_jax._support.overloads import overloadable
 from sqmc_jax._support.printing import outline
 from sqmc_jax._support.weighted import average
 from sqmc_jax._tracing.overflow import without_overflow
@@ -36,16 +36,18 @@ from sqmc_jax.dist.multivariate import MultivariateNormal
 from sqmc_jax.dist.support import as_argument, support_of
 from sqmc_jax.filtering.ancestors import Ordering
 from sqmc_jax.filtering.cloud import Cloud, move_particle_axis, weigh
-from sqmc_jax.filtering.filters import FilterFunction, check_filter, sqmc
 from sqmc_jax.filtering.preflight import Bound, Prepared
 from sqmc_jax.filtering.proposal import Aimed, without_proposal
 from sqmc_jax.filtering.randomness import Purpose, side_key, sobol_points
 from sqmc_jax.filtering.record import Genealogy
 from sqmc_jax.filtering.scan import Scan
+from sqmc_jax.filters.functions import FilterFunction, check_filter, sqmc
 from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.forms.observation import sample
 from sqmc_jax.forms.series_laws import SeriesLaws
 from sqmc_jax.kernels.normal import normal_quantile
+from sqmc_jax.panels.dataset import as_dataset
+from sqmc_jax.panels.units import Unit
 from sqmc_jax.qmc.sobol import sobol
 from sqmc_jax.results import History
 
@@ -231,26 +233,8 @@ def _residuals(key: Array, bound: Bound, run: Any) -> tuple[Residuals, Array]:
     return lax.map(at_step, (jax.random.split(key, len(bound.data)), clouds, prepared.steps))
 
 
-@overloadable
-def residuals(
-    key: Array, model: Model, data: Any, n_particles: int, *, filter: FilterFunction = sqmc
-) -> Residuals:
-    """Set each observation against its prediction from the earlier ones.
-
-    The arguments are those of `log_likelihood`. The observation's law needs a `cdf`. It takes
-    memory of order N T.
-
-    Returns:
-        A `Residuals`.
-
-    Example:
-        >>> from sqmc_jax import datasets, models
-        >>> found = residuals(jax.random.key(0), models.local_level(), datasets.nile(), 1024)
-        >>> 1871 + int(found.standardized.argmin())
-        1913
-    """
-    check_filter(filter)
-    key, form, data = checks.as_key(key), lower(model).replace(report=None), as_data(data)
+def _of_unit(key: Array, n_particles: int, filter: FilterFunction, unit: Unit) -> Residuals:
+    key, form, data = unit.key(key), lower(unit.model).replace(report=None), unit.padded()
     if data.y is None:
         raise ValueError("residuals need observations, but the data has none")
     if form._structure.observed_law is None:
@@ -270,4 +254,25 @@ def residuals(
             f"{describe_row(data, rows[0])}. Their residuals are large, but may be shown far too "
             "large: use more particles"
         )
-    return dataclasses.replace(found, _origin=run.state._clock.origin)
+    return dataclasses.replace(unit.cut(found), _origin=run.state._clock.origin)
+
+
+def residuals(
+    key: Array, model: Model, data: Any, n_particles: int, *, filter: FilterFunction = sqmc
+) -> Residuals:
+    """Set each observation against its prediction from the earlier ones.
+
+    The arguments are those of `log_likelihood`. The observation's law needs a `cdf`. It takes
+    memory of order N T.
+
+    Returns:
+        A `Residuals`.
+
+    Example:
+        >>> from sqmc_jax import datasets, models
+        >>> found = residuals(jax.random.key(0), models.local_level(), datasets.nile(), 1024)
+        >>> 1871 + int(found.standardized.argmin())
+        1913
+    """
+    check_filter(filter)
+    return as_dataset(data).map(partial(_of_unit, checks.as_key(key), n_particles, filter), model)

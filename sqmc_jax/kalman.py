@@ -5,6 +5,7 @@ distributions by differentiation, so they may vary with time and inputs.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,6 @@ from jax.flatten_util import ravel_pytree
 from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import compensated_sum, matmul, prepend, vary_like
-from sqmc_jax._support.overloads import overloadable
 from sqmc_jax._support.printing import outline
 from sqmc_jax._tracing.derivatives import with_safe_derivatives
 from sqmc_jax.data.frames import moment_columns, to_frame
@@ -27,6 +27,8 @@ from sqmc_jax.filtering.screening import bind
 from sqmc_jax.forms.feynman_kac import with_params
 from sqmc_jax.forms.gaussian import Gaussian, Linear, kalman_step, read_linear, smoothed, unobserved
 from sqmc_jax.forms.state_space import StateSpaceModel
+from sqmc_jax.panels.dataset import as_dataset
+from sqmc_jax.panels.units import Unit
 
 
 class KalmanResult(NamedTuple):
@@ -103,10 +105,11 @@ def _run(model: StateSpaceModel, data: Data, smooth: bool) -> KalmanResult:
 _compiled = compiled(2)(_run)
 
 
-def _kalman(model: StateSpaceModel, data: Any, smooth: bool) -> KalmanResult:
+def _kalman(unit: Unit, smooth: bool) -> KalmanResult:
+    model = unit.model
     if not isinstance(model, StateSpaceModel):
         raise TypeError(f"Kalman needs a StateSpaceModel, got {type(model).__name__}")
-    form, data, *_ = bind(model, data)
+    form, data, *_ = bind(model, unit.data)
     result = _compiled(with_params(model, form.params), data, smooth)
     if (
         is_concrete(result)
@@ -116,7 +119,6 @@ def _kalman(model: StateSpaceModel, data: Any, smooth: bool) -> KalmanResult:
     return result
 
 
-@overloadable
 def kalman_filter(model: StateSpaceModel, data: Any) -> KalmanResult:
     """Filter exactly.
 
@@ -131,10 +133,9 @@ def kalman_filter(model: StateSpaceModel, data: Any) -> KalmanResult:
         >>> round(float(kalman_filter(models.local_level(), datasets.nile()).log_likelihood), 2)
         -641.59
     """
-    return _kalman(model, data, smooth=False)
+    return as_dataset(data).map(partial(_kalman, smooth=False), model)
 
 
-@overloadable
 def kalman_smoother(model: StateSpaceModel, data: Any) -> KalmanResult:
     """Smooth exactly. See `kalman_filter`."""
-    return _kalman(model, data, smooth=True)
+    return as_dataset(data).map(partial(_kalman, smooth=True), model)

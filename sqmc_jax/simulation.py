@@ -1,5 +1,6 @@
 """Drawing a series from a model: from its start, or on from a filter's last state."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,10 +11,9 @@ from jax import Array, lax
 from sqmc_jax._support.checks import as_key, is_concrete, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import is_saturated, vary_like
-from sqmc_jax._support.overloads import overloadable
 from sqmc_jax._support.weighted import invert
 from sqmc_jax.data.named import only_seen
-from sqmc_jax.data.series import as_data, without_observations
+from sqmc_jax.data.series import without_observations
 from sqmc_jax.data.steps import Step, step_at, unless_overflowing
 from sqmc_jax.dist.base import draw_uniforms
 from sqmc_jax.filtering.cloud import coordinates
@@ -33,6 +33,8 @@ from sqmc_jax.forms.heads import shown_state
 from sqmc_jax.forms.substeps import SubstepModel
 from sqmc_jax.kernels.gather import take
 from sqmc_jax.kernels.ordering import hilbert_order
+from sqmc_jax.panels.dataset import as_dataset
+from sqmc_jax.panels.units import Unit
 from sqmc_jax.results import FilterState
 
 
@@ -97,7 +99,35 @@ def _simulate(key: Array, bound: Bound, state: FilterState | None) -> tuple[Any,
     return states, only_seen(observations, bound.data.seen)
 
 
-@overloadable
+def _of_unit(key: Array, unit: Unit) -> tuple[Any, Any]:
+    key, model, data, state = unit.key(key), unit.model, unit.padded(), unit.start
+    if isinstance(model, SubstepModel):
+        model = model.replace(construction="forward")
+    form, clock = with_whole_state(model) if state is None else lower(model), None
+    if form._structure.observe is None:  # its potentials have no say, and may need step.y
+        form = form.replace(initial_log_potential=None, log_potential=None, log_lookahead=None)
+    if state is not None:
+        check_state(state)
+        clock = state._clock
+        if is_concrete(state) and (step := int(state._ledger.failed_at)) >= 0:
+            raise ValueError(f"state comes from a run whose weights all vanished at step {step}")
+    bound = bind(form, without_observations(data, form._structure.schedule.tied), clock)
+    states, observations = _simulate(side_key(key, Purpose.SIMULATION), bound, state)
+    check_drawn(bound.form, observations)
+    is_lost = bound.form._structure.is_lost
+    if (
+        is_lost
+        and bound.form.report in (None, shown_state)
+        and is_concrete(states)
+        and is_lost(jax.tree.leaves(states))
+    ):
+        warn("a rate was negative or NaN, or a count overflowed; from there on the counts are -1")
+    counts = [x for x in jax.tree.leaves((states, observations)) if x.dtype == jnp.int32]
+    if is_concrete(counts) and any(is_saturated(np.asarray(x)).any() for x in counts):  # type: ignore[arg-type]
+        warn("a count overflowed, and stands at the greatest int32: count in larger units")
+    return unit.cut((states, observations))
+
+
 def simulate(
     key: Array, model: Model, data: Any, *, state: FilterState | None = None
 ) -> tuple[Any, Any]:
@@ -123,28 +153,5 @@ def simulate(
         >>> returns.shape
         (250,)
     """
-    if isinstance(model, SubstepModel):
-        model = model.replace(construction="forward")
-    form, clock = with_whole_state(model) if state is None else lower(model), None
-    if form._structure.observe is None:  # its potentials have no say, and may need step.y
-        form = form.replace(initial_log_potential=None, log_potential=None, log_lookahead=None)
-    if state is not None:
-        check_state(state)
-        clock = state._clock
-        if is_concrete(state) and (step := int(state._ledger.failed_at)) >= 0:
-            raise ValueError(f"state comes from a run whose weights all vanished at step {step}")
-    bound = bind(form, without_observations(as_data(data), form._structure.schedule.tied), clock)
-    states, observations = _simulate(side_key(as_key(key), Purpose.SIMULATION), bound, state)
-    check_drawn(bound.form, observations)
-    is_lost = bound.form._structure.is_lost
-    if (
-        is_lost
-        and bound.form.report in (None, shown_state)
-        and is_concrete(states)
-        and is_lost(jax.tree.leaves(states))
-    ):
-        warn("a rate was negative or NaN, or a count overflowed; from there on the counts are -1")
-    counts = [x for x in jax.tree.leaves((states, observations)) if x.dtype == jnp.int32]
-    if is_concrete(counts) and any(is_saturated(np.asarray(x)).any() for x in counts):  # type: ignore[arg-type]
-        warn("a count overflowed, and stands at the greatest int32: count in larger units")
-    return states, observations
+    dataset = as_dataset(data)
+    return dataset.as_simulation(dataset.map(partial(_of_unit, as_key(key)), model, state))

@@ -13,8 +13,8 @@ from benchmarks.harness import table
 from benchmarks.workers.school import SCHOOL
 from sqmc_jax import dist
 from sqmc_jax._tracing.sizes import peak_bytes
-from sqmc_jax.filtering.filters import filter_behind
 from sqmc_jax.filtering.screening import bind
+from sqmc_jax.filters.functions import filter_behind
 
 N_STEPS, N_RUNS = 37, 64  # no loop within a step has so many turns
 KINDS = "kernels", "library calls", "waits", "bitonic sorts", "racing scatters"

@@ -12,6 +12,7 @@ from typing import Any
 
 # From a released module to those that now hold its names.
 MOVED = {
+    "_support.overloads": [],
     "batching": ["_tracing.batching"],
     "checks": ["_support.checks"],
     "cloud": ["filtering.cloud", "kernels.gather", "_support.numerics"],
@@ -28,9 +29,9 @@ MOVED = {
     "dist.normal_quantile": ["kernels.normal", "dist.truncation"],
     "dist.tails": ["kernels.tails"],
     "feynman_kac": ["forms.feynman_kac"],
-    "filtering": ["filtering.filters", "filtering.record", "filtering.running"],
+    "filtering": ["filters.functions", "filtering.record", "filtering.running"],
     "filtering.cloud": ["kernels.gather"],
-    "filtering.filters": ["filtering.running"],
+    "filtering.filters": ["filters.functions", "filtering.running"],
     "filtering.lanes": ["filtering.batches"],
     "filtering.settings": ["filtering.scan"],
     "forms.flows": ["forms.heads", "forms.compartments"],
@@ -72,6 +73,7 @@ MOVED = {
     "numerics": ["_support.numerics"],
     "observation": ["forms.observation"],
     "observed_diffusion": ["forms.observed_diffusion"],
+    "panels.each": ["panels.dataset"],
     "preflight": ["filtering.preflight", "filtering.screening"],
     "randomness": ["filtering.randomness"],
     "resampling": [],
@@ -87,6 +89,7 @@ MOVED = {
     "smoothing": ["smoothing.smoother", "smoothing.paths"],
     "smoothing.smoother": ["smoothing.result"],
     "state_space": ["forms.state_space", "proposals.automatic"],
+    "studies.path_plots": ["studies.drawn_plots"],
 }
 # By today's module, the released names of what it holds under new ones.
 RENAMED = {

@@ -11,7 +11,6 @@ import numpy as np
 
 from sqmc_jax._support.checks import MAX_POINT_DIM, MAX_POINT_ENTRIES, is_concrete, is_eager, warn
 from sqmc_jax._support.compiling import compiled
-from sqmc_jax._support.overloads import overloadable
 from sqmc_jax._support.packing import pack, pack_each, unpack, unstack_on_host
 from sqmc_jax.data.following import remembering
 from sqmc_jax.data.padding import cut
@@ -139,7 +138,6 @@ def look_over(
         check_moments(np.asarray(result.ess), bound.data, scan.n_particles)
 
 
-@overloadable
 def run(
     scan: Scan, key: Any, model: Model, data: Any, state: FilterState | None = None
 ) -> FilterResult:

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,24 +13,25 @@ from jax import Array
 from sqmc_jax._support import checks
 from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax._support.compiling import Aside, standard_promotion
-from sqmc_jax._support.overloads import overloadable
 from sqmc_jax.data.clock import Origin
 from sqmc_jax.data.following import following
 from sqmc_jax.data.frames import index_of
-from sqmc_jax.data.series import Data, as_data
+from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step
-from sqmc_jax.filtering.filters import FilterFunction, check_filter, points_behind, sqmc
 from sqmc_jax.filtering.preflight import MissingDataError
 from sqmc_jax.filtering.proposal import without_proposal
 from sqmc_jax.filtering.randomness import Purpose, side_key
-from sqmc_jax.filtering.running import check_state, has_failed
+from sqmc_jax.filtering.running import check_state
 from sqmc_jax.filtering.screening import bind
+from sqmc_jax.filters.functions import FilterFunction, check_filter, points_behind, sqmc
 from sqmc_jax.forecasting.paths import draw_paths
 from sqmc_jax.forecasting.result import Forecast
 from sqmc_jax.forecasting.starts import Filtered, Posterior, scenario_of
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Model, lower, with_params
 from sqmc_jax.forms.observation import nan_if_lost
 from sqmc_jax.forms.params import check_names, named_params
+from sqmc_jax.panels.dataset import dataset_after
+from sqmc_jax.panels.units import Unit
 from sqmc_jax.results import FilterState
 from sqmc_jax.simulation import check_drawn
 
@@ -54,12 +56,12 @@ def _across_gaps(form: FeynmanKac, data: Data, origin: Origin | None) -> tuple[F
     return form.replace(log_potential=potential and _AtGap(potential), log_lookahead=None), gaps
 
 
-def _start_of(state: Any, posterior: Any, n_paths: int | None) -> tuple[Any, int]:
-    if (state is None) == (posterior is None):
-        raise TypeError("forecast needs one of state, from a filter, and posterior")
-    if posterior is None:
-        check_state(state)
-        return Filtered({}, state, state._clock), n_paths or state._log_weights.shape[-1]
+def _from_state(state: Any, n_paths: int | None) -> tuple[Any, int]:
+    check_state(state)
+    return Filtered({}, state, state._clock), n_paths or state._log_weights.shape[-1]
+
+
+def _from_posterior(posterior: Any, n_paths: int | None) -> tuple[Any, int]:
     if not isinstance(posterior, Posterior):
         raise TypeError(f"posterior must be what pmmh or smc2 gave, got {type(posterior).__name__}")
     endings = posterior._endings(n_paths)
@@ -80,7 +82,44 @@ def _look_over(log_weights: np.ndarray) -> None:
         )
 
 
-@overloadable
+def _forecast(
+    key: Array,
+    model: Model,
+    data: Data,
+    start: Any,
+    n: int,
+    change: Function | None,
+    filter: FilterFunction,
+) -> Forecast:
+    if data.y is not None:
+        raise ValueError("a forecast takes no observations: give a number of steps as data or as y")
+    form = lower(without_proposal(model))
+    data = following(data, start.clock)
+    if start.params:
+        check_names("posterior", start.params, named_params(form))
+    scenario, points = scenario_of(form, start.params, change), points_behind(filter, form, data, n)
+
+    def predict(form: FeynmanKac, data: Data) -> Forecast:
+        bound = bind(with_params(form, scenario.params), data, start.clock)
+        return draw_paths(side_key(key, Purpose.FORECAST), bound, start, scenario, points, n)
+
+    try:
+        ahead = predict(form.replace(log_lookahead=None), data)
+    except MissingDataError as error:
+        if form._structure.observe is not None or "y" not in error.fields:
+            raise
+        ahead = predict(*_across_gaps(form, data, start.clock.origin))
+        if is_concrete(ahead) and np.all(ahead.log_weights[0] == -np.inf):
+            raise ValueError(
+                "the model's transition needs step.y, which a forecast lacks: let it move without "
+                "one where step.y is NaN, or forecast with a model that does"
+            ) from error
+    check_drawn(form, ahead.observations)
+    if is_concrete((ahead, start)) and not start.has_failed():
+        _look_over(np.asarray(ahead.log_weights))
+    return dataclasses.replace(ahead, _times=Aside(index_of(data) if is_concrete(data) else None))
+
+
 @standard_promotion
 def forecast(
     key: Array,
@@ -122,35 +161,24 @@ def forecast(
         (10, 256)
     """
     check_filter(filter)
-    key, form, data = checks.as_key(key), lower(without_proposal(model)), as_data(data)
-    if data.y is not None:
-        raise ValueError("a forecast takes no observations: give a number of steps as data or as y")
+    key = checks.as_key(key)
+    if (state is None) == (posterior is None):
+        raise TypeError("forecast needs one of state, from a filter, and posterior")
     if change is not None and not callable(change):
         raise TypeError(f"change must be a function of the params, got {type(change).__name__}")
     if n_paths is not None:
         n_paths = checks.check_count("n_paths", n_paths, maximum=checks.MAX_PARTICLES)
-    start, n = _start_of(state, posterior, n_paths)
-    data = following(data, start.clock)
-    if start.params:
-        check_names("posterior", start.params, named_params(form))
-    scenario, points = scenario_of(form, start.params, change), points_behind(filter, form, data, n)
+    argument, given, read = (
+        ("state", state, _from_state)
+        if posterior is None
+        else ("posterior", posterior, _from_posterior)
+    )
 
-    def predict(form: FeynmanKac, data: Data) -> Forecast:
-        bound = bind(with_params(form, scenario.params), data, start.clock)
-        return draw_paths(side_key(key, Purpose.FORECAST), bound, start, scenario, points, n)
+    def of_unit(unit: Unit) -> Forecast:
+        own = change and partial(unit.changed, change)
+        return _forecast(
+            unit.key(key), unit.model, unit.data, *read(unit.start, n_paths), own, filter
+        )
 
-    try:
-        ahead = predict(form.replace(log_lookahead=None), data)
-    except MissingDataError as error:
-        if form._structure.observe is not None or "y" not in error.fields:
-            raise
-        ahead = predict(*_across_gaps(form, data, start.clock.origin))
-        if is_concrete(ahead) and np.all(ahead.log_weights[0] == -np.inf):
-            raise ValueError(
-                "the model's transition needs step.y, which a forecast lacks: let it move without "
-                "one where step.y is NaN, or forecast with a model that does"
-            ) from error
-    check_drawn(form, ahead.observations)
-    if is_concrete((ahead, state)) and not (state and has_failed(state)):
-        _look_over(np.asarray(ahead.log_weights))
-    return dataclasses.replace(ahead, _times=Aside(index_of(data) if is_concrete(data) else None))
+    dataset, starts = dataset_after(argument, given, data)
+    return dataset.map(of_unit, model, starts)

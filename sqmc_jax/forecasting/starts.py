@@ -11,6 +11,7 @@ from sqmc_jax._support.checks import is_concrete
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.filtering.cloud import move_particle_axis
 from sqmc_jax.filtering.preflight import Prepared
+from sqmc_jax.filtering.running import has_failed
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, plain_params
 from sqmc_jax.forms.params import check_names, set_params
 from sqmc_jax.kernels.gather import take
@@ -35,6 +36,10 @@ class Endings(NamedTuple):
         typed = jax.tree.map(lambda x, like: x.astype(like.dtype), self.particles, prepared.state)
         return move_particle_axis(typed, 0, -1), jnp.zeros(())
 
+    def has_failed(self) -> bool:
+        """Tell whether no path can start, and warn if so."""
+        return False
+
 
 class Filtered(NamedTuple):
     """The same for a filter's last state, which has no parameters of its own."""
@@ -47,6 +52,9 @@ class Filtered(NamedTuple):
         """The k-th state in their order goes with the k-th of the Sobol `points`."""
         alive = jnp.where(self.state._ledger.failed_at < 0, 0, -jnp.inf)
         return take(draw_states(key, prepared, self.state, len(points)), points), alive
+
+    def has_failed(self) -> bool:
+        return has_failed(self.state)
 
 
 @runtime_checkable

@@ -16,9 +16,9 @@ from jax import Array, lax
 from sqmc_jax._support.checkpoint import Checkpoint
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax.data.steps import Step, step_at
-from sqmc_jax.filtering.filters import spelling_of
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import Proposal, proposal_of
+from sqmc_jax.filters.functions import spelling_of
 from sqmc_jax.forms.feynman_kac import lower
 from sqmc_jax.forms.params import named_params
 from sqmc_jax.inference.likelihoods.whole import WholeLikelihood

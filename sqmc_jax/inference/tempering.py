@@ -23,8 +23,8 @@ from sqmc_jax._support.printing import outline
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.composite import as_sampler, log_density
-from sqmc_jax.filtering.filters import FilterFunction, check_filter, sqmc
 from sqmc_jax.filtering.randomness import Purpose, side_key
+from sqmc_jax.filters.functions import FilterFunction, check_filter, sqmc
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
 from sqmc_jax.kernels.normal import normal_quantile
 

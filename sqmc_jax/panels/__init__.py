@@ -1,8 +1,5 @@
-"""Panels: the algorithms for one series, taken over many that share a model.
+"""Panels: many series that share a model.
 
-Each module adds its ways to the public functions by `overload`, so those never know of panels.
+An algorithm is written for one series. `as_dataset` gives it an object that applies it to the
+user's data, whether that is one series or a panel.
 """
-
-from sqmc_jax.panels import each, filtering
-
-__all__ = ["each", "filtering"]

@@ -1,4 +1,4 @@
-"""Filtering all the units of a panel as one batch, and twisting each."""
+"""Filtering all the units of a panel as one batch."""
 
 import dataclasses
 from functools import cache, partial
@@ -11,7 +11,6 @@ from jax import Array
 from sqmc_jax._support.checks import as_key, is_concrete, is_eager
 from sqmc_jax._support.compiling import compiled, static
 from sqmc_jax._support.devices import workers
-from sqmc_jax._support.overloads import overload
 from sqmc_jax.data.following import remembering
 from sqmc_jax.data.panel import Naming, Panel
 from sqmc_jax.data.steps import with_hints
@@ -19,14 +18,11 @@ from sqmc_jax.filtering.health import Vitals
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of
 from sqmc_jax.filtering.randomness import other_key
-from sqmc_jax.filtering.running import BY_STEP, look_over, run, run_bound
+from sqmc_jax.filtering.running import BY_STEP, look_over, run_bound
 from sqmc_jax.filtering.scan import Scan
 from sqmc_jax.forms.feynman_kac import Model, lower
-from sqmc_jax.panels.each import for_each_unit, states_of
 from sqmc_jax.panels.results import PanelResult, Units, total_of
 from sqmc_jax.panels.stacks import PAID, SKIPPED, Stack, Stacks, bind_panel, key_of, member
-from sqmc_jax.proposals.automatic import Twisted, fit_policy, twisted, with_policy
-from sqmc_jax.proposals.guard import Policy
 from sqmc_jax.results import FilterResult
 
 
@@ -63,16 +59,8 @@ def _filter_all(scan: Scan, key: Any, model: Model, stacks: Stacks) -> tuple[Pan
     return PanelResult(stacks.by_name(results, _cut=_unpadded), total), stacks.by_name(vitals)
 
 
-@overload(run, Panel)
-def _run_panel(scan: Scan, key: Any, model: Model, panel: Panel, state: Any) -> PanelResult:
-    if state is not None:
-        states = states_of(state, panel)
-        return for_each_unit(
-            lambda name, key, model, data: run(scan, key, model, data, states[name]),
-            key,
-            model,
-            panel,
-        )
+def filter_panel(scan: Scan, key: Any, model: Model, panel: Panel) -> PanelResult:
+    """Filter every unit from its start, and warn of what is wrong with known results."""
     model, stacks = bind_panel(model, panel, SKIPPED if scan.recording.is_light else PAID)
     result, vitals = _filter_all(scan, key, model, stacks)
     if not is_concrete(result):
@@ -95,30 +83,3 @@ def _run_panel(scan: Scan, key: Any, model: Model, panel: Panel, state: Any) -> 
                 dataclasses.replace(own, state=dataclasses.replace(own.state, _clock=clock))
             )
     return PanelResult(Units(tuple(found), panel.names), result.log_likelihood)
-
-
-def _policy_of_unit(_: None, model: Model, row: Stack) -> Policy:
-    return fit_policy(Bound(lower(model), row.data))
-
-
-_PILOTS = 256  # particles, so that on a CPU each unit tries just the candidates that it needs
-
-
-@compiled()
-def _policies_traced(model: Model, stacks: Stacks) -> list[Policy]:
-    return stacks.by_stack(_policy_of_unit, None, model, (), _PILOTS)
-
-
-def fit_policies(model: Model, stacks: Stacks) -> Units:
-    """Fit a policy for each unit, to a model that is `in_order`."""
-    on_devices = partial(
-        stacks.by_stack, _policy_of_unit, None, form := twisted(model), (), _PILOTS
-    )
-    parts = on_devices(workers(None)) if is_eager() else _policies_traced(form, stacks)
-    return stacks.by_name(parts)
-
-
-@overload(twisted, Panel)
-def _twist_panel(model: Model, data: Panel) -> Twisted:
-    policies: Any = fit_policies(*bind_panel(twisted(model), data))
-    return with_policy(twisted(model), policies)

@@ -9,6 +9,7 @@ import hashlib
 import math
 import weakref
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqmc_jax._support.checks import is_concrete, warn
-from sqmc_jax._support.compiling import static
-from sqmc_jax._support.devices import device_in_use
+from sqmc_jax._support.checks import is_concrete, is_eager, warn
+from sqmc_jax._support.compiling import compiled, static
+from sqmc_jax._support.devices import device_in_use, workers
 from sqmc_jax.data.by_unit import Names, is_by_unit, stack
 from sqmc_jax.data.padding import padded, room_for, with_padded_tables
 from sqmc_jax.data.panel import Naming, Panel
@@ -29,7 +30,7 @@ from sqmc_jax.filtering.batches import Cost, Runner, in_lanes
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of, with_policy
 from sqmc_jax.filtering.screening import bind
-from sqmc_jax.forms.feynman_kac import Model, check_model, plain_params, with_params
+from sqmc_jax.forms.feynman_kac import Model, check_model, lower, plain_params, with_params
 from sqmc_jax.panels.results import Place, Units
 
 # The shortest room for a series, and its growth. A CPU skips the padding, so there few programs are
@@ -263,3 +264,22 @@ def bind_panel(
                 data = padded(panel[name], room_for(len(panel[name]), *PAID))
                 proposal_of(form).check(Bound(with_policy(form, policies[name]), data))
     return model, _stacks_of(panel, model, ladder, most)
+
+
+def _on_bound(work: Callable[[Bound], Any], _: None, model: Model, row: Stack) -> Any:
+    return work(Bound(lower(model), row.data))
+
+
+@compiled(0, 3)
+def _traced(work: Work, model: Model, stacks: Stacks, n_particles: int) -> list[Any]:
+    return stacks.by_stack(work, None, model, (), n_particles)
+
+
+def map_bound(
+    work: Callable[[Bound], Any], model: Model, stacks: Stacks, n_particles: int
+) -> Units:
+    """Compute a function of each unit's model and data. The model is `in_order`."""
+    on_unit = partial(_on_bound, work)
+    if not is_eager():
+        return stacks.by_name(_traced(on_unit, model, stacks, n_particles))
+    return stacks.by_name(stacks.by_stack(on_unit, None, model, (), n_particles, workers(None)))

@@ -14,12 +14,10 @@ import numpy as np
 from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import unfused
-from sqmc_jax._support.overloads import overloadable
 from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.cloud import Cloud, each
 from sqmc_jax.filtering.preflight import Bound, Prepared
 from sqmc_jax.filtering.proposal import Proposal, Wrapped, with_policy
-from sqmc_jax.filtering.screening import bind
 from sqmc_jax.forms.feynman_kac import (
     AnyModel,
     FeynmanKac,
@@ -29,6 +27,7 @@ from sqmc_jax.forms.feynman_kac import (
     with_start,
 )
 from sqmc_jax.forms.state_space import StateSpaceModel, by_own_proposal
+from sqmc_jax.panels.dataset import as_dataset
 from sqmc_jax.proposals.chain import Chain, flat, on_scale
 from sqmc_jax.proposals.guard import NoPolicyError, Policy, find_policy
 from sqmc_jax.proposals.one_step import one_step_aim
@@ -198,13 +197,16 @@ def _on_own_data(policy: Policy, chain: Chain) -> Policy:
     return dataclasses.replace(policy, _rules=rules)
 
 
+# A fit counts as so many particles, so that on a CPU each unit tries just the candidates it needs.
+PILOT_COST = 256
+
+
 @compiled()
 def fit_policy(bound: Bound) -> Policy:
     """Fit a policy to a model at its params."""
     return find_policy(_chain_to_twist(bound.prepare()))
 
 
-@overloadable
 def twisted(model: Model, data: Any = None) -> Twisted:
     """Give a form whose proposal looks ahead over all the data, and is found for you.
 
@@ -224,7 +226,9 @@ def twisted(model: Model, data: Any = None) -> Twisted:
         -641.6
     """
     form = _recast(Twisted, model)
-    return form if data is None else with_policy(form, fit_policy(bind(form, data)))
+    if data is None:
+        return form
+    return with_policy(form, as_dataset(data).map_bound(fit_policy, form, PILOT_COST))
 
 
 def following(model: Model, policy: Policy) -> Twisted:

@@ -19,9 +19,9 @@ from jax import Array
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.numerics import blanked, prepend
-from sqmc_jax._support.overloads import overloadable
 from sqmc_jax._support.weighted import invert
 from sqmc_jax.data.conversion import to_series
+from sqmc_jax.data.series import as_data
 from sqmc_jax.dist.base import draw_uniforms
 from sqmc_jax.filtering.ancestors import Choice, Resampling
 from sqmc_jax.filtering.cloud import Cloud
@@ -152,7 +152,12 @@ def _step(
     return jax.tree.unflatten(layout, leaves), wrong
 
 
-@overloadable
+_NOT_A_PANEL = (
+    "conditional_smc draws the path of one series. A panel's units are independent given the "
+    "params, so call it on each panel[name], with that unit's values"
+)
+
+
 @standard_promotion
 def conditional_smc(key: Array, model: Model, data: Any, n_particles: int, path: Any) -> Any:
     """Give a new path of the states. If `path` follows the smoothing law, so does the new one.
@@ -172,6 +177,7 @@ def conditional_smc(key: Array, model: Model, data: Any, n_particles: int, path:
         >>> conditional_smc(jax.random.key(0), models.local_level(), flow, 16, path=flow).shape
         (100,)
     """
+    data = as_data(data, _NOT_A_PANEL)
     n = checks.check_count("n_particles", n_particles, minimum=2, maximum=checks.MAX_PARTICLES)
     bound = bind(without_proposal(with_whole_state(model)), data)
     path, linear = to_series("path", path, len(bound.data)), model._lower()._structure.linear

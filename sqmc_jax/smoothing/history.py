@@ -10,10 +10,10 @@ from jax import Array, lax
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.weighted import weighted_moments, weighted_quantiles
 from sqmc_jax.filtering.cloud import move_particle_axis
-from sqmc_jax.filtering.filters import FilterFunction
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.filtering.record import Genealogy
+from sqmc_jax.filters.functions import FilterFunction
 from sqmc_jax.results import History
 from sqmc_jax.smoothing.backward import shown
 from sqmc_jax.smoothing.linear import smooth_along

@@ -9,10 +9,7 @@ from jax import Array
 
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled
-from sqmc_jax._support.overloads import overloadable
-from sqmc_jax.data.series import as_data
 from sqmc_jax.data.steps import with_hints
-from sqmc_jax.filtering.filters import FilterFunction, check_filter, sqmc
 from sqmc_jax.filtering.health import remedy_for
 from sqmc_jax.filtering.impoverishment import first_draws_left
 from sqmc_jax.filtering.preflight import Bound
@@ -20,8 +17,11 @@ from sqmc_jax.filtering.proposal import proposal_of, without_proposal
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.filtering.record import Genealogy
 from sqmc_jax.filtering.running import check_state
+from sqmc_jax.filters.functions import FilterFunction, check_filter, sqmc
 from sqmc_jax.forms.conditionally_linear import PART_NAMES
 from sqmc_jax.forms.feynman_kac import Model, lower, with_whole_state
+from sqmc_jax.panels.dataset import as_dataset
+from sqmc_jax.panels.units import Unit
 from sqmc_jax.proposals.automatic import guided, twisted
 from sqmc_jax.proposals.guard import is_lack_of_policy
 from sqmc_jax.results import FilterState
@@ -72,6 +72,25 @@ class _Smoother(NamedTuple):
 
     def _with(self, model: Model) -> "_Smoother":
         return self._replace(bound=self.bound._replace(form=lower(model)))
+
+    def by(self, method: str | None, lag: int | None, state: Any) -> SmoothingResult:
+        """Smooth by a method or, with none, by the one that suits the model."""
+        if self.n_paths is not None:
+            checks.check_storage("paths", 12 * self.n_paths * len(self.bound.data))
+        if state is not None:
+            check_state(state)
+        if method == "lag":
+            result = self.by_lag(lag, state)
+        elif method is None and self.bound.form._structure.linear:
+            result = self.by_lines()
+        elif method == "genealogy" or has_density_on(self.bound):
+            result = self.by_history(method)
+        elif method is None:
+            result = self.without_density()
+        else:
+            raise ValueError(f"method={method!r} needs a transition density; use method='lag'")
+        check_distinct(result, self.bound, self.n)
+        return result
 
     def by_history(self, method: str | None) -> SmoothingResult:
         """Go back through a whole run. With no method, choose one for a model with a density."""
@@ -171,13 +190,21 @@ def _check_lagged(method: str | None, lag: Any, state: Any, n_paths: int | None)
         raise ValueError(f"lag and state belong to method='lag', but the method is {method!r}")
     if lag is not None:
         checks.check_count("lag", lag, minimum=0)
-    if state is not None:
-        check_state(state)
-        if n_paths is not None:
-            raise ValueError("n_paths needs the whole series, so it cannot go with state")
+    if state is not None and n_paths is not None:
+        raise ValueError("n_paths needs the whole series, so it cannot go with state")
 
 
-@overloadable
+def _unpadded(result: SmoothingResult, unit: Unit, length: int) -> SmoothingResult:
+    rows = {x: getattr(result, x) for x in ("mean", "variance", "quantiles", "n_distinct")}
+    return dataclasses.replace(
+        result,
+        **unit.cut(rows),
+        lag_covariance=unit.cut(result.lag_covariance, shorter=1),
+        paths=unit.cut(result.paths, axis=1),
+        state=result.state if length == len(unit.data) else None,
+    )
+
+
 def smooth(
     key: Array,
     model: Model,
@@ -221,25 +248,21 @@ def smooth(
     check_filter(filter)
     if method is not None:
         checks.check_option("method", method, _METHODS)
-    key, bound = checks.as_key(key), Bound(lower(model), as_data(data))
     if n_paths is not None:
         n_paths = checks.check_count("n_paths", n_paths, maximum=checks.MAX_PARTICLES)
-        checks.check_storage("paths", 12 * n_paths * len(bound.data))
-    levels = checks.check_levels(quantiles)
+    key, levels = checks.as_key(key), checks.check_levels(quantiles)
     n = checks.check_count("n_particles", n_particles)
-    smoother = _Smoother(key, bound, n, filter, n_paths, levels)
-    if lag is not None or state is not None or method == "lag":
+    if lag is not None or state is not None:
         _check_lagged(method, lag, state, n_paths)
-        result = smoother.by_lag(lag and int(lag), state)
-    elif method == "genealogy":
-        result = smoother.by_history(method)
-    elif method is None and bound.form._structure.linear:
-        result = smoother.by_lines()
-    elif has_density_on(bound):
-        result = smoother.by_history(method)
-    elif method is None:
-        result = smoother.without_density()
-    else:
-        raise ValueError(f"method={method!r} needs a transition density; use method='lag'")
-    check_distinct(result, bound, n)
-    return result
+        method, lag = "lag", lag and int(lag)
+
+    def of_unit(unit: Unit) -> SmoothingResult:
+        # A lag is chosen from the data, and its run must end where they do, so as to go on.
+        form, data = lower(unit.model), unit.data if method == "lag" else unit.padded()
+        if data is not unit.data and not has_density_on(Bound(form, data)):
+            data = unit.data
+        smoother = _Smoother(unit.key(key), Bound(form, data), n, filter, n_paths, levels)
+        result = smoother.by(method, lag, unit.start)
+        return result if data is unit.data else _unpadded(result, unit, len(data))
+
+    return as_dataset(data).map(of_unit, model, state)

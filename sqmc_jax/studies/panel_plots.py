@@ -7,19 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from sqmc_jax._support.checks import check_count
-from sqmc_jax._support.overloads import overload
 from sqmc_jax.data.frames import components, observation_names
 from sqmc_jax.data.panel import Panel
 from sqmc_jax.data.series import Data
 from sqmc_jax.diagnostics import Residuals
 from sqmc_jax.forecasting.result import Forecast
-from sqmc_jax.panels.results import PanelResult
-from sqmc_jax.simulation import simulate
-from sqmc_jax.studies import path_plots
 from sqmc_jax.studies.path_plots import (
+    LEVELS,
+    N_PATHS,
     by_series,
     chosen,
+    draw_forecast,
     draw_lines,
     grid_of,
     label_times,
@@ -69,9 +67,16 @@ def _draw_residuals(result: Residuals, data: Data, series: str | None, ax: Any) 
 
 
 @_draw.register
-def _draw_forecast(result: Forecast, data: Any, series: str | None, ax: Any, **options: Any) -> str:
+def _draw_forecast(
+    result: Forecast,
+    data: Any,
+    series: str | None,
+    ax: Any,
+    levels: Sequence[float] = LEVELS,
+    n_paths: int = N_PATHS,
+) -> str:
     series = series or next(iter(by_series(result.observations, data)[0]), None)
-    path_plots.forecast(result, data, series=series, ax=ax, **options)
+    draw_forecast(result, data, series, ax, levels, n_paths)
     ax.get_legend().remove()
     return str(ax.get_ylabel())
 
@@ -86,9 +91,10 @@ def _draw_simulated(result: list, data: Data, series: str | None, ax: Any) -> st
     return _draw_data(ax, data, name) if name in seen else name
 
 
-def _small_plots(
-    data: Any, results: Any, series: str | None, units: Any, ax: Any, **options: Any
+def small_plots(
+    data: Any, results: Any, series: Any, units: Any, ax: Any, **options: Any
 ) -> np.ndarray:
+    """Draw some units' data, or their results, each on axes of its own."""
     if not isinstance(series, str | None):
         raise TypeError(f"for a panel series must be one name, got {series!r}")
     names = list(data or results)[:_MOST_UNITS] if units is None else list(units)
@@ -122,39 +128,9 @@ def panel(
     """
     if not isinstance(data, Panel):
         raise TypeError(f"data must be a Panel, got {type(data).__name__}")
-    return _small_plots(data, result and result.by_unit, series, units, ax)
+    return small_plots(data, result and result.by_unit, series, units, ax)
 
 
 @_draw.register
 def _draw_one_simulated(result: tuple, data: Data, series: str | None, ax: Any) -> str:
     return _draw_simulated([result], data, series, ax)
-
-
-@overload(path_plots.forecast, PanelResult)
-def _forecasts(
-    result: PanelResult,
-    data: Panel | None = None,
-    *,
-    series: str | None = None,
-    units: Any = None,
-    ax: Any = None,
-    **options: Any,
-) -> np.ndarray:
-    return _small_plots(data, result.by_unit, series, units, ax, **options)
-
-
-@overload(path_plots.simulations, Panel)
-def _simulations(
-    key: Any,
-    model: Any,
-    data: Panel,
-    *,
-    series: str | None = None,
-    n_paths: int = 20,
-    units: Any = None,
-    ax: Any = None,
-) -> np.ndarray:
-    keys = jax.random.split(key, check_count("n_paths", n_paths))
-    draws: list[Any] = [simulate(own, model, data) for own in keys]
-    draws = [x.by_unit for x in draws]
-    return _small_plots(data, {name: [x[name] for x in draws] for name in data}, series, units, ax)

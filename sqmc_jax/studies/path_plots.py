@@ -7,12 +7,11 @@ import jax
 import numpy as np
 
 from sqmc_jax._support.checks import check_count, check_levels, import_extra
-from sqmc_jax._support.overloads import overloadable
 from sqmc_jax._support.weighted import weighted_quantiles
 from sqmc_jax.data.frames import components, index_of, labelled, observation_names
 from sqmc_jax.data.series import Data, as_data
-from sqmc_jax.simulation import simulate
 
+LEVELS, N_PATHS = (0.5, 0.9), 5  # the usual bands of a forecast, and its paths
 _MOST_ROWS = 4  # of plots in one column
 
 
@@ -104,26 +103,10 @@ def _finish(axes: list[Any], names: list[str], times: np.ndarray) -> Any:
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 
-@overloadable
-def forecast(
-    result: Any,
-    data: Any = None,
-    *,
-    series: str | Sequence[str] | None = None,
-    levels: Sequence[float] = (0.5, 0.9),
-    n_paths: int = 5,
-    ax: Any = None,
+def draw_forecast(
+    result: Any, data: Any, series: Any, ax: Any, levels: Sequence[float], n_paths: int
 ) -> Any:
-    """Plot the data, and a forecast's median, bands and a few paths, with axes for each series.
-
-    Args:
-        result: What `sqmc_jax.forecast` gives.
-        data: The data that it follows. They may run on into the forecast, if that has its times.
-        series: Names of observed series or of the state's components; all observed ones by default.
-        levels: Those of the central bands.
-        n_paths: How many to draw.
-        ax: Where to draw: one axes for each series.
-    """
+    """Plot one series' forecast, as `plots.forecast` describes."""
     data, n_paths = (
         None if data is None else as_data(data),
         check_count("n_paths", n_paths, minimum=0),
@@ -164,24 +147,9 @@ def forecast(
     return _finish(axes, names, times)
 
 
-@overloadable
-def simulations(
-    key: Any,
-    model: Any,
-    data: Any,
-    *,
-    series: str | Sequence[str] | None = None,
-    n_paths: int = 20,
-    ax: Any = None,
-) -> Any:
-    """Plot series that are simulated from a model beside the data, with axes for each series.
-
-    The first arguments are those of `simulate`, and the others those of `forecast` here.
-    """
-    data, keys = as_data(data), jax.random.split(key, check_count("n_paths", n_paths))
-    states, drawn = jax.tree.map(
-        lambda *x: np.stack(x, 1), *(simulate(k, model, data) for k in keys)
-    )
+def draw_simulations(draws: list[Any], data: Data, series: Any, ax: Any) -> Any:
+    """Plot some draws of one series' `(states, observations)` beside its data."""
+    states, drawn = jax.tree.map(lambda *x: np.stack(x, 1), *draws)
     drawn, seen = by_series(drawn, data)
     known = {name or "state": x for name, x in components(states, 2).items()} | drawn
     names, times = chosen(series, known, list(drawn or known)), times_of(data)

@@ -10,8 +10,8 @@ from sqmc_jax._support.checks import check_count, check_option, import_extra
 from sqmc_jax.data.frames import components
 from sqmc_jax.qmc import hilbert_decode
 from sqmc_jax.studies.compare import Comparison
+from sqmc_jax.studies.drawn_plots import forecast, simulations
 from sqmc_jax.studies.panel_plots import panel
-from sqmc_jax.studies.path_plots import forecast, simulations
 
 __all__ = [
     "ess",

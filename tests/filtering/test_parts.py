@@ -10,12 +10,12 @@ import pytest
 
 import sqmc_jax as sq
 from sqmc_jax.filtering.ancestors import Ordering, Resampling
-from sqmc_jax.filtering.filters import filter_behind
 from sqmc_jax.filtering.randomness import random_points, sobol_points
 from sqmc_jax.filtering.record import Recording
 from sqmc_jax.filtering.running import run
 from sqmc_jax.filtering.scan import Scan
 from sqmc_jax.filtering.screening import bind
+from sqmc_jax.filters.functions import filter_behind
 from tests.helpers import AR1, KEY, Y
 
 

@@ -18,8 +18,8 @@ from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.devices import workers
 from sqmc_jax._support.driver import Driver
 from sqmc_jax.dist.composite import Joint
-from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.filtering.randomness import as_threefry
+from sqmc_jax.filters.functions import FilterFunction, sqmc
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.fitting import walks
 from sqmc_jax.inference.fitting.problem import Problem, pose, values_at

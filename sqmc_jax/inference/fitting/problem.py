@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import sparse, special
 
 from sqmc_jax._support.compiling import compiled, static
-from sqmc_jax.filtering.filters import FilterFunction
+from sqmc_jax.filters.functions import FilterFunction
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.forms.params import named_params
 from sqmc_jax.inference.likelihoods.panel import likelihood_of

@@ -16,7 +16,7 @@ from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.printing import outline
 from sqmc_jax.data.frames import components, joined
 from sqmc_jax.dist.composite import Joint
-from sqmc_jax.filtering.filters import FilterFunction, sqmc
+from sqmc_jax.filters.functions import FilterFunction, sqmc
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.forms.params import named_params
 from sqmc_jax.inference.fitting.estimate import Call, tell

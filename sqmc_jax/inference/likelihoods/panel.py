@@ -13,17 +13,17 @@ from jax import Array
 from sqmc_jax._support.checks import MAX_PARTICLES, check_count
 from sqmc_jax.data.panel import Panel
 from sqmc_jax.data.series import telling_leaves
-from sqmc_jax.filtering.filters import FilterFunction, check_filter
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.randomness import as_threefry
+from sqmc_jax.filters.functions import FilterFunction, check_filter
 from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.inference.likelihoods.protocol import Params, Terms
 from sqmc_jax.inference.likelihoods.series import SeriesLikelihood
 from sqmc_jax.inference.likelihoods.whole import WholeLikelihood
 from sqmc_jax.inference.target.panel_parameters import PanelSpace
-from sqmc_jax.panels.filtering import fit_policies
 from sqmc_jax.panels.results import total_of
-from sqmc_jax.panels.stacks import Stack, bind_panel, key_of, member
+from sqmc_jax.panels.stacks import Stack, bind_panel, key_of, map_bound, member
+from sqmc_jax.proposals.automatic import PILOT_COST, fit_policy, twisted
 
 
 def _clock_of_unit(_: None, model: Model, row: Stack) -> Any:
@@ -97,7 +97,7 @@ class PanelLikelihood(WholeLikelihood):
         return PanelSpace(self.model, self.specimen.model, self.data.names, prior, bounds)
 
     def policy_at(self, params: Params) -> Any:
-        return fit_policies(self.at(params), self.data)
+        return map_bound(fit_policy, twisted(self.at(params)), self.data, PILOT_COST)
 
     @property
     def specimen(self) -> SeriesLikelihood:

@@ -18,11 +18,11 @@ from sqmc_jax.data.following import remembering
 from sqmc_jax.data.series import Data, own_length, telling_leaves
 from sqmc_jax.dist.base import draw_uniforms
 from sqmc_jax.filtering.batches import Cost, Runner
-from sqmc_jax.filtering.filters import FilterFunction, check_filter, for_likelihood
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.randomness import StepSeeds, as_threefry
 from sqmc_jax.filtering.record import Genealogy
 from sqmc_jax.filtering.screening import bind
+from sqmc_jax.filters.functions import FilterFunction, check_filter, for_likelihood
 from sqmc_jax.forms.feynman_kac import Model, lower, with_params
 from sqmc_jax.inference.likelihoods.protocol import Params, Terms
 from sqmc_jax.inference.likelihoods.whole import WholeLikelihood

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax._support.compiling import static
-from sqmc_jax.filtering.filters import FilterFunction
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of, with_policy
+from sqmc_jax.filters.functions import FilterFunction
 from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.forms.params import set_params
 from sqmc_jax.inference.likelihoods.protocol import Draws, Params, Terms

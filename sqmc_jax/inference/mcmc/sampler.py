@@ -20,8 +20,8 @@ from sqmc_jax._support.driver import Driver
 from sqmc_jax.data.panel import Panel
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.batches import steps_per_chunk
-from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.filtering.randomness import step_seeds
+from sqmc_jax.filters.functions import FilterFunction, sqmc
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.fitting.result import FitResult
 from sqmc_jax.inference.identity import digest, open_checkpoint

@@ -12,8 +12,8 @@ from jax import Array
 from sqmc_jax._support import checks
 from sqmc_jax._support.devices import workers
 from sqmc_jax.filtering.batches import Cost, Runner
-from sqmc_jax.filtering.filters import FilterFunction, sqmc
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
+from sqmc_jax.filters.functions import FilterFunction, sqmc
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.likelihoods.protocol import Likelihood
 from sqmc_jax.inference.likelihoods.series import SeriesLikelihood

@@ -22,11 +22,11 @@ from sqmc_jax.data.frames import components
 from sqmc_jax.data.series import as_data, first_rows
 from sqmc_jax.data.steps import Interval, as_interval, step_at, widened
 from sqmc_jax.dist.composite import Joint
-from sqmc_jax.filtering.filters import FilterFunction, check_filter, filter_behind, sqmc
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
 from sqmc_jax.filtering.screening import bind
+from sqmc_jax.filters.functions import FilterFunction, check_filter, filter_behind, sqmc
 from sqmc_jax.forecasting.starts import Endings
 from sqmc_jax.forms.feynman_kac import Model, lower, with_params
 from sqmc_jax.inference.identity import digest, open_checkpoint

@@ -15,15 +15,21 @@ from sqmc_jax.filtering.ancestors import Ordering, Resampler, Resampling
 from sqmc_jax.filtering.proposal import proposal_of
 from sqmc_jax.filtering.randomness import Points, random_points, sobol_points
 from sqmc_jax.filtering.record import Estimates, Recording
-from sqmc_jax.filtering.running import run
 from sqmc_jax.filtering.scan import Scan
 from sqmc_jax.forms.feynman_kac import Function, Model
 from sqmc_jax.kernels.resampling import SCHEMES
+from sqmc_jax.panels.dataset import as_dataset
 from sqmc_jax.results import FilterResult, FilterState
 
 FilterFunction = Callable[..., FilterResult]  # `sqmc`, `smc`, or whatever is called as they are
+
+
+def _run(scan: Scan, key: Array, model: Model, data: Any, state: Any) -> FilterResult:
+    return as_dataset(data).filter(scan, key, model, state)
+
+
 # What those two do with the `Scan` that their arguments spell.
-_use: contextvars.ContextVar[FilterFunction] = contextvars.ContextVar("use", default=run)
+_use: contextvars.ContextVar[FilterFunction] = contextvars.ContextVar("use", default=_run)
 
 
 def _filter(

@@ -1,0 +1,1 @@
+"""The filters that users call, and that they hand to other algorithms."""
