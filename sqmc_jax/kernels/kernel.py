@@ -171,7 +171,7 @@ def _lower_for_cpu(context: Any, *operands: Any, kernel: Kernel, batch_rank: int
         return _lower_plain(context, *operands, kernel=kernel, batch_rank=batch_rank)
     call = jax.ffi.ffi_lowering(library.target(kernel.name, status().instruction_sets[-1]))
     scratch = jax.core.ShapedArray((kernel.scratch(*own) + _SLACK,), np.uint8)
-    settings = np.append(batch_rank, kernel.settings(*own)).astype(np.int64).astype(np.int32)
+    settings = np.array([batch_rank, *np.ravel(kernel.settings(*own))], np.int64).astype(np.int32)
     context = context.replace(avals_out=[*context.avals_out, scratch])
     return call(context, *operands, settings=settings)[:-1]
 
