@@ -8,7 +8,10 @@ from sqmc_jax.data.panel import Panel
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step
 from sqmc_jax.diagnostics import residuals
-from sqmc_jax.filters.functions import log_likelihood, smc, sqmc
+from sqmc_jax.filtering.recorder import Recorder
+from sqmc_jax.filters.filter import Filter
+from sqmc_jax.filters.functions import smc, sqmc
+from sqmc_jax.filters.likelihood import log_likelihood
 from sqmc_jax.forecasting.forecaster import forecast
 from sqmc_jax.forms.compartments import CompartmentModel
 from sqmc_jax.forms.conditionally_linear import ConditionallyLinearModel
@@ -49,11 +52,13 @@ __all__ = [
     "DiffusionModel",
     "Event",
     "FeynmanKac",
+    "Filter",
     "FilterResult",
     "Flow",
     "ObservedDiffusion",
     "Panel",
     "ProcessModel",
+    "Recorder",
     "StateSpaceModel",
     "Step",
     "auxiliary",

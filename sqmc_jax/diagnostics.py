@@ -39,9 +39,11 @@ from sqmc_jax.filtering.cloud import Cloud, move_particle_axis, weigh
 from sqmc_jax.filtering.preflight import Bound, Prepared
 from sqmc_jax.filtering.proposal import Aimed, without_proposal
 from sqmc_jax.filtering.randomness import Purpose, side_key, sobol_points
-from sqmc_jax.filtering.record import Genealogy
+from sqmc_jax.filtering.record import Estimates, Genealogy
 from sqmc_jax.filtering.scan import Scan
-from sqmc_jax.filters.functions import FilterFunction, check_filter, sqmc
+from sqmc_jax.filters.filter import BaseFilter
+from sqmc_jax.filters.functions import sqmc
+from sqmc_jax.filters.wrappers import FilterLike, as_filter
 from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.forms.observation import sample
 from sqmc_jax.forms.series_laws import SeriesLaws
@@ -233,7 +235,7 @@ def _residuals(key: Array, bound: Bound, run: Any) -> tuple[Residuals, Array]:
     return lax.map(at_step, (jax.random.split(key, len(bound.data)), clouds, prepared.steps))
 
 
-def _of_unit(key: Array, n_particles: int, filter: FilterFunction, unit: Unit) -> Residuals:
+def _of_unit(key: Array, n_particles: int, filter: BaseFilter, unit: Unit) -> Residuals:
     key, form, data = unit.key(key), lower(unit.model).replace(report=None), unit.padded()
     if data.y is None:
         raise ValueError("residuals need observations, but the data has none")
@@ -242,7 +244,7 @@ def _of_unit(key: Array, n_particles: int, filter: FilterFunction, unit: Unit) -
             "residuals need the observation's law, which a hand-written FeynmanKac does not state: "
             "write the model as a StateSpaceModel"
         )
-    run = filter(key, form, data, n_particles, history=True)
+    run = filter(key, form, data, n_particles, record=Estimates(history=True))
     plain = lower(without_proposal(form)).replace(log_lookahead=None)
     found, beyond = _residuals(side_key(key, Purpose.RESIDUALS), Bound(plain, data), run)
     if checks.is_concrete(run.failed_at) and np.any(run.failed_at >= 0):
@@ -258,7 +260,7 @@ def _of_unit(key: Array, n_particles: int, filter: FilterFunction, unit: Unit) -
 
 
 def residuals(
-    key: Array, model: Model, data: Any, n_particles: int, *, filter: FilterFunction = sqmc
+    key: Array, model: Model, data: Any, n_particles: int, *, filter: FilterLike = sqmc
 ) -> Residuals:
     """Set each observation against its prediction from the earlier ones.
 
@@ -274,5 +276,5 @@ def residuals(
         >>> 1871 + int(found.standardized.argmin())
         1913
     """
-    check_filter(filter)
+    filter = as_filter(filter)
     return as_dataset(data).map(partial(_of_unit, checks.as_key(key), n_particles, filter), model)

@@ -53,7 +53,7 @@ class FilterState:
     _total_weight: Array
     _ledger: Ledger
     _clock: Clock
-    _carry: Any = None  # the recorder's
+    _carry: Any = None  # the recording's
 
     @property
     @standard_promotion
@@ -112,6 +112,7 @@ class FilterResult:
         history: The particles of every step, or None.
         quantiles: The filtering quantiles of each component, as (T, levels, ...), or None.
         levels: Their levels.
+        records: The rows of a `Recorder`, stacked by step, or None.
     """
 
     log_likelihood: Array
@@ -126,6 +127,7 @@ class FilterResult:
     history: History | None
     quantiles: Any = None
     levels: tuple[float, ...] | None = static(None)
+    records: Any = None
     _samples: Any = None  # for the checks after a run, which drop it
 
     def to_frame(self, data: Any = None) -> Any:
@@ -137,7 +139,12 @@ class FilterResult:
         origin = self.state._clock.origin
         names = labelled(self.mean, origin and origin.labels)
         columns = moment_columns(self.mean, self.variance, self.quantiles, self.levels, names=names)
-        others = {"summary": self.summary, "log_increment": self.log_increments, "ess": self.ess}
+        others = {
+            "summary": self.summary,
+            "records": self.records,
+            "log_increment": self.log_increments,
+            "ess": self.ess,
+        }
         columns = joined(columns.items(), components(others, 1).items())
         return to_frame(columns, data, self.log_likelihood)
 

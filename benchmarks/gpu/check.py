@@ -14,7 +14,6 @@ from benchmarks.workers.school import SCHOOL
 from sqmc_jax import dist
 from sqmc_jax._tracing.sizes import peak_bytes
 from sqmc_jax.filtering.screening import bind
-from sqmc_jax.filters.functions import filter_behind
 
 N_STEPS, N_RUNS = 37, 64  # no loop within a step has so many turns
 KINDS = "kernels", "library calls", "waits", "bitonic sorts", "racing scatters"
@@ -67,10 +66,10 @@ def of_model(model, y=Y, n=2**14, transform=lambda f: f):
 
 def of_unknown_length(model):
     """Count as outside `jit`, where the steps go in blocks until a traced end."""
-    bound, filter = bind(model, sq.Data(Y)), filter_behind(sq.sqmc, model, sq.Data(Y), 2**14)
+    bound, scan = bind(model, sq.Data(Y)), sq.Filter()._scan_for(model, sq.Data(Y), 2**14)
 
     def run(key, end):
-        return filter.run(key, bound.prepare(), span=(0, end)).log_likelihood
+        return scan.run(key, bound.prepare(), span=(0, end)).log_likelihood
 
     (blocks,) = (x for x in Program(run, KEY, N_STEPS).whole.loops() if not x.turns)
     (steps,) = blocks.loops()

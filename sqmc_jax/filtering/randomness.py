@@ -15,6 +15,7 @@ from sqmc_jax.kernels.points import scrambled_sobol
 from sqmc_jax.qmc.scrambling import hashed_bits, to_uniform
 
 Points = Callable[[Array], Array]  # from a step's seed to its uniforms
+PointSet = Callable[[int, int], Points]  # from their number and dimension
 
 
 class StepSeeds(NamedTuple):

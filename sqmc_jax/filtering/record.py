@@ -12,6 +12,7 @@ from jax import Array
 from sqmc_jax._support.packing import pack_each, unpack
 from sqmc_jax._support.weighted import quantiles
 from sqmc_jax._tracing.overflow import without_overflow
+from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.cloud import Cloud, each, move_particle_axis, reported
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
 from sqmc_jax.kernels.weights import normalise
@@ -36,21 +37,24 @@ class Recording:
         """Whether its rows are so small that a run may keep blank ones for padding."""
         return True
 
-    def init(self, model: FeynmanKac, cloud: Cloud) -> Any:
-        """Give the carry before the first step. The cloud shows the shapes of those to come."""
+    def _beside(self, estimates: "Estimates") -> "Recording":
+        """Return what a run keeps if this is its `record`. An algorithm needs no estimates."""
+        return self
+
+    def init(self, model: FeynmanKac, cloud: Cloud, step: Step) -> Any:
+        """Return the carry before the first step. The arguments show the shapes to come."""
         return None
 
-    def resume(self, model: FeynmanKac, cloud: Cloud, carry: Any) -> Any:
-        """Give the carry with which to go on from a state that holds this cloud and carry."""
-        blank = self.init(model, cloud)
-        return blank if blank is None or carry is None else carry
+    def resume(self, blank: Any, carry: Any) -> Any:
+        """Return the carry to go on with, given that of `init` and whatever a state holds."""
+        return blank
 
     def view(self, cloud: Cloud, wrapped: Cloud) -> Cloud:
         """Give what `update` is to see: the filtering law, or the proposal's own weights."""
         return cloud
 
     def update(
-        self, model: FeynmanKac, carry: Any, cloud: Cloud, ancestors: Array
+        self, model: FeynmanKac, carry: Any, cloud: Cloud, ancestors: Array, step: Step
     ) -> tuple[Any, Fields]:
         """Give the carry after a step, and that step's row of each field."""
         return carry, {}
@@ -97,7 +101,7 @@ class Estimates(Recording):
         return not self.history
 
     def update(
-        self, model: FeynmanKac, carry: Any, cloud: Cloud, ancestors: Array
+        self, model: FeynmanKac, carry: Any, cloud: Cloud, ancestors: Array, step: Step
     ) -> tuple[Any, Fields]:
         x, row = reported(model, cloud.particles), Fields()
         if self.summary is not None:

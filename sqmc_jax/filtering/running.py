@@ -50,7 +50,8 @@ def _runs_twice(scan: Scan) -> bool:
 def _joined(ahead: FilterResult, causal: FilterResult) -> FilterResult:
     """Give one run's likelihood and last state, with a causal run's laws by step.
 
-    The causal increments share out the difference, so that they still sum to the likelihood.
+    The causal increments share out the difference, so that they still sum to the likelihood. A
+    recorder's carry belongs with the particles that it saw, so it goes with the causal state.
     """
     increments = jnp.where(jnp.isfinite(causal.log_increments), causal.log_increments, 0)
     shares = jnp.where(jnp.any(increments != 0), increments != 0, True)
@@ -61,7 +62,7 @@ def _joined(ahead: FilterResult, causal: FilterResult) -> FilterResult:
         log_increments=jnp.where(ahead.failed_at < 0, increments, causal.log_increments),
         n_invalid=ahead.n_invalid,
         failed_at=ahead.failed_at,
-        state=ahead.state,
+        state=ahead.state if causal.state._carry is None else causal.state,
     )
 
 

@@ -28,7 +28,7 @@ from sqmc_jax.filtering.lagging import sample_of
 from sqmc_jax.filtering.move import move_all
 from sqmc_jax.filtering.preflight import Prepared, explaining
 from sqmc_jax.filtering.proposal import Proposal, Wrapped
-from sqmc_jax.filtering.randomness import Points, StepSeeds, step_seeds
+from sqmc_jax.filtering.randomness import Points, PointSet, StepSeeds, step_seeds
 from sqmc_jax.filtering.record import Entry, Recording, resume, to_result, to_state
 from sqmc_jax.filtering.score import Mutation, Sources, plan
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, start_of
@@ -78,7 +78,7 @@ class Scan:
     """
 
     n_particles: int
-    points: Callable[..., Points]
+    points: PointSet
     resampler: Resampler
     recording: Recording = Recording()
     proposal: Proposal = Proposal()
@@ -91,25 +91,31 @@ class Scan:
         )
         particles, log_weights = vary_like(moved, seed)
         weighed = weigh(particles, log_weights, jnp.asarray(n, float))
-        kept = vary_like(self.recording.init(shared.model, shared.wrapped.unwrap(weighed[0])), seed)
-        return self._record(shared, kept, weighed, jnp.arange(n, dtype=jnp.int32), jnp.zeros(n))
+        kept = vary_like(
+            self.recording.init(shared.model, shared.wrapped.unwrap(weighed[0]), step), seed
+        )
+        return self._record(
+            shared, step, kept, weighed, jnp.arange(n, dtype=jnp.int32), jnp.zeros(n)
+        )
 
     def begin(self, shared: Shared, seed: Array, step: Step) -> Carry:
         """Put all particles at the known start, so that a move is compiled once and not twice."""
         n, start = self.n_particles, cast(Function, shared.start)(shared.sources.params, step)
         particles = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, n)), start)
         cloud = Cloud(particles, jnp.zeros(n), jnp.ones(n), jnp.asarray(n, float))
-        kept = self.recording.init(shared.model, shared.wrapped.unwrap(cloud))
+        kept = self.recording.init(shared.model, shared.wrapped.unwrap(cloud), step)
         return vary_like((_packed(cloud), kept), seed)
 
-    def _choose(self, shared: Shared, seed: Array, cloud: Cloud, step: Step) -> Choice:
+    def _choose(self, shared: Shared, chance: Array, cloud: Cloud, step: Step) -> Choice:
         def choose() -> Choice:
             model = shared.wrapped.prepared.model
-            return choose_ancestors(self.resampler, model, seed, unpack(cloud), step)
+            return choose_ancestors(self.resampler, model, chance, unpack(cloud), step)
 
         def stay() -> Choice:
             n = self.n_particles
-            return vary_like((jnp.arange(n, dtype=jnp.int32), jnp.zeros(n), jnp.ones(()) * n), seed)
+            return vary_like(
+                (jnp.arange(n, dtype=jnp.int32), jnp.zeros(n), jnp.ones(()) * n), chance
+            )
 
         return choose() if shared.start is None else lax.cond(step.t > 0, choose, stay)
 
@@ -117,18 +123,19 @@ class Scan:
         """Take the particles through one later step, given with its seed."""
         (cloud, kept), (seed, step) = carry, at
         cloud, sources = shared.aim(cloud, seed, step)
-        # Draw the points, already sorted by their first coordinate.
-        points = shared.points(seed)
+        # Draw the points, sorted by their first coordinate.
+        chance, points = self.resampler.split(seed, shared.points(seed))
         # Order the particles, and pick an ancestor for each point by that coordinate.
-        ancestors, log_weights, mass = self._choose(shared, seed, cloud, step)
+        ancestors, log_weights, mass = self._choose(shared, chance, cloud, step)
         parents = unpack(take(cloud.particles, ancestors, in_runs=self.resampler.gives_runs))
         # Move each by the rest of its point (Γ), and weigh it by the potential (G).
         moved = move_all(shared.later, sources, (parents,), points, step, log_weights)
-        return self._record(shared, kept, weigh(*moved, mass), ancestors, log_weights)
+        return self._record(shared, step, kept, weigh(*moved, mass), ancestors, log_weights)
 
     def _record(
         self,
         shared: Shared,
+        step: Step,
         kept: Any,
         weighed: tuple[Cloud, Array, Array],
         ancestors: Array,
@@ -136,7 +143,7 @@ class Scan:
     ) -> tuple[Carry, Entry]:
         cloud, log_increment, n_invalid = weighed
         seen = self.recording.view(shared.wrapped.unwrap(cloud), cloud)
-        kept, recorded = self.recording.update(shared.model, kept, seen, ancestors)
+        kept, recorded = self.recording.update(shared.model, kept, seen, ancestors, step)
         sample = sample_of(shared.wrapped.prepared.model, cloud, inherited)
         entry = Entry(log_increment, n_invalid, cloud.ess, pack_each(recorded), sample)
         return (_packed(cloud), kept), entry
@@ -159,13 +166,14 @@ class Scan:
         start: Any = state and wrapped.wrap(resume(state, prepared.state, n))
         with explaining(prepared.steps):
             sources, first, later = plan(wrapped.prepared, start and start.particles, seeds)
-        points = self.points(n, later.dim)
+        points = self.points(n, self.resampler.n_coordinates + later.dim)
         # A gradient may go by a density at one of the two steps and not at the other.
         known = None if state or first.has_density or later.has_density else start_of(model)
         shared = Shared(prepared.model, wrapped, sources, first, later, points, known)
         steps, head = vary_like(wrapped.prepared.steps, seeds), None
         if state is not None:
-            kept = self.recording.resume(shared.model, wrapped.unwrap(start), state._carry)
+            blank = self.recording.init(shared.model, wrapped.unwrap(start), step_at(steps, 0))
+            kept = self.recording.resume(blank, state._carry)
             carry = vary_like((_packed(start), kept), seeds)
         elif known is not None:
             carry = self.begin(shared, seeds[0], step_at(steps, 0))

@@ -23,7 +23,9 @@ from sqmc_jax.filtering.proposal import without_proposal
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.filtering.running import check_state
 from sqmc_jax.filtering.screening import bind
-from sqmc_jax.filters.functions import FilterFunction, check_filter, points_behind, sqmc
+from sqmc_jax.filters.filter import BaseFilter
+from sqmc_jax.filters.functions import sqmc
+from sqmc_jax.filters.wrappers import FilterLike, as_filter
 from sqmc_jax.forecasting.paths import draw_paths
 from sqmc_jax.forecasting.result import Forecast
 from sqmc_jax.forecasting.starts import Filtered, Posterior, scenario_of
@@ -89,7 +91,7 @@ def _forecast(
     start: Any,
     n: int,
     change: Function | None,
-    filter: FilterFunction,
+    filter: BaseFilter,
 ) -> Forecast:
     if data.y is not None:
         raise ValueError("a forecast takes no observations: give a number of steps as data or as y")
@@ -97,7 +99,7 @@ def _forecast(
     data = following(data, start.clock)
     if start.params:
         check_names("posterior", start.params, named_params(form))
-    scenario, points = scenario_of(form, start.params, change), points_behind(filter, form, data, n)
+    scenario, points = scenario_of(form, start.params, change), filter._points_for(form, data, n)
 
     def predict(form: FeynmanKac, data: Data) -> Forecast:
         bound = bind(with_params(form, scenario.params), data, start.clock)
@@ -130,7 +132,7 @@ def forecast(
     posterior: Posterior | None = None,
     change: Function | None = None,
     n_paths: int | None = None,
-    filter: FilterFunction = sqmc,
+    filter: FilterLike = sqmc,
 ) -> Forecast:
     """Draw paths of the states and observations that follow some data.
 
@@ -160,7 +162,7 @@ def forecast(
         >>> forecast(key, model, 10, state=state).observations.shape
         (10, 256)
     """
-    check_filter(filter)
+    filter = as_filter(filter)
     key = checks.as_key(key)
     if (state is None) == (posterior is None):
         raise TypeError("forecast needs one of state, from a filter, and posterior")

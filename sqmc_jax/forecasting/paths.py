@@ -1,6 +1,5 @@
 """Moving the paths on, by the coordinates of their points."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,7 +15,7 @@ from sqmc_jax.data.named import only_seen
 from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.cloud import move_particle_axis
 from sqmc_jax.filtering.preflight import Bound, explaining
-from sqmc_jax.filtering.randomness import Points, step_seeds
+from sqmc_jax.filtering.randomness import PointSet, step_seeds
 from sqmc_jax.forecasting.result import Forecast
 from sqmc_jax.forecasting.starts import Scenario
 from sqmc_jax.forms.feynman_kac import with_params
@@ -29,7 +28,7 @@ _BLOCK_DIM, _BLOCK_ENTRIES = 1024, 2**24
 
 @compiled(4, 5)
 def draw_paths(
-    key: Array, bound: Bound, start: Any, scenario: Scenario, points: Callable[..., Points], n: int
+    key: Array, bound: Bound, start: Any, scenario: Scenario, points: PointSet, n: int
 ) -> Forecast:
     """Draw n paths from a start, by a kind of points."""
     model: Any

@@ -5,7 +5,6 @@ Functions cannot be compared between processes, so a model and a prior are known
 
 import hashlib
 import math
-import re
 from typing import Any
 
 import jax
@@ -18,7 +17,6 @@ from sqmc_jax._support.compiling import compiled
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import Proposal, proposal_of
-from sqmc_jax.filters.functions import spelling_of
 from sqmc_jax.forms.feynman_kac import lower
 from sqmc_jax.forms.params import named_params
 from sqmc_jax.inference.likelihoods.whole import WholeLikelihood
@@ -114,12 +112,10 @@ def open_checkpoint(
         return None
     form, filter = lower(likelihood.specimen.model), likelihood.filter
     behaviour = _behaviour(Bound(form, likelihood.specimen.data))
-    settings = sorted(getattr(filter, "keywords", {}).items())
-    name = getattr(getattr(filter, "func", filter), "__name__", type(filter).__name__)
     nearby, priors = _off_the_start(space, space.arrays(named_params(likelihood.model)))
     moved = likelihood.replace(model=likelihood.at(nearby)).specimen
     terms = _at_every_step(Bound(lower(moved.model), moved.data))
-    spelt = spelling_of(filter, form, moved.data, likelihood.n_particles)
+    name, settings = filter._identity(form, moved.data, likelihood.n_particles)
     # A file is held to the entries that it has, so these must stay as they are.
     identity = {
         "key": digest(jax.random.key_data(key)),
@@ -128,12 +124,12 @@ def open_checkpoint(
         "model (or the params or data that it reads)": np.ravel(behaviour).tolist(),
         "proposal": str(proposal_of(form).looks_ahead),
         "n_particles": str(likelihood.n_particles),
-        "filter": re.sub(r" at 0x\w+", "", f"{name}{settings}"),
+        "filter": name,
         "names of parameters": " ".join(space.shapes),
         "prior or bounds": np.ravel(_landmarks(space)).tolist(),
         "precision (jax_enable_x64)": str(behaviour.dtype),
         "model (at some step, or with other params)": terms.tolist(),
         "prior (of some parameter)": priors.tolist(),
-        "filter or proposal": f"{spelt}, steered: {proposal_of(form) != Proposal()}",
+        "filter or proposal": f"{settings}, steered: {proposal_of(form) != Proposal()}",
     }
     return Checkpoint(path, kind, identity | options)

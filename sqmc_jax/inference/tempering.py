@@ -24,7 +24,8 @@ from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.composite import as_sampler, log_density
 from sqmc_jax.filtering.randomness import Purpose, side_key
-from sqmc_jax.filters.functions import FilterFunction, check_filter, sqmc
+from sqmc_jax.filters.functions import sqmc
+from sqmc_jax.filters.wrappers import FilterLike, as_filter
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
 from sqmc_jax.kernels.normal import normal_quantile
 
@@ -203,7 +204,7 @@ def temper(
     *,
     schedule: Any = None,
     n_moves: int = 5,
-    filter: FilterFunction = sqmc,
+    filter: FilterLike = sqmc,
 ) -> TemperingResult:
     """Sample a posterior, even one with several modes, and estimate its evidence.
 
@@ -215,12 +216,12 @@ def temper(
         schedule: The temperatures, or the `schedule` of an earlier result. Except with the
             latter a pilot run tunes the proposals; by default it picks the temperatures too.
         n_moves: The Metropolis steps at each temperature.
-        filter: `sqmc`, `smc`, or a `functools.partial` of one.
+        filter: `sqmc`, `smc` or a `Filter`.
 
     Returns:
         A `TemperingResult`.
     """
-    check_filter(filter)
+    filter = as_filter(filter)
     if not callable(log_likelihood):
         raise TypeError(f"log_likelihood must be a function, got {type(log_likelihood).__name__}")
     key, n_moves = checks.as_key(key), checks.check_count("n_moves", n_moves)

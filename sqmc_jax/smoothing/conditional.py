@@ -23,7 +23,7 @@ from sqmc_jax._support.weighted import invert
 from sqmc_jax.data.conversion import to_series
 from sqmc_jax.data.series import as_data
 from sqmc_jax.dist.base import draw_uniforms
-from sqmc_jax.filtering.ancestors import Choice, Resampling
+from sqmc_jax.filtering.ancestors import Choice, Resampler, Resampling
 from sqmc_jax.filtering.cloud import Cloud
 from sqmc_jax.filtering.preflight import Bound, Prepared, explaining
 from sqmc_jax.filtering.proposal import without_proposal
@@ -87,10 +87,12 @@ def _marked_points(n: int, dim: int) -> Points:
     return lambda seed: jnp.concatenate([draw(seed), mark.astype(float)])
 
 
-class _AroundFirst:
+class _AroundFirst(Resampler):
     """Makes particle 0 its own parent. The others' are independent, so they stay unsorted."""
 
-    gives_runs = False
+    @property
+    def gives_runs(self) -> bool:
+        return False
 
     def __call__(self, model: FeynmanKac, seed: Array, cloud: Cloud) -> Choice:
         n = len(cloud.weights)

@@ -13,7 +13,7 @@ from sqmc_jax.filtering.cloud import move_particle_axis
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.filtering.record import Genealogy
-from sqmc_jax.filters.functions import FilterFunction
+from sqmc_jax.filters.filter import BaseFilter
 from sqmc_jax.results import History
 from sqmc_jax.smoothing.backward import shown
 from sqmc_jax.smoothing.linear import smooth_along
@@ -92,7 +92,7 @@ def smooth_history(
 
 
 def _lines_of_runs(
-    key: Array, bound: Bound, filter: FilterFunction, n: int, n_runs: int, n_paths: int
+    key: Array, bound: Bound, filter: BaseFilter, n: int, n_runs: int, n_paths: int
 ) -> tuple[Any, Array, Array]:
     """Trace paths through runs of their own, as those of one run all begin alike.
 
@@ -100,7 +100,7 @@ def _lines_of_runs(
     """
 
     def some(key: Array) -> Any:
-        run: Any = filter(key, bound.form, bound.data, n, history=Genealogy())
+        run: Any = filter(key, bound.form, bound.data, n, record=Genealogy())
         last = last_draws(side_key(key, Purpose.SMOOTHING), run.history, -(-n_paths // n_runs))
         paths = along(run.history.particles, index := lineages(run.history, last))
         paths = unless_failed(run.failed_at, move_particle_axis(paths, 1, 0))
@@ -112,7 +112,7 @@ def _lines_of_runs(
 
 
 @compiled(2, 3, 4)
-def separate_paths(key: Array, bound: Bound, filter: FilterFunction, n: int, n_paths: int) -> Any:
+def separate_paths(key: Array, bound: Bound, filter: BaseFilter, n: int, n_paths: int) -> Any:
     """Give paths, each from a run of its own unless they are very many."""
     return _lines_of_runs(key, bound, filter, n, min(n_paths, _MOST_RUNS), n_paths)[0]
 
@@ -124,7 +124,7 @@ class _Pooled(NamedTuple):
 
 
 @compiled(2, 3)
-def pooled_run(key: Array, bound: Bound, filter: FilterFunction, n: int) -> tuple[_Pooled, Array]:
+def pooled_run(key: Array, bound: Bound, filter: BaseFilter, n: int) -> tuple[_Pooled, Array]:
     """Give n paths from many runs as if they were one run's, and how many differ at each step."""
     paths, index, failed = _lines_of_runs(key, bound, filter, n, _POOLED_RUNS, n)
     log_weights = jax.nn.log_softmax(jnp.where(failed, -jnp.inf, 0))

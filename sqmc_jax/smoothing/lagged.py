@@ -20,6 +20,7 @@ from jax import Array, lax
 
 from sqmc_jax._support.checks import check_storage, is_concrete
 from sqmc_jax._support.compiling import compiled
+from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.cloud import Cloud, move_particle_axis, reported
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.record import Fields, Recording
@@ -86,7 +87,7 @@ def _shaped(like: Any, vectors: Array | None) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Lagged(Recording):
-    """Records, as the `summary` of each step, the law of the step each of some `lags` before."""
+    """Records at each step the law of the step each of some `lags` before."""
 
     lags: tuple[int, ...]
     levels: tuple[float, ...] | None
@@ -95,7 +96,7 @@ class Lagged(Recording):
     def is_light(self) -> bool:
         return False
 
-    def init(self, model: FeynmanKac, cloud: Cloud) -> Window:
+    def init(self, model: FeynmanKac, cloud: Cloud, step: Step) -> Window:
         (size, n), slots = _as_vectors(reported(model, cloud.particles)).shape, self.lags[-1] + 1
         check_storage("the window", 12 * slots * size * n)
         values, none = jnp.zeros((slots, size, n)), jnp.zeros((), jnp.int32)
@@ -107,10 +108,9 @@ class Lagged(Recording):
         tally = Tally(*[variances[0, :, 0]] * 2, *[variances[0]] * 2)
         return Window(values, values, order, lines, jnp.ones(n), none, none, variances, tally, none)
 
-    def resume(self, model: FeynmanKac, cloud: Cloud, carry: Any) -> Window:
+    def resume(self, blank: Window, carry: Any) -> Window:
         """Lay an earlier window out in as many slots as this one has."""
-        blank = self.init(model, cloud)
-        if carry is None:
+        if not isinstance(carry, Window):
             return blank
         steps = (
             carry.n_steps - 1 - (carry.n_steps - 1 - np.arange(len(blank.lines))) % len(blank.lines)
@@ -152,7 +152,7 @@ class Lagged(Recording):
         return Row((origin + mean)[:, 0], variance, covariance, points, effective_number(weights))
 
     def update(
-        self, model: FeynmanKac, carry: Window, cloud: Cloud, ancestors: Array
+        self, model: FeynmanKac, carry: Window, cloud: Cloud, ancestors: Array, step: Step
     ) -> tuple[Window, Fields]:
         x, slots = _as_vectors(reported(model, cloud.particles)), len(carry.lines)
         slot, before = (
@@ -169,7 +169,7 @@ class Lagged(Recording):
         if carry.order is not None:
             window = window._replace(order=carry.order.at[slot].set(jnp.argsort(x, axis=1)))
         rows = lax.map(lambda lag: self.law_at(window, lag), jnp.array(self.lags))
-        return self._tallied(window, rows), {"summary": rows}
+        return self._tallied(window, rows), {"records": rows}
 
     def _tallied(self, window: Window, rows: Row) -> Window:
         lags, rarity = np.array(self.lags), 1 / rows.n_distinct
@@ -196,7 +196,7 @@ def _gathered(recording: Lagged, form: FeynmanKac, run: Any) -> tuple[SmoothingR
             steps + lag < n_new, own.T, final[np.minimum(n_new - 1 - steps, lags[-1])].T
         ).T
 
-    rows = unless_failed(run.failed_at, jax.tree.map(by_step, run.summary, last))
+    rows = unless_failed(run.failed_at, jax.tree.map(by_step, run.records, last))
     shown = reported(form, move_particle_axis(run.state.particles, 0, -1))
     like = jax.tree.map(lambda x: x[..., 0], shown)
     mean, variance, covariance, points = (_shaped(like, x) for x in rows[:4])
@@ -231,16 +231,17 @@ def smooth_by_lag(
     levels: tuple[float, ...] | None,
     state: FilterState | None,
 ) -> tuple[SmoothingResult, Choice]:
-    """Smooth by `run(history=, state=)`. With no lag, the window widens until it holds the best."""
+    """Smooth by `run(record=, state=)`. With no lag, the window widens until it holds the best."""
     if not is_concrete(state):
         raise TypeError("smooth cannot go on from a traced state, which sets the number of rows")
-    before, began = (state._carry, int(state._clock.n_steps)) if state else (None, 0)
+    began = int(state._clock.n_steps) if state else 0
+    before = state._carry if state and isinstance(state._carry, Window) else None
     if before is not None and lag is None and before.lag >= 0:
         lag = int(before.lag)
     longest = max(FIRST_WINDOW, len(before.lines) - 1 if before else 0)
     while True:
         recording = Lagged(_lags_for(lag, longest, len(bound.data), before), levels)
-        found = run(history=recording, state=state)
+        found = run(record=recording, state=state)
         result, choice = _gathered(recording, bound.form, found)
         if lag is not None or state or not is_concrete(choice):
             break

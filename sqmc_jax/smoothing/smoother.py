@@ -17,7 +17,9 @@ from sqmc_jax.filtering.proposal import proposal_of, without_proposal
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.filtering.record import Genealogy
 from sqmc_jax.filtering.running import check_state
-from sqmc_jax.filters.functions import FilterFunction, check_filter, sqmc
+from sqmc_jax.filters.filter import BaseFilter
+from sqmc_jax.filters.functions import sqmc
+from sqmc_jax.filters.wrappers import FilterLike, as_filter
 from sqmc_jax.forms.conditionally_linear import PART_NAMES
 from sqmc_jax.forms.feynman_kac import Model, lower, with_whole_state
 from sqmc_jax.panels.dataset import as_dataset
@@ -63,7 +65,7 @@ class _Smoother(NamedTuple):
     key: Array
     bound: Bound
     n: int
-    filter: FilterFunction
+    filter: BaseFilter
     n_paths: int | None
     levels: tuple[float, ...] | None
 
@@ -94,7 +96,7 @@ class _Smoother(NamedTuple):
 
     def by_history(self, method: str | None) -> SmoothingResult:
         """Go back through a whole run. With no method, choose one for a model with a density."""
-        run = self._with(self.bound.form.replace(report=None))._run(history=Genealogy())
+        run = self._with(self.bound.form.replace(report=None))._run(record=Genealogy())
         known = method is None and checks.is_concrete(run) and run.failed_at < 0
         if known and _has_no_choice(self.bound, run.history):
             return self.without_density()
@@ -216,7 +218,7 @@ def smooth(
     state: FilterState | None = None,
     n_paths: int | None = None,
     quantiles: Sequence[float] | None = None,
-    filter: FilterFunction = sqmc,
+    filter: FilterLike = sqmc,
 ) -> SmoothingResult:
     """Estimate the states given all the data. The first arguments are those of `sqmc`.
 
@@ -233,7 +235,7 @@ def smooth(
             exact backward sampling, driven by Sobol points. Those of "lag" are traced through
             separate runs, up to 128. Either way each costs N T.
         quantiles: Levels such as `(0.05, 0.95)`, whose quantiles are reported at each step.
-        filter: `sqmc`, `smc`, or a `functools.partial` of one.
+        filter: `sqmc`, `smc` or a `Filter`.
 
     Returns:
         A `SmoothingResult`.
@@ -245,7 +247,7 @@ def smooth(
         >>> result.paths.shape
         (8, 100)
     """
-    check_filter(filter)
+    filter = as_filter(filter)
     if method is not None:
         checks.check_option("method", method, _METHODS)
     if n_paths is not None:

@@ -19,7 +19,8 @@ from sqmc_jax._support.devices import workers
 from sqmc_jax._support.driver import Driver
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.randomness import as_threefry
-from sqmc_jax.filters.functions import FilterFunction, sqmc
+from sqmc_jax.filters.functions import sqmc
+from sqmc_jax.filters.wrappers import FilterLike
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.fitting import walks
 from sqmc_jax.inference.fitting.problem import Problem, pose, values_at
@@ -181,7 +182,7 @@ def fit(
     starts: Mapping[str, Any] | Joint | None = None,
     n_starts: int | None = None,
     max_particles: int | None = None,
-    filter: FilterFunction = sqmc,
+    filter: FilterLike = sqmc,
     assess: bool = True,
     devices: Sequence[Any] | None = None,
     progress: bool = True,
@@ -208,7 +209,7 @@ def fit(
         n_starts: How many to draw; 8 by default.
         max_particles: The most that N is raised to, where a run is too noisy to find the maximum
             by; 64 times `n_particles` by default.
-        filter: `sqmc`, `smc`, or a `functools.partial` of one.
+        filter: `sqmc`, `smc` or a `Filter`.
         assess: Whether to judge convergence and find the standard errors.
         devices: The devices to use; by default all, or all the cores of a CPU.
         progress: Whether to show a progress bar in a long fit.

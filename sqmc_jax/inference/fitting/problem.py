@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import sparse, special
 
 from sqmc_jax._support.compiling import compiled, static
-from sqmc_jax.filters.functions import FilterFunction
+from sqmc_jax.filters.wrappers import FilterLike
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.forms.params import named_params
 from sqmc_jax.inference.likelihoods.panel import likelihood_of
@@ -104,7 +104,7 @@ def _on_unit(work: Any, space: Space, shared: Any, unit: Any, key: Array, own: A
 
 
 def pose(
-    model: Model, data: Any, n_particles: int, bounds: Any, prior: Any, filter: FilterFunction
+    model: Model, data: Any, n_particles: int, bounds: Any, prior: Any, filter: FilterLike
 ) -> Problem:
     """Check the arguments of `fit`. With neither bounds nor a prior, all parameters move."""
     likelihood = likelihood_of(model, data, n_particles, filter)

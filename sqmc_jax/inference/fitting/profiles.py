@@ -16,7 +16,8 @@ from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.printing import outline
 from sqmc_jax.data.frames import components, joined
 from sqmc_jax.dist.composite import Joint
-from sqmc_jax.filters.functions import FilterFunction, sqmc
+from sqmc_jax.filters.functions import sqmc
+from sqmc_jax.filters.wrappers import FilterLike
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.forms.params import named_params
 from sqmc_jax.inference.fitting.estimate import Call, tell
@@ -281,7 +282,7 @@ def profile(
     starts: Mapping[str, Any] | Joint | None = None,
     n_starts: int | None = None,
     max_particles: int | None = None,
-    filter: FilterFunction = sqmc,
+    filter: FilterLike = sqmc,
     devices: Sequence[Any] | None = None,
     progress: bool = True,
     checkpoint: str | PathLike[str] | None = None,

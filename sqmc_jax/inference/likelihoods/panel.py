@@ -15,7 +15,7 @@ from sqmc_jax.data.panel import Panel
 from sqmc_jax.data.series import telling_leaves
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.randomness import as_threefry
-from sqmc_jax.filters.functions import FilterFunction, check_filter
+from sqmc_jax.filters.wrappers import FilterLike, as_filter
 from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.inference.likelihoods.protocol import Params, Terms
 from sqmc_jax.inference.likelihoods.series import SeriesLikelihood
@@ -56,12 +56,11 @@ class PanelLikelihood(WholeLikelihood):
     """Its model is `in_order`, and its data are `Stacks`."""
 
     @classmethod
-    def of(cls, model: Model, data: Panel, n_particles: int, filter: FilterFunction) -> Self:
+    def of(cls, model: Model, data: Panel, n_particles: int, filter: FilterLike) -> Self:
         """Check a user's arguments."""
-        check_filter(filter)
         n_particles = check_count("n_particles", n_particles, maximum=MAX_PARTICLES)
         model, stacks = bind_panel(model, data, most=max(len(data[name]) for name in data))
-        return cls(model, stacks, n_particles, filter)
+        return cls(model, stacks, n_particles, as_filter(filter))
 
     def _map(self, work: Any, shared: Any, key: Any, own: Any, devices: Any = None) -> Any:
         given = SeriesLikelihood(None, None, self.n_particles, self.filter), shared, key

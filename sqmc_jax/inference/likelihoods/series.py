@@ -22,7 +22,7 @@ from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.randomness import StepSeeds, as_threefry
 from sqmc_jax.filtering.record import Genealogy
 from sqmc_jax.filtering.screening import bind
-from sqmc_jax.filters.functions import FilterFunction, check_filter, for_likelihood
+from sqmc_jax.filters.wrappers import FilterLike, as_filter
 from sqmc_jax.forms.feynman_kac import Model, lower, with_params
 from sqmc_jax.inference.likelihoods.protocol import Params, Terms
 from sqmc_jax.inference.likelihoods.whole import WholeLikelihood
@@ -62,16 +62,14 @@ class SeriesLikelihood(WholeLikelihood):
     """What is `last` in its terms is one of the last particles, drawn by its weight."""
 
     @classmethod
-    def of(cls, model: Model, data: Any, n_particles: int, filter: FilterFunction) -> Self:
+    def of(cls, model: Model, data: Any, n_particles: int, filter: FilterLike) -> Self:
         """Check a user's arguments."""
-        check_filter(filter)
         form, data, *_ = bind(model, data)
         n_particles = check_count("n_particles", n_particles, maximum=MAX_PARTICLES)
-        return cls(with_params(model, form.params), data, n_particles, filter)
+        return cls(with_params(model, form.params), data, n_particles, as_filter(filter))
 
-    def _run(self, key: Array | StepSeeds, params: Params, **options: Any) -> FilterResult:
-        filter = for_likelihood(self.filter)
-        return filter(key, self.at(params), self.data, self.n_particles, **options)
+    def _run(self, key: Array | StepSeeds, params: Params) -> FilterResult:
+        return self.filter._estimate(key, self.at(params), self.data, self.n_particles)
 
     def _run_and_path(self, seeds: Array, params: Params, key: Array) -> tuple[FilterResult, Any]:
         return self._run(filter_key(seeds, self.data), params), None
@@ -134,6 +132,7 @@ class WithPath(SeriesLikelihood):
     """A likelihood that keeps, with each estimate, a path of the states from the same run."""
 
     def _run_and_path(self, seeds: Array, params: Params, key: Array) -> tuple[FilterResult, Any]:
-        run: Any = self._run(filter_key(seeds, self.data), params, history=Genealogy())
+        given = filter_key(seeds, self.data), self.at(params), self.data, self.n_particles
+        run: Any = self.filter(*given, record=Genealogy())
         path, key = trace_one_path(key, run.history), jax.random.fold_in(key, 1)
         return run, completed(key, self.at(params), self.data, path)

@@ -11,7 +11,8 @@ from jax import Array
 from sqmc_jax._support.compiling import static
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of, with_policy
-from sqmc_jax.filters.functions import FilterFunction
+from sqmc_jax.filters.filter import BaseFilter
+from sqmc_jax.filters.wrappers import as_filter
 from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.forms.params import set_params
 from sqmc_jax.inference.likelihoods.protocol import Draws, Params, Terms
@@ -26,7 +27,11 @@ class WholeLikelihood(abc.ABC):
     model: Any
     data: Any
     n_particles: int = static()
-    filter: FilterFunction = static()
+    filter: BaseFilter = static()
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """A released pickle has its filter as a function."""
+        vars(self).update(fields, filter=as_filter(fields["filter"]))
 
     @abc.abstractmethod
     def terms(self, seeds: Array, params: Params, key: Array) -> Terms:

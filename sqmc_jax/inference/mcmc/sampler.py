@@ -21,7 +21,8 @@ from sqmc_jax.data.panel import Panel
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.batches import steps_per_chunk
 from sqmc_jax.filtering.randomness import step_seeds
-from sqmc_jax.filters.functions import FilterFunction, sqmc
+from sqmc_jax.filters.functions import sqmc
+from sqmc_jax.filters.wrappers import FilterLike
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.fitting.result import FitResult
 from sqmc_jax.inference.identity import digest, open_checkpoint
@@ -63,7 +64,7 @@ def pmmh_kernel(
     n_particles: int,
     *,
     prior: Mapping[str, Any] | Joint,
-    filter: FilterFunction = sqmc,
+    filter: FilterLike = sqmc,
     n_blocks: int = 1,
     keep_states: bool = False,
 ) -> PMMHKernel[Any]:
@@ -95,7 +96,7 @@ def pmmh(
     n_samples: int = 1000,
     n_warmup: int | None = None,
     n_chains: int | None = None,
-    filter: FilterFunction = sqmc,
+    filter: FilterLike = sqmc,
     n_blocks: int = 1,
     keep_states: bool = False,
     starts: Mapping[str, Any] | FitResult | None = None,
@@ -116,7 +117,7 @@ def pmmh(
         n_samples: The draws to keep from each chain.
         n_warmup: The steps before them, in which the proposal adapts; 1,000 by default.
         n_chains: 4 by default. They run as one batch, shared evenly among devices.
-        filter: `sqmc`, `smc`, or a `functools.partial` of one.
+        filter: `sqmc`, `smc` or a `Filter`.
         n_blocks: Each proposal scrambles one of this many stretches of time anew. With SQMC,
             8 to 32 blocks let far fewer particles do.
         keep_states: Whether to keep a path of the hidden states with each draw. These are

@@ -13,7 +13,8 @@ from sqmc_jax._support import checks
 from sqmc_jax._support.devices import workers
 from sqmc_jax.filtering.batches import Cost, Runner
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
-from sqmc_jax.filters.functions import FilterFunction, sqmc
+from sqmc_jax.filters.functions import sqmc
+from sqmc_jax.filters.wrappers import FilterLike
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.likelihoods.protocol import Likelihood
 from sqmc_jax.inference.likelihoods.series import SeriesLikelihood
@@ -47,7 +48,7 @@ def choose_n_particles(
     data: Any,
     *,
     variance: float = 1.0,
-    filter: FilterFunction = sqmc,
+    filter: FilterLike = sqmc,
     n_blocks: int = 1,
     n_runs: int = 128,
     max_particles: int = 2**16,
@@ -58,7 +59,7 @@ def choose_n_particles(
 
     Args:
         variance: The target. PMMH does best between about 1 and 3.
-        filter: `sqmc`, `smc`, or a `functools.partial` of one.
+        filter: `sqmc`, `smc` or a `Filter`.
         n_blocks: With blocks the target applies to half the variance of the change when one
             block is drawn anew, which is what the acceptance ratio sees.
         n_runs: The runs for each variance, which is then known to about √(2 / n_runs).

@@ -26,7 +26,8 @@ from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
 from sqmc_jax.filtering.screening import bind
-from sqmc_jax.filters.functions import FilterFunction, check_filter, filter_behind, sqmc
+from sqmc_jax.filters.functions import sqmc
+from sqmc_jax.filters.wrappers import FilterLike, as_filter
 from sqmc_jax.forecasting.starts import Endings
 from sqmc_jax.forms.feynman_kac import Model, lower, with_params
 from sqmc_jax.inference.identity import digest, open_checkpoint
@@ -180,7 +181,7 @@ def smc2(
     *,
     prior: Mapping[str, Any] | Joint,
     n_samples: int | None = None,
-    filter: FilterFunction = sqmc,
+    filter: FilterLike = sqmc,
     state: SMC2State | None = None,
     max_particles: int | None = None,
     memory_budget: int | None = None,
@@ -196,7 +197,7 @@ def smc2(
     Args:
         prior: As for `pmmh`. It must be possible to draw from it.
         n_samples: The parameter values, each with a filter; 1,000 by default.
-        filter: `sqmc`, `smc`, or a `functools.partial` of one.
+        filter: `sqmc`, `smc` or a `Filter`.
         state: The `state` of an earlier result, to go on from there with new data and its own N.
             With the same key the two stretches give what one long run gives.
         max_particles: The most that N may grow to; by default 64 times `n_particles`.
@@ -208,7 +209,7 @@ def smc2(
     Returns:
         An `SMC2Result`.
     """
-    check_filter(filter)
+    filter = as_filter(filter)
     key, form, data = checks.as_key(key), lower(model), as_data(data, _NO_PANEL)
     if not checks.is_concrete((key, form, data)):
         raise TypeError("smc2 cannot run under jit or vmap")
@@ -236,7 +237,7 @@ def smc2(
         _check_drawn(drawn[1])
 
     def sampler_of(n: int) -> Sampler:
-        own = filter_behind(filter, model, data, n)
+        own = filter._scan_for(model, data, n)
         filters = Filters(model, steps, space, own, count, devices, budget)
         return Sampler(filters, np.append(seeds[0], n), may_grow=2 * n <= most)
 
