@@ -7,12 +7,13 @@ from sqmc_jax.data.covariates import Covariates
 from sqmc_jax.data.panel import Panel
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step
-from sqmc_jax.diagnostics import residuals
+from sqmc_jax.diagnostics import Residuals, residuals
 from sqmc_jax.filtering.recorder import Recorder
 from sqmc_jax.filters.filter import Filter
 from sqmc_jax.filters.functions import smc, sqmc
 from sqmc_jax.filters.likelihood import log_likelihood
 from sqmc_jax.forecasting.forecaster import forecast
+from sqmc_jax.forecasting.result import Forecast
 from sqmc_jax.forms.compartments import CompartmentModel
 from sqmc_jax.forms.conditionally_linear import ConditionallyLinearModel
 from sqmc_jax.forms.diffusion import DiffusionModel
@@ -23,21 +24,25 @@ from sqmc_jax.forms.observed_diffusion import ObservedDiffusion
 from sqmc_jax.forms.process import ProcessModel
 from sqmc_jax.forms.state_space import StateSpaceModel, auxiliary, bootstrap
 from sqmc_jax.inference.fitting.estimate import fit
-from sqmc_jax.inference.fitting.profiles import profile
+from sqmc_jax.inference.fitting.profiles import Profile, profile
+from sqmc_jax.inference.fitting.result import FitResult
+from sqmc_jax.inference.mcmc.result import PMMHResult
 from sqmc_jax.inference.mcmc.sampler import pmmh, pmmh_kernel
-from sqmc_jax.inference.mcmc.tuning import choose_n_particles
-from sqmc_jax.inference.sequential.sampler import smc2
-from sqmc_jax.inference.tempering import temper
-from sqmc_jax.kalman import kalman_filter, kalman_smoother
+from sqmc_jax.inference.mcmc.tuning import ParticleChoice, choose_n_particles
+from sqmc_jax.inference.sequential.sampler import SMC2Result, smc2
+from sqmc_jax.inference.tempering import TemperingResult, temper
+from sqmc_jax.kalman import KalmanResult, kalman_filter, kalman_smoother
 from sqmc_jax.kernels.report import show_config
+from sqmc_jax.panels.results import PanelResult
 from sqmc_jax.proposals.automatic import guided, twisted
-from sqmc_jax.results import FilterResult
+from sqmc_jax.results import FilterResult, FilterState, History
 from sqmc_jax.simulation import simulate
 from sqmc_jax.smoothing.conditional import conditional_smc
+from sqmc_jax.smoothing.result import SmoothingResult
 from sqmc_jax.smoothing.smoother import smooth
 from sqmc_jax.studies import plots
-from sqmc_jax.studies.compare import compare
-from sqmc_jax.studies.replicate import replicate
+from sqmc_jax.studies.compare import Comparison, compare
+from sqmc_jax.studies.replicate import Replicates, replicate
 
 _released.keep_released_paths(__name__)
 
@@ -45,6 +50,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ByUnit",
+    "Comparison",
     "CompartmentModel",
     "ConditionallyLinearModel",
     "Covariates",
@@ -54,13 +60,27 @@ __all__ = [
     "FeynmanKac",
     "Filter",
     "FilterResult",
+    "FilterState",
+    "FitResult",
     "Flow",
+    "Forecast",
+    "History",
+    "KalmanResult",
     "ObservedDiffusion",
+    "PMMHResult",
     "Panel",
+    "PanelResult",
+    "ParticleChoice",
     "ProcessModel",
+    "Profile",
     "Recorder",
+    "Replicates",
+    "Residuals",
+    "SMC2Result",
+    "SmoothingResult",
     "StateSpaceModel",
     "Step",
+    "TemperingResult",
     "auxiliary",
     "bootstrap",
     "choose_n_particles",
