@@ -194,7 +194,7 @@ def test_a_frozen_file_of_format_1_goes_on(kind, tmp_path):
 
 def test_a_fit_whose_method_has_changed_goes_on_from_the_points_reached(tmp_path, monkeypatch):
     path = shutil.copy(FROZEN / "fit.npz", tmp_path)
-    monkeypatch.setattr(search, "_N_STEPS", 7)
+    monkeypatch.setattr(search, "SEARCH", search.SearchSettings(n_steps=7))
     result, (mean, sd) = call("fit", checkpoint=path), exact_posterior()
     assert result.converged and abs(result.trace["mean"][0, 0] - mean) < 2 * sd < mean
     assert watched("fit", checkpoint=path)[1] == 1

@@ -210,7 +210,7 @@ def smc2(
         An `SMC2Result`.
     """
     filter = as_filter(filter)
-    key, form, data = checks.as_key(key), lower(model), as_data(data, _NO_PANEL)
+    key, data, form = checks.as_key(key), as_data(data, _NO_PANEL), lower(model)
     if not checks.is_concrete((key, form, data)):
         raise TypeError("smc2 cannot run under jit or vmap")
     if proposal_of(model).looks_ahead:
