@@ -74,7 +74,7 @@ def test_a_fit_moves_to_a_higher_top_that_its_profile_finds(values):
     model, best = TONE, GRID[HEIGHTS.argmax()]
     if values is None:
         model = signal(
-            lambda p, step: dist.Normal((p["w"] ** 2 - 1) ** 2 - p["w"] / 2, 6.0), w=-1.0
+            lambda p, step: dist.Normal((p["w"] ** 2 - 1) ** 2 - p["w"] / 2, 4.4), w=-1.0
         )
         best = optimize.minimize_scalar(lambda w: (w**2 - 1) ** 2 - w / 2, (0.5, 1.5)).x
     y, options = (np.full(40, -1.0), {}) if values is None else (TWO_TONES, WITHIN)
@@ -123,7 +123,7 @@ def test_very_wide_bounds_cost_no_digits(options):
 def test_a_wide_bound_still_binds():
     model = signal(lambda p, step: dist.Normal(p["mu"], 1000.0), mu=1.5)
     result = sq.fit(KEY, model, 1000 * SAMPLE, bounds={"mu": (-1e9, 2000)}, **EXACT)
-    assert result.on_bound == ("mu",) and 1995 < result.params["mu"] <= 2000
+    assert result.converged and result.on_bound == ("mu",) and 1995 < result.params["mu"] <= 2000
 
 
 def test_only_a_refusal_to_differentiate_counts_as_no_gradient():
@@ -164,7 +164,8 @@ def test_chains_start_off_a_bound_that_the_fit_is_on():
     options = {"prior": {"mu": dist.Uniform(0.0, 2.8)}, "n_warmup": 0, "n_samples": 1}
     with pytest.warns(RuntimeWarning, match="cannot be trusted"):
         first = sq.pmmh(KEY, MEAN, SAMPLE, starts=fitted, **options, **EXACT).samples["mu"]
-    assert fitted.on_bound == ("mu",) and np.all((first > 1.5) & (first < 2.799))
+    assert fitted.converged and fitted.on_bound == ("mu",)
+    assert np.all((first > 1.5) & (first < 2.799))
 
 
 @pytest.mark.slow

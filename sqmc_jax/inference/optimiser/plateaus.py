@@ -102,7 +102,7 @@ def _plateau(
     inward = int(np.argmin(first))
     inside = np.append(np.flatnonzero(losses[inward] > PLATEAUS.inside_loss), first[inward])[0]
     outward = 1 - inward, PLATEAUS.n_near - 1
-    move = moves[outward] if bounded and not falls[outward] else 0
+    move = moves[outward] if bounded and not falls[outward] and errors[outward] < np.inf else 0
     return Finding(k, value + move, 0, Plateau(1 - 2 * inward, value + moves[inward, inside]))
 
 
@@ -113,19 +113,22 @@ class _Probes(NamedTuple):
     here: np.ndarray
 
     def losses(self, group: Group, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the loss by each row of moves, and its error, as (blocks, moves)."""
+        """Return the loss by each row of moves, and its error, as (blocks, moves).
+
+        Rounding may put a probe outside the ranges. It then tells nothing: its error is infinite.
+        """
         objective, centre, *_, seeds, anchor = self.stencil
         runs = objective.runs(centre + moves, seeds, anchor)
-        # Outside the ranges, which rounding may bring near, nothing is lost or gained.
         lost = np.where(np.isnan(runs), 0, self.here - np.maximum(runs, _FAILED))
         lost = group.total(lost.swapaxes(0, 1))
         mean, errors = lost.mean(axis=2), 2**0.5 * self.stencil.error(group)[:, None]
-        if len(seeds) < PLATEAUS.paired_runs:
-            return mean, np.broadcast_to(errors, mean.shape)
-        # On a plateau the noise cancels. A gain that is noisier than the centre is more likely a
-        # filter that has broken down.
-        own = lost.std(axis=2, ddof=1) / len(seeds) ** 0.5
-        return mean, np.where(mean < 0, np.maximum(own, errors), np.minimum(3 * own, errors))
+        if len(seeds) >= PLATEAUS.paired_runs:
+            # On a plateau the noise cancels. A gain that is noisier than the centre is more likely
+            # a filter that has broken down.
+            own = lost.std(axis=2, ddof=1) / len(seeds) ** 0.5
+            errors = np.where(mean < 0, np.maximum(own, errors), np.minimum(3 * own, errors))
+        is_outside = group.total(np.isnan(runs).any(axis=2).T) > 0
+        return mean, np.where(is_outside, np.inf, errors)
 
 
 def _precise(stencil: Stencil, point: np.ndarray, sds: np.ndarray) -> Stencil:
