@@ -32,15 +32,22 @@ MOVED = {
     "filtering": [
         "filters.functions",
         "filters.likelihood",
+        "filters.wrappers",
         "filtering.record",
         "filtering.running",
     ],
     "filtering.cloud": ["kernels.gather"],
-    "filtering.filters": ["filters.functions", "filters.likelihood", "filtering.running"],
+    "filtering.filters": [
+        "filters.functions",
+        "filters.likelihood",
+        "filters.wrappers",
+        "filtering.running",
+    ],
     "filtering.lanes": ["filtering.batches"],
     "filtering.settings": ["filtering.scan"],
     "forms.flows": ["forms.heads", "forms.compartments"],
     "forms.observation": ["dist.support"],
+    "forms.substeps": ["forms.crossing"],
     "inference.adaptation": ["inference.mcmc.adaptation"],
     "inference.chains": ["inference.mcmc.chains"],
     "inference.fitting": ["inference.fitting.estimate", "inference.fitting.result"],
@@ -99,6 +106,7 @@ MOVED = {
 # By today's module, the released names of what it holds under new ones.
 RENAMED = {
     "_support.devices": {"spread": "shard"},
+    "filters.wrappers": {"check_filter": "as_filter"},
     "filtering.record": {"Recorder": "Recording"},
     "filtering.scan": {"Filter": "Scan"},
     "filtering.score": {"Kernel": "Mutation"},

@@ -12,6 +12,7 @@ from sqmc_jax._support.numerics import blanked, vary_like
 from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.cloud import Cloud, move_particle_axis, reported
 from sqmc_jax.filtering.record import Estimates, Fields, Recording
+from sqmc_jax.forms.crossing import whole_step
 from sqmc_jax.forms.feynman_kac import FeynmanKac
 
 
@@ -94,7 +95,7 @@ class _WithRecords(Recording):
     ) -> tuple[Callable[[], Any], Callable[[Any], Any], Any]:
         """Return `init()` and `update(carry)` at a step, and the types that both are to have."""
         particles = move_particle_axis(reported(model, cloud.particles), -1, 0)
-        seen = particles, cloud.log_weights - jnp.log(cloud.total), Step(*step[: len(Step._fields)])
+        seen = particles, cloud.log_weights - jnp.log(cloud.total), whole_step(step)
 
         def init() -> Any:
             return _as_pair("init", self.recorder.init(*seen))

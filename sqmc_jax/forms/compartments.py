@@ -16,6 +16,7 @@ from sqmc_jax._support.packing import pack
 from sqmc_jax.data.schedule import Schedule
 from sqmc_jax.data.steps import Step, as_interval, step_at
 from sqmc_jax.dist.composite import FromUniforms, NoDensityError, as_sampler, is_law
+from sqmc_jax.forms.crossing import end_of_slot
 from sqmc_jax.forms.events import Event, Happening
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Structure
 from sqmc_jax.forms.fields import Frozen, frozen
@@ -24,7 +25,7 @@ from sqmc_jax.forms.heads import Arrays, as_floats, is_lost, later_stages, shown
 from sqmc_jax.forms.magnitudes import LARGE_COUNT
 from sqmc_jax.forms.process import Process
 from sqmc_jax.forms.routes import route_of
-from sqmc_jax.forms.substeps import ScheduledModel, end_of_slot
+from sqmc_jax.forms.substeps import ScheduledModel
 from sqmc_jax.forms.updates import Updating
 
 
@@ -256,9 +257,12 @@ class _Compartments(Process):
 
         flows = {name: blind(flow, "rate", "to") for name, flow in self.model.flows.items()}
 
-        def in_substep(at: Step) -> Arrays:
+        def in_substep(at: Step, is_taken: Array) -> Arrays:
             faults = Flowing(flows, (), p, x, at).faults()
-            return {message: jnp.any(wrong) & (at.dt > 0) for message, wrong in faults.items()}
+            return {
+                message: jnp.any(wrong) & is_taken & (at.dt > 0)
+                for message, wrong in faults.items()
+            }
 
         def at_stop(step: Step, slot: Array) -> Arrays:
             found = Arrays()
@@ -271,8 +275,10 @@ class _Compartments(Process):
             return found
 
         def in_interval(step: Step) -> Arrays:
-            slots = jnp.arange(len((substeps := self.substeps(step)).dt))
-            return jax.vmap(in_substep)(substeps) | jax.vmap(partial(at_stop, step))(slots)
+            substeps = self.model._substeps(step)
+            slots = jnp.arange(substeps.count)
+            found = jax.vmap(lambda k: in_substep(substeps.at(k), ~as_interval(step).idle))(slots)
+            return found | jax.vmap(partial(at_stop, step))(slots)
 
         for message, wrong in jax.vmap(in_interval)(steps).items():
             forbid(message, lambda _, wrong: wrong, wrong)

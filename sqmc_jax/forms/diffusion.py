@@ -18,6 +18,7 @@ from sqmc_jax._support.numerics import matmul
 from sqmc_jax.data.steps import Step, inputs_within, step_at
 from sqmc_jax.dist.composite import as_sampler
 from sqmc_jax.dist.multivariate import check_positive_definite, check_semidefinite
+from sqmc_jax.forms.crossing import unless_idle, whole_step
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, Structure
 from sqmc_jax.forms.magnitudes import stand_in
 from sqmc_jax.forms.observation import fit_observations, log_observation, nan_if_lost, sample
@@ -29,9 +30,7 @@ from sqmc_jax.forms.observed_diffusion import (
     times_noise,
 )
 from sqmc_jax.forms.state_space import draw
-from sqmc_jax.forms.substeps import SubstepModel, cross, unless_idle, whole_step
-from sqmc_jax.kernels.normal import normal_scores
-from sqmc_jax.qmc.brownian import brownian_increments
+from sqmc_jax.forms.substeps import SubstepModel
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -154,14 +153,14 @@ class _Euler:
         x = unless_idle(step, self.model._emptied(x), x)
         flat, unravel = ravel_pytree(x)
         size = self.n_wiener(p, x, step)
-        normals = normal_scores(u[: n_substeps * size]).reshape(n_substeps, size)
-        noise = brownian_increments(normals, step.dt, construction=self.model.construction)
+        substeps = self.model._substeps(step)
+        noise = substeps.scores(u[: n_substeps * size].reshape(n_substeps, size))
         mixing, whole = self.mixing(p, size), whole_step(step)
         tally = None if observed is None else Tally(observed, p, x, step, size, mixing)
 
-        def advance(carry: tuple[Array, Any], independent: Array, at: Step) -> tuple[Any, Any]:
+        def advance(carry: tuple[Array, Any], scores: Array, at: Step) -> tuple[Any, Any]:
             (flat, sums), seen = carry, whole._replace(inputs=at.inputs)
-            x = unravel(flat)
+            x, independent = unravel(flat), scores * jnp.sqrt(at.dt)
             drift, diffusion = self.coefficients(p, x, at.time, seen)
             wiener = independent if mixing is None else matmul(mixing, independent)
             flat = flat + drift * at.dt + times_noise(diffusion, wiener)
@@ -171,7 +170,7 @@ class _Euler:
             return (flat, sums), unravel(flat) if self.model.keep_path else None
 
         start = flat, None if tally is None else tally.empty()
-        (flat, sums), path = cross(advance, start, noise, step, p)
+        (flat, sums), path = substeps.cross(advance, start, noise, p)
         increment = None if tally is None else tally.finish(sums, u[n_substeps * size :])
         # An Euler path that overflowed is lost, whether or not anything is observed.
         return DiffusionState(unravel(jnp.where(jnp.isinf(flat), jnp.nan, flat)), increment, path)

@@ -8,28 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sqmc_jax._tracing.scores import from_scores
 from sqmc_jax.data.clock import Columns
 from sqmc_jax.data.labels import labels_of
 from sqmc_jax.data.steps import Step, as_interval, step_at
 from sqmc_jax.dist.composite import NoDensityError, as_sampler
 from sqmc_jax.dist.degenerate import log_move_density
+from sqmc_jax.forms.crossing import EqualSubsteps, never_idle, unless_idle, whole_step
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, Structure, with_start
 from sqmc_jax.forms.magnitudes import stand_in
 from sqmc_jax.forms.observation import fit_observations, log_observation, nan_if_lost, sample
 from sqmc_jax.forms.series_laws import SeriesLaws
 from sqmc_jax.forms.state_space import draw
-from sqmc_jax.forms.substeps import (
-    ScheduledModel,
-    cross,
-    cross_slots,
-    slot_of,
-    substep_of,
-    unless_idle,
-    whole_step,
-)
-from sqmc_jax.kernels.normal import normal_scores
-from sqmc_jax.qmc.brownian import brownian_increments
+from sqmc_jax.forms.substeps import ScheduledModel
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -76,12 +66,6 @@ class ProcessModel(ScheduledModel):
 
     def _form(self) -> FeynmanKac:
         return Process(self).form()
-
-
-def _never_idle(step: Step) -> Any:
-    """Give an instant to a step of no time, whose move is dropped, so that its laws are valid."""
-    interval = as_interval(step)
-    return interval._replace(dt=jnp.where(interval.idle, 1e-6, interval.dt))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -156,7 +140,7 @@ class Process:
         """Check what is known before the run, given the first state."""
 
     def _first_substep(self, step: Step) -> Step:
-        return substep_of(_never_idle(step), 0, self.model.n_substeps)
+        return EqualSubsteps(never_idle(step), self.model.n_substeps, self.model.construction).at(0)
 
     def _at_start(self, step: Step) -> Step:
         return self._first_substep(step)._replace(dt=step.dt)
@@ -189,65 +173,31 @@ class Process:
 
     def transition(self, p: Any, x: Any, u: Array, step: Step) -> Any:
         """Cross one interval. If no time passes nothing changes, not even an accumulator."""
-        x = self.bare(x)
+        x, substeps = self.bare(x), self.model._substeps(step)
         start, dim = self._settled(p, self.model._opened(x, step), step)
-        if self.model._schedule().has_slots:
-            moved = self._by_slots(p, unless_idle(step, start, x), u, step, dim)
-        else:
-            moved = unless_idle(step, self._by_equal_substeps(p, start, u, step, dim), x)
+        used, end = dim * substeps.count, self._n_uniforms(p, start, step, dim)
+        noise = substeps.noise(u[:used].reshape(substeps.count, dim))
+
+        def advance(x: Any, own: Array, at: Step) -> tuple[Any, None]:
+            moved = noise.drive(lambda u: draw(self.substep_law(p, x, at), u), own)
+            return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, x), None
+
+        def pause(x: Any, n_before: Array, slot: Array) -> Any:
+            rows = u[used:end].reshape(substeps.n_stops, (end - used) // substeps.n_stops)
+            own = lax.dynamic_index_in_dim(rows, n_before, 0, False)
+            return self.after_events(p, x, own, step, slot)
+
+        moved = substeps.unless_idle(
+            lambda x: substeps.cross(advance, x, noise, p, pause)[0], start, x
+        )
         return self.dressed(p, moved, step)
 
     def _n_uniforms(self, p: Any, x: Any, step: Step, dim: int) -> int:
-        """Give those of an interval, where a substep takes `dim`."""
-        if not self.model._schedule().has_slots:
-            return dim * self.model.n_substeps
-        slots = as_interval(step).slots
-        return dim * (len(slots.cuts) - 1) + self.events_dim(p, x, step) * len(slots.spare)
-
-    def _by_slots(self, p: Any, start: Any, u: Array, step: Step, dim: int) -> Any:
-        slots = as_interval(step).slots
-        noise = u[: (used := dim * (len(slots.cuts) - 1))].reshape(len(slots.cuts) - 1, dim)
-        spare = u[used : self._n_uniforms(p, start, step, dim)]
-
-        def advance(x: Any, scores: Array, at: Step) -> Any:
-            moved = from_scores(lambda u: draw(self.substep_law(p, x, at), u), scores)
-            return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, x)
-
-        def pause(x: Any, number: Array, slot: Array) -> Any:
-            if not len(slots.spare):  # no event has any time
-                return x
-            rows = spare.reshape(len(slots.spare), len(spare) // len(slots.spare))
-            return self.after_events(
-                p, x, lax.dynamic_index_in_dim(rows, number, 0, False), step, slot
-            )
-
-        bridged = self.model.construction != "forward"
-        return cross_slots(advance, pause, start, noise, step, p, bridged=bridged)
-
-    def substeps(self, step: Step) -> Step:
-        """Give all the substeps of an interval, stacked. Some may have no length."""
-        if not self.model._schedule().has_slots:
-            n = self.model.n_substeps
-            return jax.vmap(lambda k: substep_of(step, k, n))(jnp.arange(n))
-        return jax.vmap(lambda k: slot_of(step, k))(
-            jnp.arange(len(as_interval(step).slots.cuts) - 1)
+        """Count those of an interval, where a substep takes `dim`."""
+        substeps = self.model._substeps(step)
+        return dim * substeps.count + (
+            substeps.n_stops and substeps.n_stops * self.events_dim(p, x, step)
         )
-
-    def _by_equal_substeps(self, p: Any, start: Any, u: Array, step: Step, dim: int) -> Any:
-        n_substeps, construction = self.model.n_substeps, self.model.construction
-        noise = u[: n_substeps * dim].reshape(n_substeps, dim)
-        turned = construction != "forward" and n_substeps > 1 and dim > 0
-        if turned:
-            noise = brownian_increments(normal_scores(noise), n_substeps, construction=construction)
-
-        def advance(x: Any, row: Array, at: Step) -> tuple[Any, None]:
-            def move(u: Array) -> Any:
-                return draw(self.substep_law(p, x, at), u)
-
-            moved = from_scores(move, row) if turned else move(row)
-            return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, x), None
-
-        return cross(advance, start, noise, _never_idle(step), p)[0]
 
     def initial(self, p: Any, u: Array, step: Step) -> Any:
         """Start, and cross the first interval."""

@@ -6,25 +6,21 @@ turns each uniform's normal scores across the substeps, so the first uniforms de
 """
 
 import dataclasses
-import functools
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
 
 from sqmc_jax._support.checks import check_count, check_option
-from sqmc_jax._support.numerics import graft, vary_like
-from sqmc_jax._support.packing import map_alike, pack, unpack
 from sqmc_jax.data.schedule import Schedule
-from sqmc_jax.data.steps import Step, as_interval, inputs_within
+from sqmc_jax.data.steps import Step, as_interval
+from sqmc_jax.forms.crossing import EqualSubsteps, SlottedSubsteps, Substeps, never_idle
 from sqmc_jax.forms.feynman_kac import Function, Model
 from sqmc_jax.forms.fields import Frozen, frozen
-from sqmc_jax.kernels.normal import normal_scores
 from sqmc_jax.qmc.brownian import CONSTRUCTIONS
 
 
@@ -50,6 +46,10 @@ class SubstepModel(Model):
         if not isinstance(names, tuple | list | set) or not all(isinstance(x, str) for x in names):
             raise TypeError(f"accumulators must be a tuple of names, got {names!r}")
         return tuple(sorted(set(names)))
+
+    def _substeps(self, step: Step) -> Substeps:
+        """Cut an interval."""
+        return EqualSubsteps(step, self.n_substeps, self.construction)
 
     def _emptied(self, x: Any) -> Any:
         """Set the accumulators to zero."""
@@ -104,124 +104,14 @@ class ScheduledModel(SubstepModel):
     def _schedule(self) -> Schedule:
         return Schedule(self.max_dt, (), tuple(dict.fromkeys(self._ties.values())))
 
+    def _substeps(self, step: Step) -> Substeps:
+        if self._schedule().has_slots:
+            return SlottedSubsteps(step, self.construction)
+        return super()._substeps(never_idle(step))
+
     def _opened(self, x: Any, step: Step) -> Any:
         """Give the state as an interval begins: with those accumulators emptied that are due."""
         emptied, due = self._emptied(x), as_interval(step).due
         for name, column in self._ties.items() if due else ():
             emptied[name] = jax.tree.map(partial(jnp.where, due[column]), emptied[name], x[name])
         return emptied
-
-
-def _start_of(step: Step, index: Any, n_substeps: int) -> Array:
-    """Give a substep's start: exact for the first, and for any that is a whole number."""
-    start, count = as_interval(step).start, n_substeps + 0 * step.dt  # or XLA multiplies by 1 / n
-    time = start + index * step.dt / count
-    rounding = 2 * jnp.finfo(time.dtype).eps * jnp.maximum(jnp.abs(start), jnp.abs(step.time))
-    is_whole = jnp.abs(time - jnp.round(time)) <= jnp.minimum(rounding, step.dt / count / 4)
-    return graft(jnp.where(is_whole & (index > 0), jnp.round(time), time), time)
-
-
-def substep_of(step: Step, index: Any, n_substeps: int) -> Step:
-    """Give a substep: its start, its length, and the inputs at its start."""
-    time, dt = _start_of(step, index, n_substeps), step.dt / n_substeps
-    return Step(step.t, step.y, inputs_within(step, index), time, dt, step.level)
-
-
-def unless_idle(step: Step, moved: Any, x: Any) -> Any:
-    """Give the moved state, or the old one if no time passes in the step."""
-    idle = as_interval(step).idle
-
-    def choose(new: Array, old: Array) -> Array:
-        return jnp.where(idle, old, new).astype(new.dtype)
-
-    return map_alike(choose, moved, x, kind=jnp.integer)
-
-
-def whole_step(step: Step) -> Step:
-    """Give the step as an observation sees it."""
-    return Step(*step[: len(Step._fields)])
-
-
-def cross(
-    advance: Callable[[Any, Array, Step], tuple[Any, Any]],
-    start: Any,
-    noise: Array,
-    step: Step,
-    p: Any,
-) -> tuple[Any, Any]:
-    """Take a substep for each row of noise, as `advance(carry, row, substep) -> (carry, kept)`.
-
-    It is a loop, so the program does not grow with their number. Only counts are packed, as the
-    search for jumps could not tell floats apart in a stack.
-    """
-
-    def turn(carry: Any, at: tuple[Array, Array]) -> tuple[Any, Any]:
-        carry, kept = advance(unpack(carry), at[1], substep_of(step, at[0], len(noise)))
-        return pack(carry, jnp.integer), kept
-
-    start = vary_like(pack(start, jnp.integer), (p, start, noise, step))
-    end, kept = lax.scan(turn, start, (jnp.arange(len(noise), dtype=jnp.int32), noise))
-    return unpack(end), kept
-
-
-def slot_of(step: Step, index: Any) -> Step:
-    """Give the substep in one of an interval's slots."""
-    begin, end = (as_interval(step).slots.cuts[index + k] for k in range(2))
-    time, dt = _start_of(step, begin, 1), (end - begin) * step.dt
-    return Step(step.t, step.y, inputs_within(step, index), time, dt, step.level)
-
-
-def end_of_slot(step: Step, index: Any) -> Step:
-    """Give the moment at which a slot ends, as an event sees it."""
-    interval = as_interval(step)
-    inputs = inputs_within(interval._replace(within=interval.slots.at_ends), index)
-    time = _start_of(step, interval.slots.cuts[index + 1], 1)
-    return Step(step.t, step.y, inputs, time, step.dt, step.level)
-
-
-def cross_slots(
-    advance: Callable[[Any, Array, Step], Any],
-    pause: Callable[[Any, Array, Array], Any],
-    start: Any,
-    noise: Array,
-    step: Step,
-    p: Any,
-    *,
-    bridged: bool,
-) -> Any:
-    """Go through an interval's slots, and pay only for those that have a length or an event.
-
-    A substep is `advance(x, scores, substep)`, and the k-th stop for events is `pause(x, k, slot)`.
-    If `bridged`, the first row of uniforms gives the total of the normal scores, and each substep
-    takes its part of what is left by the next.
-    """
-    slots = as_interval(step).slots
-    moves = jnp.diff(slots.cuts) * step.dt > 0
-    stops = functools.reduce(jnp.logical_or, slots.events.values(), jnp.zeros_like(moves))
-    n_moves, (n_moved, n_stopped) = jnp.sum(moves), (jnp.cumsum(x) - x for x in (moves, stops))
-
-    def scores_in(row: Any) -> Array:
-        row = jnp.minimum(row, len(noise) - 1)
-        return normal_scores(
-            lax.dynamic_index_in_dim(noise, row, 0, False, allow_negative_indices=False)
-        )
-
-    def move(x: Any, rest: Array, k: Array) -> tuple[Any, Array]:
-        left, scores = n_moves - n_moved[k], scores_in(n_moved[k] + bridged)
-        if bridged:
-            scores = rest / left + jnp.sqrt(1 - 1 / left) * scores
-        return pack(advance(unpack(x), scores, slot_of(step, k)), jnp.integer), rest - scores
-
-    def stop(x: Any, k: Array) -> Any:
-        return pack(pause(unpack(x), n_stopped[k], k), jnp.integer)
-
-    def turn(carry: tuple[Any, Array], k: Array) -> tuple[tuple[Any, Array], None]:
-        x, rest = lax.cond(moves[k], lambda: move(*carry, k), lambda: carry)
-        return (
-            lax.cond(stops[k], lambda: stop(x, k), lambda: x) if slots.events else x,
-            rest,
-        ), None
-
-    first = pack(start, jnp.integer), jnp.sqrt(n_moves) * normal_scores(noise[0])
-    first = vary_like(first, (p, start, noise, step))
-    return unpack(lax.scan(turn, first, jnp.arange(len(noise), dtype=jnp.int32))[0][0])
