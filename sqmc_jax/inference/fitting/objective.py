@@ -31,7 +31,7 @@ class ObjectiveSettings:
         noisy: The sd of a run above which twisting may repay its compilation,
         noisy_counts: or for a state of counts, where it gains less.
         eagerness: The factor by which an optimiser that does not settle lowers those.
-        worth_twisting: The factor by which the sd must fall under one policy,
+        worth_twisting: The factor by which the sd must fall under one policy, to beat a larger N,
         worth_refitting: and under a policy for each point.
         progress: A rise, over one more than the sd, after which a new policy may do better.
         most_to_refit: The free coordinates up to which each point may have a policy.
@@ -48,7 +48,7 @@ class ObjectiveSettings:
     noisy: float = 0.35
     noisy_counts: float = 1.5
     eagerness: float = 3
-    worth_twisting: float = 1.4
+    worth_twisting: float = 2
     worth_refitting: float = 3
     progress: float = 2
     most_to_refit: int = 8

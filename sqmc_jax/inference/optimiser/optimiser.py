@@ -18,6 +18,7 @@ from sqmc_jax.inference.optimiser.objective import (
 from sqmc_jax.inference.optimiser.plateaus import Plateau, probe
 from sqmc_jax.inference.optimiser.quadratic import Quadratic
 from sqmc_jax.inference.optimiser.stencil import Sample, Stencil, sample_at
+from sqmc_jax.inference.optimiser.step import PatternMove
 from sqmc_jax.inference.optimiser.stopping import Precision
 
 
@@ -27,6 +28,7 @@ class OptimiserSettings:
 
     Attributes:
         curvature: Chooses how the Hessian is measured.
+        pattern: The move along a ridge that BHHH needs besides its steps.
         max_rounds: Of one call of `run`.
         few_runs: The runs that measure the noise under BHHH, whose rounds are short.
         policy_rounds: Under BHHH a policy costs as much as a round, so it is kept for so many.
@@ -34,6 +36,7 @@ class OptimiserSettings:
     """
 
     curvature: CurvatureChoice = CurvatureChoice()
+    pattern: PatternMove = PatternMove()
     max_rounds: int = 60
     few_runs: int = 3
     policy_rounds: int = 4
@@ -84,6 +87,7 @@ class Optimiser:
         survey: The last one.
         anchor: Where the policy was fitted, if the model is twisted.
         history: The point and the value after each round.
+        least_size: Set for a short restart, so that it keeps the method of its optimiser.
         has_arrived: Whether the last round met the rule to stop.
     """
 
@@ -92,6 +96,7 @@ class Optimiser:
         self.held, self.plateaus = np.zeros(len(point), bool), dict[int, Plateau]()
         self.axes = Axes.guess(objective.blocks, point, bounded)
         self.survey: Any = None
+        self.least_size = 0
         self.history: list[tuple[np.ndarray, float]] = []
         self.has_arrived, self._stalls = False, np.zeros(1, int)
         self.anchor, self._policy_age, self._least_sd = point, OPTIMISER.policy_rounds, np.inf
@@ -116,8 +121,8 @@ class Optimiser:
 
     @property
     def size(self) -> int:
-        """The most coordinates that move in one unit."""
-        return int(self.free[self.objective.blocks.places].sum(axis=1).max())
+        """The most coordinates that move in one unit, by which its method is chosen."""
+        return max(int(self.free[self.objective.blocks.places].sum(axis=1).max()), self.least_size)
 
     @property
     def is_small(self) -> bool:
@@ -214,6 +219,17 @@ class Optimiser:
             gained.append(own)
         return np.concatenate(gained)
 
+    def _move_on(self) -> bool:
+        """Try a pattern move, and tell whether it gained."""
+        pattern, stencil = OPTIMISER.pattern, self.survey.stencil
+        way = (self.point - self.history[-1 - pattern.span][0]) * self.free
+        if not way.any() or not (
+            found := pattern.take(stencil, self.point, way, self.lengths().radius)
+        ):
+            return False
+        self.history[-1] = self.point, self.value = found
+        return True
+
     def probe(self) -> bool:
         """Look far along the coordinates. Tell whether the point or what is free has changed.
 
@@ -244,6 +260,9 @@ class Optimiser:
         rule, self._stalls = survey.method.stop, np.where(self.step(), 0, self._stalls + 1)
         self.history.append((self.point, self.value))
         self.has_arrived = rule.is_met(survey.quadratics, self._stalls, precision)
+        n_spans, since = divmod(len(self.history) - 1, OPTIMISER.pattern.span)
+        if n_spans and not self.is_small and (self.has_arrived or not since) and self._move_on():
+            self.has_arrived, self._stalls = False, 0 * self._stalls
         if self.has_arrived:
             last = self.history[-max(min(self._stalls.min(), rule.n_averaged), 1) :]
             self.point = np.where(self.free, np.mean([x for x, _ in last], axis=0), self.point)

@@ -20,6 +20,8 @@ class RestartSettings:
     Attributes:
         n_rounds: The most in which the other coordinates adjust to one that is held,
         few_rounds: or under BHHH.
+        hope: They end sooner if so many times the last promised gain
+        plain_loss: would still leave them this far below.
         turned_back: A move towards a bound, on the log scale, that confirms it.
         most_bounds: With more coordinates on their bounds, as among many units, none is restarted.
         displacement: How far flat coordinates are moved, over their size or on the log scale.
@@ -37,6 +39,8 @@ class RestartSettings:
 
     n_rounds: int = 12
     few_rounds: int = 3
+    hope: float = 2
+    plain_loss: float = 8
     turned_back: float = 0.5
     most_bounds: int = 8
     displacement: float = 0.5
@@ -79,6 +83,7 @@ def _holding(optimiser: Optimiser, point: np.ndarray, coordinate: int) -> Optimi
     """Optimise briefly from a point, with one coordinate held, and then let go of it."""
     other = optimiser.fork(point)
     other.hold(coordinate)
+    other.least_size = optimiser.size
     precision, n_rounds = (
         (FAIR, RESTARTS.n_rounds) if optimiser.is_small else (ROUGH, RESTARTS.few_rounds)
     )
@@ -86,7 +91,9 @@ def _holding(optimiser: Optimiser, point: np.ndarray, coordinate: int) -> Optimi
         survey = other.measure(precision)
         if survey is None or not other.step().any():
             break
-    other.held, other.axes = optimiser.held, optimiser.axes
+        if other.value + RESTARTS.hope * survey.gain < optimiser.value - RESTARTS.plain_loss:
+            break
+    other.held, other.axes, other.least_size = optimiser.held, optimiser.axes, 0
     other.history.append((other.point, other.value))
     return other
 

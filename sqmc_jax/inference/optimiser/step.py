@@ -88,3 +88,36 @@ class StepRule:
         best = np.broadcast_to(best, units.shape)
         moved = point + objective.blocks.gathered(moves[best, units])
         return moved, by_unit[units, best], gain > enough
+
+
+@dataclasses.dataclass(frozen=True)
+class PatternMove:
+    """Goes on in the direction of the last few steps together (Hooke and Jeeves, 1961).
+
+    BHHH overstates the curvature along a ridge, so its steps there are short and all one way.
+
+    Attributes:
+        span: The rounds whose steps are added up, and after which it is tried again.
+        factors: Of that sum, which is first held within a radius.
+        n_runs: At each.
+        clear: The standard errors by which it must gain.
+    """
+
+    span: int = 3
+    factors: tuple[float, ...] = (0.5, 1, 2)
+    n_runs: int = 3
+    clear: float = 2
+
+    def take(
+        self, stencil: Stencil, point: np.ndarray, way: np.ndarray, radius: np.ndarray
+    ) -> tuple[np.ndarray, float] | None:
+        """Return a better point along a way, with its value, if there is one."""
+        objective, way = stencil.objective, way / max(np.abs(way / radius).max(), 1)
+        points = point + np.outer([0, *self.factors], way)
+        seeds = objective.seeds(max(len(stencil.seeds), self.n_runs))
+        values = average(objective.runs(points, seeds, stencil.anchor)).sum(axis=1)
+        error = np.linalg.norm(stencil.errors) * np.sqrt(2 * len(stencil.seeds) / len(seeds))
+        best = int(np.argmax(values))
+        return (
+            (points[best], values[best]) if values[best] > values[0] + self.clear * error else None
+        )
