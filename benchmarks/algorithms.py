@@ -38,7 +38,7 @@ def smc2():
 
 
 def shared_volatility(dim=10):
-    """Give a vector autoregression whose shocks share one log-variance, stated in both ways."""
+    """Return a vector autoregression whose shocks share one log-variance, stated in both ways."""
     index, volatility = np.arange(dim), sq.models.stochastic_volatility(mu=-1.0)
     matrix = 0.4 ** (1 + np.abs(index[:, None] - index))
 

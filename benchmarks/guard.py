@@ -85,7 +85,7 @@ def _estimates(form, y):
 
 
 def errors(name, seeds):
-    """Give, for each seed, the errors of some twisted runs and of as many of the bootstrap's."""
+    """Return, for each seed, the errors of some twisted runs and of as many of the bootstrap's."""
     family, found = FAMILIES[name], []
     blank = model_of(family)
     for seed in seeds:

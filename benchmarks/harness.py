@@ -37,14 +37,14 @@ class Worker:
         return json.loads(line)
 
     def run(self, job, n_runs=1, first_seed=0):
-        """Give the seconds and the estimates of each run."""
+        """Return the seconds and the estimates of each run."""
         print(json.dumps([job, n_runs, first_seed]), file=self.process.stdin, flush=True)
         seconds, estimates = zip(*self._read(), strict=True)
         return np.array(seconds), np.array(estimates)
 
 
 def in_new_process(python, script, *task):
-    """Give what a worker prints for one task."""
+    """Return what a worker prints for one task."""
     path = ROOT / "benchmarks" / "workers" / f"run_{script}.py"
     return json.loads(subprocess.check_output([python, path, json.dumps(task)]))
 
@@ -55,7 +55,7 @@ def peer(library, script=None):
 
 
 def pythons():
-    """Give this environment's Python, and that of the newest JAX if it is set up."""
+    """Return this environment's Python, and that of the newest JAX if it is set up."""
     both = [Path(sys.executable), ROOT / ".venv-newest" / "bin" / "python"]
     return [python for python in dict.fromkeys(both) if python.exists()]
 

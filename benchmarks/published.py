@@ -23,7 +23,7 @@ def _worker():
 
 @cache
 def measure(model, n):
-    """Give each filter's median seconds and its estimates. The filters take turns."""
+    """Return each filter's median seconds and its estimates. The filters take turns."""
     runs, size = {name: [] for name in FILTERS}, N_RUNS // N_TURNS
     for turn in range(N_TURNS):
         for name in FILTERS:

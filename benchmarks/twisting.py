@@ -64,7 +64,7 @@ CASES = {
 
 
 def measure(model, data, n, method):
-    """Give the variance of the log-likelihood and the seconds of a run."""
+    """Return the variance of the log-likelihood and the seconds of a run."""
     run = jax.jit(lambda key, model: sq.log_likelihood(key, model, data, n, filter=method))
     keys = jax.random.split(jax.random.key(0), N_RUNS * (4 if n == SMALL else 1))
     variance = np.var([float(run(key, model)) for key in keys], ddof=1)

@@ -76,7 +76,7 @@ class Residuals:
     _origin: Origin | None = static(None)
 
     def to_frame(self, data: Any = None) -> Any:
-        """Give a DataFrame with a row for each step, on the index or the dates of `data`."""
+        """Return a DataFrame with a row for each step, on the index or the dates of `data`."""
         data = None if data is None else as_data(data)
         given, own = (
             data and data._columns,
@@ -92,7 +92,7 @@ class Residuals:
 
 
 def _by_component(law: Any) -> Any:
-    """Give a law whose components have the same marginals, and a CDF each."""
+    """Return a law whose components have the same marginals, and a CDF each."""
     if isinstance(law, MultivariateNormal):
         return Normal(law.loc, jnp.linalg.norm(law.scale_tril, axis=1))
     if hasattr(law, "reinterpreted_batch_ndims"):  # NumPyro's or Distrax's Independent

@@ -51,7 +51,7 @@ class KalmanResult(NamedTuple):
     lag_covariance: Any
 
     def to_frame(self, data: Any = None) -> Any:
-        """Give a DataFrame with a row for each step, as `FilterResult.to_frame` does."""
+        """Return a DataFrame with a row for each step, as `FilterResult.to_frame` does."""
         return to_frame(moment_columns(self.mean, self.variance), data, self.log_likelihood)
 
     def __repr__(self) -> str:

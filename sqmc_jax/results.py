@@ -25,7 +25,7 @@ class Ledger(NamedTuple):
 
     @classmethod
     def empty(cls) -> "Ledger":
-        """Give the ledger before any step."""
+        """Return the ledger before any step."""
         return cls(jnp.zeros(()), jnp.zeros(()), jnp.asarray(-1, jnp.int32))
 
     def add(self, t: Array, log_increments: Array) -> "Ledger":
@@ -85,7 +85,7 @@ class History:
     ancestors: Array
 
     def quantiles(self, probs: ArrayLike) -> Any:
-        """Give the weighted quantiles of each component at each step, as (T, len(probs), ...)."""
+        """Return the weighted quantiles of each component at each step, as (T, len(probs), ...)."""
         return weighted_quantiles(self.particles, self.log_weights, probs)
 
     def __repr__(self) -> str:
@@ -131,7 +131,7 @@ class FilterResult:
     _samples: Any = None  # for the checks after a run, which drop it
 
     def to_frame(self, data: Any = None) -> Any:
-        """Give a DataFrame with a row for each step, on the index or the dates of `data`.
+        """Return a DataFrame with a row for each step, on the index or the dates of `data`.
 
         A component "S" has its mean under "S", and then "S_variance" and such as "S_q0.05". For a
         scalar state they are "mean", "variance" and "q0.05".

@@ -29,7 +29,7 @@ from sqmc_jax.forms.feynman_kac import (
     start_of,
     with_whole_state,
 )
-from sqmc_jax.forms.heads import shown_state
+from sqmc_jax.forms.individuals import shown_state
 from sqmc_jax.forms.substeps import SubstepModel
 from sqmc_jax.kernels.gather import take
 from sqmc_jax.kernels.ordering import hilbert_order
@@ -39,7 +39,7 @@ from sqmc_jax.results import FilterState
 
 
 def emit(model: FeynmanKac, x: Any, key: Array, step: Step) -> tuple[Any, Any]:
-    """Give what results show of a state, and an observation of it."""
+    """Return what results show of a state, and an observation of it."""
     with explaining(step):
         observe = model._structure.observe
         y = None if observe is None else observe(model.params, x, key, step)
@@ -57,7 +57,7 @@ def check_drawn(model: FeynmanKac, observations: Any) -> None:
 
 
 def settled(model: FeynmanKac, x: Any) -> Any:
-    """Give a particle as one whole state, where it would carry a Kalman filter."""
+    """Return a particle as one whole state, where it would carry a Kalman filter."""
     return x if (linear := model._structure.linear) is None else linear.settled(x)
 
 

@@ -49,7 +49,7 @@ def with_params(model, **changes):
 
 
 def runs(fn, n_runs, seed=0):
-    """Give the results of `fn` for independent keys, in double precision."""
+    """Return the results of `fn` for independent keys, in double precision."""
     results = jax.jit(jax.vmap(fn))(jax.random.split(jax.random.key(seed), n_runs))
     return jax.tree.map(lambda x: np.asarray(x, float), results)
 
@@ -81,7 +81,7 @@ def grid_log_likelihood(grid, initial, kernel, densities):
 
 
 def signal(law, **params):
-    """Give a model with nothing hidden, whose likelihood has no noise."""
+    """Return a model with nothing hidden, whose likelihood has no noise."""
     return sq.StateSpaceModel(
         params=params,
         initial=lambda p, step: 0.0,

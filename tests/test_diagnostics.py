@@ -16,7 +16,7 @@ pytestmark = pytest.mark.unoptimised
 
 
 def innovations(model, y):
-    """Give Kalman's predictions and standardized errors for the scalar autoregression."""
+    """Return Kalman's predictions and standardized errors for the scalar autoregression."""
     exact, p = sq.kalman_filter(model, y), model.params
     mean = np.append(0, p["phi"] * exact.mean[:-1])
     variance = np.append(1, p["phi"] ** 2 * exact.variance[:-1] + p["sigma"] ** 2)

@@ -68,7 +68,7 @@ def test_links_lead_to_files():
 
 
 def entries(page, heading):
-    """Give the first word of each piece of code in a page's section, but for its examples."""
+    """Return the first word of each piece of code in a page's section, but for its examples."""
     text = (ROOT / "docs" / page).read_text(encoding="utf-8")
     section = re.sub(r"```.*?```", "", text.split(f"# {heading}\n")[1], flags=re.S).split("\n#")[0]
     return {re.match(r"\w*", code).group() for code in re.findall(r"`([^`]+)`", section)}

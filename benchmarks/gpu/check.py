@@ -78,7 +78,7 @@ def of_unknown_length(model):
 
 
 def memory_over_estimate(model, y):
-    """Give what a batch takes, over the figure that it is sized by."""
+    """Return what a batch takes, over the figure that it is sized by."""
     run, keys = likelihood(model, y, 2**14), jax.random.split(KEY, N_RUNS)
     memory = Program(jax.vmap(run, (None, 0)), model.params, keys).compiled.memory_analysis()
     return memory.temp_size_in_bytes / N_RUNS / peak_bytes(jax.jit(run).trace(model.params, KEY))

@@ -36,7 +36,7 @@ FIGURES = {
 
 
 def on_h100(tree):
-    """Give the types of some arrays, as if they were on the card."""
+    """Return the types of some arrays, as if they were on the card."""
     figures = " ".join(f"{name}: {value}" for name, value in FIGURES.items())
     config = f'platform_name: "CUDA" device_description_str: "{CARD}" gpu_device_info {{{figures}}}'
     devices = topologies.get_topology_desc("", "cuda", target_config=config, topology="1x1x1")
@@ -60,7 +60,7 @@ class Entry:
         return found and int(found[1])
 
     def loops(self):
-        """Give the loops that it holds, but not those within them."""
+        """Return the loops that it holds, but not those within them."""
         return [y for x in self.parts for y in ([x] if x.kind == "While" else x.loops())]
 
     def count(self, branch, in_graph=False):

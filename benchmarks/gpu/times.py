@@ -15,7 +15,7 @@ CHAINS = [(128, False), (1024, False), (8, True)]  # N, and whether the model is
 
 
 def milliseconds(worker, task):
-    """Give the best of three runs, after the one that compiles."""
+    """Return the best of three runs, after the one that compiles."""
     return 1000 * worker.run(task, 4)[0][1:].min()
 
 

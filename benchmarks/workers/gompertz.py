@@ -10,7 +10,7 @@ TRUTH, N_STEPS = 0.1, 100
 
 
 def simulated(n_units):
-    """Give the observations, as (units, steps)."""
+    """Return the observations, as (units, steps)."""
     random, x, rows = np.random.default_rng(1), np.zeros(n_units), []
     for _ in range(N_STEPS):
         x = np.exp(-TRUTH) * x + TRUTH * random.normal(size=n_units)
@@ -19,7 +19,7 @@ def simulated(n_units):
 
 
 def _by_unit(point, y):
-    """Give each unit's log-likelihood by Kalman's filter, less what no parameter changes."""
+    """Return each unit's log-likelihood by Kalman's filter, less what no parameter changes."""
     (rate, sigma), noise = np.exp(point[:2]), np.exp(2 * point[2:])
     mean, variance, total = 0, 0, 0
     for seen in np.log(y).T:
@@ -31,7 +31,7 @@ def _by_unit(point, y):
 
 
 def shortfall(values, y):
-    """Give how far some parameters are below the exact maximum."""
+    """Return how far some parameters are below the exact maximum."""
     kinds = np.minimum(np.arange(len(y) + 2), 2)
 
     def cost(point):

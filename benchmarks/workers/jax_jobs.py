@@ -31,7 +31,7 @@ def compiled(estimate, batch):
 
 
 def samplers(model, y):
-    """Give `initial(key)`, `transition(key, x)` and `log_fit(y, x)` for one particle."""
+    """Return `initial(key)`, `transition(key, x)` and `log_fit(y, x)` for one particle."""
     if model == "volatility":
         mu, phi, sigma = VOLATILITY.values()
         return (

@@ -38,7 +38,7 @@ class RoundedNormal:
 
 
 def measles_town(town):
-    """Give a town's weekly reports and its covariates, on a clock of years from 1950."""
+    """Return a town's weekly reports and its covariates, on a clock of years from 1950."""
     weekly = table("uk_measles/measles.csv.gz", parse_dates=["date"])
     weekly = weekly[(weekly.unit == town) & weekly.date.between("1950-01-02", "1963-12-31")]
     reports = weekly.cases.mask((weekly.date == "1955-08-26") & (town == "London"))  # a false zero

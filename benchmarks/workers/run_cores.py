@@ -15,7 +15,7 @@ import sqmc_jax as sq  # noqa: E402
 
 
 def seconds(call):
-    """Give those of a first call, and of the same again."""
+    """Return those of a first call, and of the same again."""
     times = []
     for _ in range(2):
         began = time.perf_counter()

@@ -16,7 +16,7 @@ _estimate = jax.jit(sq.log_likelihood, static_argnums=3)
 
 
 def judge(search, ends):
-    """Give the log-likelihood of the best of some ends, by new runs of a twisted filter."""
+    """Return the log-likelihood of the best of some ends, by new runs of a twisted filter."""
 
     def height(model, n_runs):
         keys = jax.random.split(jax.random.key(99), n_runs)

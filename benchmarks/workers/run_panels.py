@@ -32,7 +32,7 @@ def fit(n_units, factor):
 
 
 def towns(n_particles, rounds=3):
-    """Give the seconds of a first call, of a later one, and of the towns one by one."""
+    """Return the seconds of a first call, of a later one, and of the towns one by one."""
     import published_models
 
     names, model = (

@@ -22,7 +22,7 @@ def build(y, n, method="sqmc", n_blocks=1, twisted=False, **_):
     options["filter"] = getattr(sq, method)
 
     def measure(seed):
-        """Give the effective samples a draw and a second, and the acceptance rate."""
+        """Return the effective samples a draw and a second, and the acceptance rate."""
         state = sq.pmmh(*args, n_warmup=N_WARMUP, n_samples=1, **options).state
         start = time.perf_counter()
         result = sq.pmmh(*args, n_samples=N_SAMPLES, state=state, **options)

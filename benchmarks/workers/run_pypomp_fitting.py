@@ -62,7 +62,7 @@ def school_pomp(theta):
 
 
 def their_names(name, params):
-    """Give one set of parameters as pypomp names them."""
+    """Return one set of parameters as pypomp names them."""
     if name != "dhaka":
         return {x: float(value) for x, value in params.items()}
     sizes = np.append(1, params["shares"])
@@ -84,7 +84,7 @@ def our_names(name, theta, names):
 
 
 def posed(name, seed):
-    """Give pypomp's model, the starts, and the names of what moves."""
+    """Return pypomp's model, the starts, and the names of what moves."""
     starts = getattr(searches, name)(seed).starts
     rows = zip(*starts.values(), strict=True)
     moving = [their_names(name, dict(zip(starts, row, strict=True))) for row in rows]

@@ -21,7 +21,7 @@ class Search(NamedTuple):
 
 
 def _from_box(model, data, box, seed, **others):
-    """Give a search from four starts, each parameter uniform between two ends."""
+    """Return a search from four starts, each parameter uniform between two ends."""
     random, laws = np.random.default_rng(seed), {x: dist.Uniform(*box[x][1:]) for x in box} | others
     starts = {
         name: np.array([law.from_uniform(random.random(law.dim)) for _ in range(4)], float)

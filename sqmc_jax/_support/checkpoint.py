@@ -87,7 +87,7 @@ class Checkpoint:
         )
 
     def _open(self, *names: str) -> tuple[dict[str, Any], list[bytes]]:
-        """Give the header and some other arrays of the file, if it is this call's."""
+        """Return the header and some other arrays of the file, if it is this call's."""
         try:
             with zipfile.ZipFile(self._path) as archive:
                 header = json.loads(np.load(archive.open("header.npy")).tobytes())
@@ -146,7 +146,7 @@ class Checkpoint:
             return False
 
     def restored(self, name: str, like: Any) -> Any:
-        """Give a saved part, as a pytree with the structure of another."""
+        """Return a saved part, as a pytree with the structure of another."""
         return jax.tree.unflatten(jax.tree.structure(like), self.saved[name])
 
     def keep(self, parts: Callable[[], Parts]) -> None:
@@ -196,7 +196,7 @@ class Journal:
         return self._place < len(self._entries)
 
     def recall(self, question: Any, compute: Callable[[], Any]) -> list[np.ndarray]:
-        """Give the leaves of `compute()`, which depends on the arrays of `question` alone."""
+        """Return the leaves of `compute()`, which depends on the arrays of `question` alone."""
         if self._checkpoint is None:
             return jax.tree.leaves(compute())
         asked = b"".join(np.asarray(x, np.float32).tobytes() for x in jax.tree.leaves(question))

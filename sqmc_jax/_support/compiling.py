@@ -67,7 +67,7 @@ class _Fixed(Digest):
 
 
 def compiled(*static: int) -> Callable[[Function], Function]:
-    """Give `jax.jit` with these static arguments, for a function that takes a user's functions.
+    """Return `jax.jit` with these static arguments, for a function that takes a user's functions.
 
     It compiles again when what they close over has changed, they need not be hashable, and they
     are traced under `own_settings`.

@@ -66,7 +66,7 @@ class Aside:
 
 
 def hashable(value: Any) -> Hashable:
-    """Give the value if it can be a key, and otherwise a `Same` that holds it."""
+    """Return the value if it can be a key, and otherwise a `Same` that holds it."""
     try:
         hash(value)
     except TypeError:
@@ -93,7 +93,7 @@ def _is_users(module_name: str) -> bool:
 
 @lru_cache(maxsize=4096)
 def _names_in(code: types.CodeType) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Give the globals that some code reads, and all its names, which include attributes."""
+    """Return the globals that some code reads, and all its names, which include attributes."""
     loads = [
         op.argval for op in dis.get_instructions(code) if op.opname in ("LOAD_GLOBAL", "LOAD_NAME")
     ]
@@ -105,7 +105,7 @@ def _names_in(code: types.CodeType) -> tuple[tuple[str, ...], tuple[str, ...]]:
 def _with_attributes(
     values: Iterable[Any], names: tuple[str, ...], depth: int = 3
 ) -> Iterator[Any]:
-    """Give values, and for any that is a module of the user's its attributes of these names."""
+    """Return values, and for any that is a module of the user's its attributes of these names."""
     for value in values:
         yield value
         if isinstance(value, types.ModuleType) and depth and _is_users(value.__name__):
@@ -155,7 +155,7 @@ def _refresh_copy_if_changed(array: np.ndarray, digest: bytes) -> None:
 
 
 def _table_parts(table: Any) -> list[Any]:
-    """Give a table's labels and columns. As one array, mixed columns would be slow objects."""
+    """Return a table's labels and columns. As one array, mixed columns would be slow objects."""
     names = list(getattr(table, "columns", ()))
     if hasattr(table, "iloc"):
         columns = [column for _, column in table.items()] if table.ndim == 2 else [table]
@@ -168,13 +168,13 @@ def _table_parts(table: Any) -> list[Any]:
 
 
 def _labelled_array_parts(array: Any) -> list[Any]:
-    """Give the values, the axes and the coordinates of xarray's array or data set."""
+    """Return the values, the axes and the coordinates of xarray's array or data set."""
     own = {**array.coords, **getattr(array, "data_vars", {None: array})}
     return [dict(array.attrs), *((name, x.dims, x.to_numpy()) for name, x in own.items())]
 
 
 def _open(value: Any) -> tuple[Any, Any]:
-    """Give what tells a value from others with the same parts, and those parts."""
+    """Return what tells a value from others with the same parts, and those parts."""
     kind = type(value)
     if kind is types.FunctionType:
         return value, _function_parts(value)

@@ -9,7 +9,7 @@ _GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def _quota_in(folder: Path) -> float:
-    """Give the cores' worth of time that a Linux control group of either version allows."""
+    """Return the cores' worth of time that a Linux control group of either version allows."""
     for names in ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]:
         with contextlib.suppress(OSError, ValueError):  # there is no such file, or it says "max"
             quota, period = map(int, " ".join((folder / x).read_text() for x in names).split())
@@ -18,7 +18,7 @@ def _quota_in(folder: Path) -> float:
 
 
 def _own_groups() -> list[Path]:
-    """Give the folders of this process's groups, and of those that they lie in."""
+    """Return the folders of this process's groups, and of those that they lie in."""
     paths = [Path()]
     with contextlib.suppress(OSError):
         for line in _MEMBERSHIP.read_text().splitlines():
@@ -30,6 +30,6 @@ def _own_groups() -> list[Path]:
 
 
 def usable_cores() -> int:
-    """Give the least of those that it is pinned to and of its quota, rounded up."""
+    """Return the least of those that it is pinned to and of its quota, rounded up."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return math.ceil(min(cores or 1, *map(_quota_in, _own_groups())))

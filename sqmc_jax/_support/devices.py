@@ -30,25 +30,25 @@ _SETTINGS: Any = (
 
 
 def device_in_use() -> Any:
-    """Give the device that new arrays go to. While `shard` traces, it is one of the batch's."""
+    """Return the device that new arrays go to. While `shard` traces, it is one of the batch's."""
     chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
 def own_device(devices: Sequence[Any]) -> Any:
-    """Give the first of these that belongs to this process."""
+    """Return the first of these that belongs to this process."""
     return next((x for x in devices if x.process_index == jax.process_index()), device_in_use())
 
 
 def budget_on(device: Any, memory_budget: int | None = None) -> int:
-    """Give the bytes that a batch may work in: by default, half of the device's own memory."""
+    """Return the bytes that a batch may work in: by default, half of the device's own memory."""
     if memory_budget is not None:
         return check_count("memory_budget", memory_budget)
     return (device.memory_stats() or {}).get("bytes_limit", 0) // 2 or _HOST_BUDGET
 
 
 def check_devices(devices: Sequence[Any] | None) -> tuple[Any, ...]:
-    """Give the devices asked for, or all those of the kind in use."""
+    """Return the devices asked for, or all those of the kind in use."""
     chosen = tuple(jax.devices(device_in_use().platform) if devices is None else devices)
     if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
         raise TypeError(f"devices must be some of jax.devices(), got {devices!r}")
@@ -56,7 +56,7 @@ def check_devices(devices: Sequence[Any] | None) -> tuple[Any, ...]:
 
 
 def workers(devices: Sequence[Any] | None) -> tuple[Any, ...]:
-    """Give the same, but by default a lone CPU device once for each core that we may use."""
+    """Return the same, but by default a lone CPU device once for each core that we may use."""
     chosen = check_devices(devices)
     if devices is not None or len(chosen) > 1 or chosen[0].platform != "cpu":
         return chosen
@@ -64,7 +64,7 @@ def workers(devices: Sequence[Any] | None) -> tuple[Any, ...]:
 
 
 def sharing(devices: tuple[Any, ...], count: int) -> tuple[Any, ...]:
-    """Give as many of the devices as can share a batch evenly."""
+    """Return as many of the devices as can share a batch evenly."""
     return devices[: max(k for k in range(1, len(devices) + 1) if count % k == 0)]
 
 
@@ -107,7 +107,7 @@ def _in_threads(program: Callable[[Any, Any], Any], count: int) -> Callable[[Any
 
 
 def to_host(tree: Any) -> Any:
-    """Give every process the whole of each array, in NumPy. Keys are left as they are."""
+    """Hand every process the whole of each array, in NumPy. Keys are left as they are."""
 
     def fetch(leaf: Any) -> Any:
         if _is_key(leaf) or not isinstance(leaf, jax.Array):

@@ -20,7 +20,7 @@ _PATIENCE = 1.0  # seconds
 
 
 def progress_bar(show: bool, total: int | None, unit: str, delay: float = 0) -> tqdm:
-    """Give a progress bar, which only the first process shows, after `delay` seconds."""
+    """Return a progress bar, which only the first process shows, after `delay` seconds."""
     hidden = not check_flag("progress", show) or jax.process_index() > 0
     return tqdm(total=total, unit=unit, disable=hidden, delay=delay)
 
@@ -88,7 +88,7 @@ class Driver:
         start: State | None,
         parts_of: Callable[[State], Parts] | None = None,
     ) -> State:
-        """Give the last whole state of some work, which yields each with what to `report`.
+        """Return the last whole state of some work, which yields each with what to `report`.
 
         With no state yet there is nothing to give, so Ctrl-C is raised again. `parts_of` gives what
         a checkpoint is to hold of a state.

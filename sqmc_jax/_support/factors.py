@@ -47,12 +47,12 @@ def triangularise(rows: Array, floors: Array, *, unroll: bool = False) -> tuple[
 
 
 def lengths(rows: Array) -> Array:
-    """Give the length of each row, with no derivative."""
+    """Return the length of each row, with no derivative."""
     return jnp.sqrt(jnp.sum(lax.stop_gradient(rows) ** 2, axis=-1))
 
 
 def made_invertible(factor: Any) -> tuple[Array, Array]:
-    """Give the factor with ones for the zeros on its diagonal, and where those were."""
+    """Return the factor with ones for the zeros on its diagonal, and where those were."""
     null = jnp.diag(factor) == 0
     return factor + jnp.diag(null), null
 
@@ -69,7 +69,7 @@ def inverse_of(factor: Array) -> Array:
 
 
 def marginal_factor(factor: Array, kept: Array) -> Array:
-    """Give the factor of some components' covariance, with the identity's rows for the others."""
+    """Return the factor of some components' covariance, with the identity's rows for the others."""
     rows = jnp.hstack([jnp.where(kept[:, None], factor, 0), jnp.diag(~kept)])
     floors = jnp.sqrt(2 * len(rows) * jnp.finfo(rows.dtype).eps) * lengths(rows)
     return triangularise(rows, floors, unroll=len(rows) <= _MOST_WRITTEN_OUT)[0]
@@ -117,7 +117,7 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 
 def cholesky(matrix: Any) -> Any:
-    """Give the lower factor of a positive semi-definite matrix, or NaN for any other.
+    """Return the lower factor of a positive semi-definite matrix, or NaN for any other.
 
     A known matrix is factored once, on the host, and not at every step.
     """

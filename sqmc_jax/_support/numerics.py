@@ -32,7 +32,7 @@ def horner(coefficients: Sequence[Any], x: Array) -> Any:
 
 
 def interpolant(function: Callable[..., Any], degree: int, ends: tuple[float, float]) -> Any:
-    """Give the coefficients of a function's Chebyshev interpolant, the highest power's first."""
+    """Return the coefficients of a function's Chebyshev interpolant, the highest power's first."""
     series = np.polynomial.Chebyshev.interpolate(function, degree, ends)
     return series.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
 
@@ -59,7 +59,7 @@ def is_float(x: Any) -> bool:
 
 
 def blanked(where: Array, tree: Any) -> Any:
-    """Give NaN, or -1 for counts, if a condition holds."""
+    """Return NaN, or -1 for counts, if a condition holds."""
 
     def blank(x: Array) -> Array:
         return jnp.where(where, jnp.nan if is_float(x) else -1, x).astype(x.dtype)
@@ -73,7 +73,7 @@ def is_saturated(count: Array) -> Array:
 
 
 def unknown_number() -> Array:
-    """Give a NaN that the compiler cannot see: a stand-in that no range check objects to.
+    """Return a NaN that the compiler cannot see: a stand-in that no range check objects to.
 
     XLA's older code generator turns `exp` of a constant NaN into whatever was in memory.
     """
@@ -92,7 +92,7 @@ def prepend(first: Any, rest: Any) -> Any:
 
 
 def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
-    """Give the rounded sum and its exact rounding error (Knuth)."""
+    """Return the rounded sum and its exact rounding error (Knuth)."""
     total = a + b
     from_b = total - a
     return total, (a - (total - from_b)) + (b - from_b)
@@ -113,7 +113,7 @@ def compensated_sum(terms: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def graft(value: Any, donor: Any) -> Any:
-    """Give `value` with the derivative of `donor`, which costs nothing unless differentiated."""
+    """Return `value` with the derivative of `donor`, which costs nothing unless differentiated."""
     # The dead use of `donor` makes `vmap` batch the value whenever it batches the derivative.
     return jax.tree.map(lambda kept, other: lax.select(np.True_, kept, other), value, donor)
 
@@ -124,12 +124,12 @@ def _graft_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any
 
 
 def derivative_only(x: Array) -> Array:
-    """Give zeros with the derivative of `x`."""
+    """Return zeros with the derivative of `x`."""
     return graft(jnp.zeros_like(x), x)
 
 
 def differentiable_if(keep: Array, tree: Any) -> Any:
-    """Give the tree back, cutting off its derivatives, even NaN ones, where `keep` is false."""
+    """Return the tree back, cutting off its derivatives, even NaN ones, where `keep` is false."""
 
     def cut(x: Any) -> Any:
         return jnp.where(keep, x, lax.stop_gradient(x)) if is_float(jnp.asarray(x)) else x

@@ -1,4 +1,4 @@
-"""Stacking the many like arrays of a pytree, so that one kernel does the work of them all.
+"""Stacking the arrays of a pytree that have one shape, so that one kernel serves them all.
 
 A state with a hundred entries would take a hundred kernels, each compiled, for every operation on
 it. XLA drops a stack of the rows of another, so code may unpack and pack again at no cost. A few
@@ -21,7 +21,7 @@ _MOST_APART = 10
 
 
 def _groups(kinds: Mapping[Name, Hashable]) -> list[tuple[Name, ...]]:
-    """Give the names of each kind that has many."""
+    """Return the names of each kind that has many."""
     groups: dict[Hashable, list[Name]] = {}
     for name, kind in kinds.items():
         groups.setdefault(kind, []).append(name)
@@ -51,7 +51,7 @@ class _Packed:
 
 
 def pack(tree: Any, kind: Any = jnp.generic, *, axis: int = 0) -> Any:
-    """Give a pytree of fewer arrays, if it has many of one shape and of one type of this kind."""
+    """Return a pytree of fewer arrays, if it has many of one shape and of one type of this kind."""
     leaves, structure = jax.tree.flatten(tree)
     others = dict(enumerate(leaves))
     places = _groups(
@@ -79,21 +79,21 @@ def unpack(tree: Any, unstack: Callable[..., Any] = jnp.unstack) -> Any:
 
 
 def unstack_on_host(stack: Any, axis: int) -> Any:
-    """Give the rows of a known array, on its own device, with nothing to compile."""
+    """Return the rows of a known array, on its own device, with nothing to compile."""
     rows = list(np.moveaxis(np.asarray(stack), axis, 0))
     return jax.device_put(rows, stack.sharding if stack.committed else None)
 
 
 def in_stacks(arrays: Mapping[Name, Any]) -> list[tuple[tuple[Name, ...], Any]]:
-    """Stack arrays that are many and alike, and make each other a stack of one. Name the rows."""
+    """Stack arrays of which many have one shape, and each other by itself. Name the rows."""
     groups = _groups({name: _kind(x) for name, x in arrays.items()})
     stacked = {name for names in groups for name in names}
     groups += [(name,) for name in arrays if name not in stacked]
     return [(names, jnp.stack([arrays[name] for name in names])) for names in groups]
 
 
-def each_alike(function: Callable[..., Any], rows: Mapping[Name, tuple[Any, ...]]) -> Any:
-    """Give `function(*row)` by name, in one call for all the rows that are many and alike."""
+def each_stacked(function: Callable[..., Any], rows: Mapping[Name, tuple[Any, ...]]) -> Any:
+    """Return `function(*row)` by name, in one call where many rows have the same shapes."""
     kinds = {
         name: (jax.tree.structure(row), *map(_kind, jax.tree.leaves(row)))
         for name, row in rows.items()
@@ -107,10 +107,10 @@ def each_alike(function: Callable[..., Any], rows: Mapping[Name, tuple[Any, ...]
     return {name: found[name] if name in found else function(*row) for name, row in rows.items()}
 
 
-def map_alike(function: Callable[..., Any], *trees: Any, kind: Any = jnp.generic) -> Any:
-    """Give `jax.tree.map(function, *trees)`, by `each_alike` for the leaves of this kind."""
+def map_stacked(function: Callable[..., Any], *trees: Any, kind: Any = jnp.generic) -> Any:
+    """Return `jax.tree.map(function, *trees)`, by `each_stacked` for the leaves of this kind."""
     rows = dict(enumerate(zip(*map(jax.tree.leaves, trees), strict=True)))
     chosen = {k: row for k, row in rows.items() if jnp.issubdtype(jnp.result_type(row[0]), kind)}
-    found = each_alike(function, chosen)
+    found = each_stacked(function, chosen)
     leaves = [found[k] if k in found else function(*row) for k, row in rows.items()]
     return jax.tree.unflatten(jax.tree.structure(trees[0]), leaves)

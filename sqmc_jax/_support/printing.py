@@ -42,7 +42,7 @@ def _brief(value: Any) -> _Text:
 
 
 def outline(result: Any) -> str:
-    """Give a line for each public field: a few numbers as they are, and otherwise their shapes."""
+    """A line for each public field: a few numbers as they are, and otherwise their shapes."""
     names = getattr(result, "_fields", None) or [x.name for x in dataclasses.fields(result)]
     lines = [type(result).__name__]
     for name in names:

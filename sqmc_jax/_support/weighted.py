@@ -10,19 +10,19 @@ from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import forbid
 from sqmc_jax._support.compiling import standard_promotion
-from sqmc_jax._support.packing import map_alike
+from sqmc_jax._support.packing import map_stacked
 
 
 def average(values: Array, weights: Array, total: Array) -> Array:
-    """Give a mean over the last axis, in which a value of weight zero has no say, even if NaN."""
+    """Return a mean over the last axis, in which a value of weight zero has no say, even if NaN."""
     return jnp.sum(jnp.where(weights > 0, values, 0) * weights, axis=-1) / total
 
 
 def moments(x: Any, weights: Array, total: Array) -> tuple[Any, Any]:
-    """Give the mean and variance over the last axis of each leaf."""
+    """Return the mean and variance over the last axis of each leaf."""
     leaves, structure = jax.tree.flatten(x)
     if len(leaves) > 2 and all(leaf.ndim == 1 for leaf in leaves):  # one set of kernels for all
-        floats = map_alike(lambda leaf: leaf.astype(weights.dtype), leaves)
+        floats = map_stacked(lambda leaf: leaf.astype(weights.dtype), leaves)
         stacked = moments(jnp.stack(floats), weights, total)
         mean, spread = (jax.tree.unflatten(structure, jnp.unstack(part)) for part in stacked)
         return mean, spread
@@ -35,7 +35,7 @@ def moments(x: Any, weights: Array, total: Array) -> tuple[Any, Any]:
 
 
 def weighted_moments(particles: Any, log_weights: Array) -> tuple[Any, Any]:
-    """Give the mean and variance at each step of particles of shape (T, N, ...)."""
+    """Return the mean and variance at each step of particles of shape (T, N, ...)."""
     chex.assert_tree_shape_prefix(particles, log_weights.shape)
 
     def at_step(x: Any, log_weights: Array) -> tuple[Any, Any]:
@@ -46,7 +46,7 @@ def weighted_moments(particles: Any, log_weights: Array) -> tuple[Any, Any]:
 
 
 def invert(log_weights: Array, u: Array) -> Array:
-    """Give the particles at the quantiles `u`, never one of weight zero."""
+    """Return the particles at the quantiles `u`, never one of weight zero."""
     weights = jnp.exp(log_weights - jnp.max(log_weights))
     # A parallel sum need not be flat across a zero weight, so make it so.
     ends = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))

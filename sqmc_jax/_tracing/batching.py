@@ -32,14 +32,14 @@ class _Value(NamedTuple):
     batched: bool
 
     def broadcast(self, n: int) -> Any:
-        """Give the array with an entry for each particle."""
+        """Return the array with an entry for each particle."""
         if self.batched:
             return self.array
         shape = jnp.shape(self.array)
         return lax.broadcast_in_dim(self.array, (*shape, n), tuple(range(len(shape))))
 
     def shared(self) -> Any:
-        """Give one that is the same for all particles, though a conditional may have spread it."""
+        """One that is the same for all particles, though a conditional may have spread it."""
         return self.array[..., 0] if self.batched else self.array
 
 
@@ -148,7 +148,7 @@ def _replay(closed: Any, inputs: Sequence[_Value], n: int) -> list[_Value]:
 
 
 def for_each_particle(function: Callable[[Any], Any], particles: Any) -> Any:
-    """Give what `jax.vmap(function, -1, -1)(particles)` gives."""
+    """Return what `jax.vmap(function, -1, -1)(particles)` gives."""
     leaves = jax.tree.leaves(particles)
     n = leaves[0].shape[-1]
     chex.assert_tree_shape_suffix(particles, (n,))

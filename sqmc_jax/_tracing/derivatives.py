@@ -55,7 +55,7 @@ def _around_gaps(eqn: Any, values: list[Tagged]) -> list[Tagged] | None:
 
 
 def _around_roots(eqn: Any, values: list[Tagged]) -> list[Tagged] | None:
-    """Give the root of zero no derivative. A tag is zero where a parameter made its value so.
+    """Return the root of zero no derivative. A tag is zero where a parameter made its value so.
 
     That root keeps its infinite derivative, because zero would be a wrong one.
     """
@@ -71,7 +71,7 @@ def _around_roots(eqn: Any, values: list[Tagged]) -> list[Tagged] | None:
 
 
 def with_safe_derivatives(function: Callable[..., Any], params: Any, y: Any, *others: Any) -> Any:
-    """Give `function(params, y, *others)`, where `y` may have NaNs for missing values."""
+    """Return `function(params, y, *others)`, where `y` may have NaNs for missing values."""
     args = params, y, *others
     leaves, n_params, n_y = jax.tree.leaves(args), *(len(jax.tree.leaves(x)) for x in args[:2])
     missing = [_MAY_BE_MISSING if 0 <= k - n_params < n_y else None for k in range(len(leaves))]

@@ -12,12 +12,12 @@ _CLASSIC_NAMES = {"CustomJVPTraced": "custom_jvp_call", "CustomVJPTraced": "cust
 
 
 def opened(closed: Any) -> Any:
-    """Give the program of a closed jaxpr. Newer JAX has one class for both, and drops `.jaxpr`."""
+    """The program of a closed jaxpr. Newer JAX has one class for both, and drops `.jaxpr`."""
     return closed if isinstance(closed, core.Jaxpr) else closed.jaxpr
 
 
 def name_of(eqn: Any) -> str:
-    """Give the name of an equation's operation, the same in every version of JAX."""
+    """Return the name of an equation's operation, the same in every version of JAX."""
     return _CLASSIC_NAMES.get(type(eqn.params.get("_prim")).__name__, eqn.primitive.name)
 
 
@@ -28,7 +28,7 @@ def interpret(
     rule: Callable[[Any, list[Value]], Sequence[Value]],
     literal: Callable[[Any], Value],
 ) -> list[Value]:
-    """Give the values of a jaxpr's outputs.
+    """Return the values of a jaxpr's outputs.
 
     Args:
         jaxpr: The program.
@@ -55,13 +55,13 @@ def evaluate(eqn: Any, *arrays: Any) -> list[Any]:
 
 
 def in_place_of(eqn: Any) -> AbstractContextManager[None]:
-    """Give new operations an equation's scopes and traceback, which `jumps` reads."""
+    """Let new operations take an equation's scopes and traceback, which `jumps` reads."""
     scopes = source_info_util.current_name_stack() + eqn.source_info.name_stack
     return source_info_util.user_context(eqn.source_info.traceback, name_stack=scopes)
 
 
 def carries_of(eqn: Any) -> slice:
-    """Give the place of a scan's carries: after its constants, and before its series."""
+    """Return the place of a scan's carries: after its constants, and before its series."""
     body = inner_jaxprs(eqn)[0]
 
     def count_unstacked(outer: Any, inner: Any) -> int:
@@ -72,14 +72,14 @@ def carries_of(eqn: Any) -> slice:
 
 
 def inner_jaxprs(eqn: Any) -> list[Any]:
-    """Give the bodies of a call, a loop or a conditional."""
+    """Return the bodies of a call, a loop or a conditional."""
     if name_of(eqn) != eqn.primitive.name:
         return [opened(eqn.params["_prim"].traced.jaxpr)]
     return list(core.jaxprs_in_params(eqn.params))
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
-    """Give every equation, at any depth."""
+    """Return every equation, at any depth."""
     for eqn in jaxpr.eqns:
         yield eqn
         for inner in inner_jaxprs(eqn):

@@ -64,7 +64,7 @@ def _rule(eqn: Any, values: list[Tagged]) -> list[Tagged] | None:
 
 
 def without_overflow(function: Any, state: Any, *, to_floats: bool = False) -> Any:
-    """Keep a function's products right, if its state has counts. Give floats if asked."""
+    """Keep a function's products right, if its state has counts. Return floats if asked."""
 
     def safe(*args: Any) -> Any:
         tags = [None] * len(jax.tree.leaves(args))

@@ -52,7 +52,7 @@ def rewrite(
     tags: Sequence[Any],
     read: Callable[[Tagged], Any] | None = None,
 ) -> Any:
-    """Give `function(*args)` as a rule rewrites it, from a tag for each leaf of the arguments.
+    """Return `function(*args)` as a rule rewrites it, from a tag for each leaf of the arguments.
 
     `read` gives each result from its array and its tag. By default the tag is dropped.
     """

@@ -22,7 +22,7 @@ _TAIL = interpolant(lambda t: erfcx((3 / t - 3) / math.sqrt(2)) / (2 * t), 9, (0
 
 
 def normal_tail(z: Array) -> Array:
-    """Give Φ(-|z|), but never zero, several times as fast as `erfc` does."""
+    """Return Φ(-|z|), but never zero, several times as fast as `erfc` does."""
     size = jnp.where(z < 0, -z, z)
     if z.dtype == jnp.float64:
         tail = 0.5 * lax.erfc(size * 0.5**0.5)
@@ -63,5 +63,5 @@ def _by_score(eqn: Any, values: list[Tagged]) -> list[Tagged] | None:
 
 
 def from_scores(function: Callable[[Array], Any], z: Array) -> Any:
-    """Give `function(Φ(z))`."""
+    """Return `function(Φ(z))`."""
     return rewrite(function, _by_score, [_uniform(z)], [z])

@@ -13,7 +13,7 @@ def _bytes(variables: Iterable[Any]) -> int:
 
 
 def array_bytes(traced: Any) -> list[int]:
-    """Give the bytes of every array that it computes."""
+    """Return the bytes of every array that it computes."""
     return [_bytes([x]) for eqn in equations(opened(traced.jaxpr)) for x in eqn.outvars]
 
 
@@ -30,11 +30,11 @@ def _peak(jaxpr: Any) -> int:
 
 
 def peak_bytes(traced: Any) -> int:
-    """Give the most that its arrays take at any one time, were none of them fused away."""
+    """Return the most that its arrays take at any one time, were none of them fused away."""
     return _peak(opened(traced.jaxpr))
 
 
 def carried_bytes(traced: Any) -> int:
-    """Give what its scans hand on, summed over their turns. A gradient keeps all that."""
+    """Return what its scans hand on, summed over their turns. A gradient keeps all that."""
     scans = (eqn for eqn in equations(opened(traced.jaxpr)) if eqn.primitive.name == "scan")
     return sum(eqn.params["length"] * _bytes(eqn.invars[carries_of(eqn)]) for eqn in scans)

@@ -14,12 +14,12 @@ Names = tuple[Any, ...]
 
 
 def plain_name(name: Any) -> Any:
-    """Give a NumPy number or string as Python's own."""
+    """Return a NumPy number or string as Python's own."""
     return name.item() if isinstance(name, np.number | np.str_ | np.bool_) else name
 
 
 def listed(names: Sequence[Any]) -> str:
-    """Give some names for a message."""
+    """Return some names for a message."""
     return ", ".join(map(repr, names[:5])) + (f" and {len(names) - 5:,} more" * (len(names) > 5))
 
 
@@ -95,7 +95,7 @@ class ByUnit:
         return self.values[(..., place, *[slice(None)] * self._ndim)][()]
 
     def _for(self, what: str, names: Names) -> "ByUnit":
-        """Give a value for each of these units, in their order."""
+        """Return a value for each of these units, in their order."""
         if self.names == names:
             return self
         if self.names is None:
@@ -112,7 +112,7 @@ class ByUnit:
         return self._at(self.names.index(name))
 
     def keys(self) -> Names:
-        """Give the names, so that `dict` takes it."""
+        """Return the names, so that `dict` takes it."""
         return self.names or ()
 
     def __iter__(self) -> Iterator[Any]:

@@ -62,7 +62,7 @@ def split_time(time: Any) -> Any:
 
 
 def difference(later: Array, earlier: Array) -> Array:
-    """Give the time between two that `split_time` wrote."""
+    """Return the time between two that `split_time` wrote."""
     total, error = two_sum(later[0], -earlier[0])
     for part in (later[1], -earlier[1], later[2], -earlier[2]):
         total, lost = two_sum(total, part)
@@ -71,7 +71,7 @@ def difference(later: Array, earlier: Array) -> Array:
 
 
 def common_interval(dt: Array, used: Any) -> Array:
-    """Give the interval that all the `used` ones are, but for rounding, or else NaN."""
+    """Return the interval that all the `used` ones are, but for rounding, or else NaN."""
     dt = lax.stop_gradient(dt)
     low, high = jnp.min(dt, where=used, initial=jnp.inf), jnp.max(dt, where=used, initial=0)
     return jnp.where(high - low < 1e-3 * low, low + jnp.mean(dt - low, where=used), jnp.nan)

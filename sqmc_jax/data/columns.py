@@ -23,7 +23,7 @@ def _name(path: Any) -> str:
 
 
 def _parts(inputs: Any) -> dict[str, Any]:
-    """Give each input by name, with a frame's columns together."""
+    """Return each input by name, with a frame's columns together."""
     return {_name(at): x for at, x in jax.tree.leaves_with_path(inputs, is_leaf=_is_whole)}
 
 
@@ -42,13 +42,13 @@ def _columns_of(data: Data) -> dict[str, Names]:
 
 
 def _widths(data: Data) -> dict[str, int]:
-    """Give the numbers that each input has in a row."""
+    """Return the numbers that each input has in a row."""
     leaves = {name: jax.tree.leaves(_values(x)) for name, x in _parts(data.inputs).items()}
     return {name: sum(x.size // len(x) for x in own) for name, own in leaves.items()}
 
 
 def with_columns(clock: Clock, data: Data) -> Clock:
-    """Give the clock after a first stretch, remembering the columns that it had."""
+    """Return the clock after a first stretch, remembering the columns that it had."""
     if clock.origin is None:
         return clock
     columns, widths = tuple(_columns_of(data).items()), tuple(_widths(data).items())
@@ -68,7 +68,7 @@ def check_widths(data: Data, clock: Clock) -> None:
 
 
 def order_for(name: str, own: Names | None, wanted: Names | None) -> list[int] | None:
-    """Give the places of the wanted columns among a frame's own, or None to take it as it is."""
+    """Return the places of the wanted columns among a frame's own, or None to take it as it is."""
     if own is None or wanted is None or own == wanted:
         return None
     # An input may have more columns than the model reads, but no observation is dropped.
@@ -83,12 +83,12 @@ def order_for(name: str, own: Names | None, wanted: Names | None) -> list[int] |
 
 
 def matched(data: Data, clock: Clock) -> Data:
-    """Give data with the columns of the run that it continues, in their order."""
+    """Return data with the columns of the run that it continues, in their order."""
     return _in_order(data, dict(clock.origin.columns if clock.origin else ()))
 
 
 def arranged_like(data: Data, other: Data) -> Data:
-    """Give a unit's frames the order of another's, if they are read by place."""
+    """Return a unit's frames the order of another's, if they are read by place."""
     own, parts = _columns_of(data), _parts(data.inputs)
     wanted = {
         name: columns

@@ -20,7 +20,7 @@ def _is_table(value: Any) -> bool:
 
 
 def unwrap(name: str, value: Any) -> np.ndarray:
-    """Give a NumPy array, of objects if need be."""
+    """Return a NumPy array, of objects if need be."""
     if _is_table(value):
         value = value.to_numpy()
     if isinstance(value, np.ma.MaskedArray):
@@ -58,7 +58,7 @@ def _check_columns(name: str, value: Any) -> None:
 
 
 def to_numbers(name: str, value: Any) -> Any:
-    """Give a numeric array in native byte order, with NaN for whatever is missing."""
+    """Return a numeric array in native byte order, with NaN for whatever is missing."""
     if not is_concrete(value):
         return jnp.asarray(value)
     _check_columns(name, value)
@@ -75,13 +75,13 @@ def to_numbers(name: str, value: Any) -> Any:
 
 
 def to_floats(name: str, value: Any) -> Any:
-    """Give a floating-point array: in double precision if its values are known."""
+    """Return a floating-point array: in double precision if its values are known."""
     array = to_numbers(name, value)
     return array.astype(np.float64 if is_concrete(array) else jnp.result_type(float))
 
 
 def _shape(node: Any) -> tuple[int, ...] | None:
-    """Give the shape of nested lists as one array, or None if they cannot be one."""
+    """Return the shape of nested lists as one array, or None if they cannot be one."""
     if type(node) not in (list, tuple):
         is_array = hasattr(node, "shape") or node is None or jax.tree_util.all_leaves([node])
         return tuple(getattr(node, "shape", ())) if is_array else None
@@ -96,7 +96,7 @@ def to_series(
     align: Callable[[str, Any], Any] = lambda _, x: x,
     is_whole: Callable[[Any], bool] = lambda _: False,
 ) -> Any:
-    """Give a pytree of arrays, reading a list or tuple as one array if it runs over time.
+    """Return a pytree of arrays, reading a list or tuple as one array if it runs over time.
 
     `align` gets each leaf, with its name, before it is converted. What `is_whole` is left as it is.
     """
@@ -140,7 +140,7 @@ def is_coarse(array: Any) -> bool:
 
 
 def describe_step(labels: Any, place: int, word: str) -> str:
-    """Give the number of a row, with its label if that says more."""
+    """Return the number of a row, with its label if that says more."""
     own = str(place if labels is None or place >= len(labels) else labels[place])
     return f"{word} {place}" + f" ({own.removesuffix(' 00:00:00')})" * (own != str(place))
 

@@ -120,12 +120,12 @@ def is_table(value: Any) -> bool:
 
 
 def tables_in(inputs: Any) -> list[Covariates]:
-    """Give the `Covariates` among the inputs."""
+    """Return the `Covariates` among the inputs."""
     return [x for x in jax.tree.leaves(inputs, is_leaf=is_table) if is_table(x)]
 
 
 def on_clock(table: Covariates, times: Any, scale: Scale) -> Covariates:
-    """Give a copy for data with these times, which are None if they are the default ones."""
+    """Return a copy for data with these times, which are None if they are the default ones."""
     placed = copy.copy(table)
     if table._dates is not None:
         placed._knots = split_time(scale.count("Covariates' times", table._dates))
@@ -153,7 +153,7 @@ _EDGE = 1e-4  # how far rounding may take a time outside the table, as a share o
 
 
 def values_at(table: Covariates, times: Array, back: Array) -> Any:
-    """Give the values at `back` before each of `times`, which are split; NaN outside the table.
+    """Return the values at `back` before each of `times`, which are split; NaN outside the table.
 
     Only differences of times are rounded, so a large clock loses nothing.
     """

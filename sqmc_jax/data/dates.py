@@ -75,7 +75,7 @@ def _as_dates(name: str, items: Any) -> np.ndarray | None:
 
 
 def read_dates(name: str, value: Any) -> Dates | None:
-    """Give the dates or durations that `value` holds, or None if it holds none."""
+    """Return the dates or durations that `value` holds, or None if it holds none."""
     if not is_concrete(value):
         return None
     if hasattr(value, "to_series") and getattr(value, "width", 0) == 1:  # a Polars frame
@@ -113,7 +113,7 @@ def read_dates(name: str, value: Any) -> Dates | None:
 
 
 def to_dates(name: str, value: Any) -> np.ndarray | None:
-    """Give NumPy dates or durations if `value` holds such, and otherwise None."""
+    """Return NumPy dates or durations if `value` holds such, and otherwise None."""
     dates = read_dates(name, value)
     return None if dates is None else dates.values
 
@@ -147,13 +147,13 @@ def is_by_calendar(duration: Any) -> bool:
 
 
 def nanoseconds_in_a_tick(durations: Any) -> Fraction:
-    """Give the length of what durations are counted in, as a number that cannot overflow."""
+    """Return the length of what durations are counted in, as a number that cannot overflow."""
     unit, count = np.datetime_data(durations.dtype)
     return count * Fraction(np.timedelta64(1, unit) / np.timedelta64(1, "ns"))  # type: ignore[call-overload]
 
 
 def in_months(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give the months since 1970, and for each date the days gone and left in its month."""
+    """Return the months since 1970, and for each date the days gone and left in its month."""
     month, day = dates.astype("M8[M]"), np.timedelta64(1, "D")
     gone = (dates - month.astype("M8[D]")) / day
     left = ((month + np.timedelta64(1, "M")).astype("M8[D]") - dates) / day
@@ -161,7 +161,7 @@ def in_months(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def days_of(months: float) -> np.ndarray:
-    """Give the days gone and left in the month of a date, from the months that `in_months` gave."""
+    """The days gone and left in the month of a date, from the months that `in_months` gave."""
     whole = math.floor(months + 1e-9)
     length = np.diff(np.array([whole, whole + 1], "M8[M]").astype("M8[D]")).astype(float)[0]
     gone = round((months - whole) * length, 6)

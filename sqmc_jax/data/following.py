@@ -33,7 +33,7 @@ def _pandas() -> Any:
 
 
 def _as_index(labels: Any) -> Any:
-    """Give labels that can be counted on from, or None."""
+    """Return labels that can be counted on from, or None."""
     index = _pandas().Index(labels)
     if (periods := periods_of(index)) is not None:
         return periods
@@ -51,7 +51,7 @@ def _pieces(clock: Clock | None) -> list[Any]:
 
 
 def remembering(clock: Clock, data: Data, before: Clock | None) -> Clock:
-    """Give the clock after a stretch, with what labels it: those do not pass `jit`."""
+    """Return the clock after a stretch, with what labels it: those do not pass `jit`."""
     clock = with_columns(clock, data) if before is None else clock
     if clock.origin is None:
         return clock
@@ -67,8 +67,8 @@ def _last_labels(clock: Clock) -> Any:
     if not (pieces := _pieces(clock)) or not find_spec("pandas"):
         return None
     *earlier, last = map(_as_index, pieces)
-    alike = [x for x in earlier if x is not None and last is not None and x.dtype == last.dtype]
-    return alike[0].append([*alike[1:], last])[-_KEPT:] if alike else last
+    same_type = [x for x in earlier if x is not None and last is not None and x.dtype == last.dtype]
+    return same_type[0].append([*same_type[1:], last])[-_KEPT:] if same_type else last
 
 
 def _next_labels(last: Any, count: int) -> Any:
@@ -121,7 +121,7 @@ def _kind(labels: Any) -> Any:
 
 
 def _rows_after(data: Data, own: Any, last: Any) -> tuple[Data, Any]:
-    """Leave out inputs that are for the past. Give no labels for observations that overlap it."""
+    """Leave out inputs that are for the past. Return no labels for observations that overlap it."""
     is_new = _instants("the labels", own) > _instants("the labels", last)[-1]
     if is_new.all():
         return data, own
@@ -156,7 +156,7 @@ def _are_its_times(last: Any, clock: Clock, scale: Scale) -> bool:
 
 
 def usual_interval(clock: Clock, scale: Scale) -> float:
-    """Give that of a run so far, or NaN if it is not known."""
+    """Return that of a run so far, or NaN if it is not known."""
     if clock.spacing is None or int(clock.n_steps) < 2:
         return np.nan
     if np.isnan(clock.spacing) and (last := _last_labels(clock)) is not None:
@@ -196,7 +196,7 @@ def _on_dates(data: Data, dates: Any, scale: Scale) -> Data:
 
 
 def following(data: Data, clock: Clock) -> Data:
-    """Give data as it follows a run: with its columns, and on the dates that come next."""
+    """Return data as it follows a run: with its columns, and on the dates that come next."""
     check_widths(data := matched(data, clock), clock)
     if data._ends is not None or not is_concrete(data) or (last := _last_labels(clock)) is None:
         return data

@@ -15,7 +15,7 @@ Columns = dict[str, np.ndarray]
 
 
 def joined(*parts: Iterable[tuple[Any, Any]], taken: Collection[str] = ()) -> dict[Any, Any]:
-    """Give named values as a dict. One whose name is in use gets an underscore after it."""
+    """Return named values as a dict. One whose name is in use gets an underscore after it."""
     found: dict[Any, Any] = {}
     for name, value in itertools.chain(*parts):
         free = name
@@ -28,7 +28,7 @@ def joined(*parts: Iterable[tuple[Any, Any]], taken: Collection[str] = ()) -> di
 
 
 def components(tree: Any, n_axes: int = 0) -> Columns:
-    """Give each number of a pytree under a name like "rates.birth[2]" or "tau[Leeds]".
+    """Return each number of a pytree under a name like "rates.birth[2]" or "tau[Leeds]".
 
     The first axes are kept.
     """
@@ -51,7 +51,7 @@ def moment_columns(
     *,
     names: Sequence[Any] | None = None,
 ) -> Columns:
-    """Give each component's mean under its own name, and the rest under that with an ending."""
+    """Return each component's mean under its own name, and the rest under that with an ending."""
     parts = {"mean": mean, "variance": variance}
     for k, level in enumerate(levels or ()):
         parts[f"q{level:g}"] = jax.tree.map(lambda x, k=k: x[:, k], quantiles)
@@ -70,15 +70,15 @@ def labelled(tree: Any, labels: Any) -> list[str] | None:
         return None
     own, names = dict(labels), list(components(tree, 1))
     for name, leaf in tree.items():
-        alike = {x for x in own.values() if getattr(leaf, "shape", ())[1:] == (len(x),)}
-        groups = own.get(name, next(iter(alike)) if len(alike) == 1 else ())
-        for k, group in enumerate(groups if groups in alike else ()):
+        fitting = {x for x in own.values() if getattr(leaf, "shape", ())[1:] == (len(x),)}
+        groups = own.get(name, next(iter(fitting)) if len(fitting) == 1 else ())
+        for k, group in enumerate(groups if groups in fitting else ()):
             names[list(components(tree, 1)).index(f"{name}[{k}]")] = f"{name}[{group}]"
     return names
 
 
 def side_by_side(parts: Mapping[str, Any], names: Sequence[Any] | None, bare: str = "") -> Columns:
-    """Give the columns of like pytrees, component by component. `names` replaces their own."""
+    """Return the columns of like pytrees, component by component. `names` replaces their own."""
     tables = {kind: components(tree, 1) for kind, tree in parts.items() if tree is not None}
     own, columns = list(next(iter(tables.values()), {})), []
     for key, name in zip(own, names or own, strict=True):
@@ -103,14 +103,14 @@ def observation_names(given: Sequence[Any] | None, tree: Any, prefix: str = "") 
 
 
 def index_of(data: Data) -> Any:
-    """Give the labels or else the times of the steps, or None if it was given neither."""
+    """Return the labels or else the times of the steps, or None if it was given neither."""
     if data._index is not None:
         return data._index
     return None if data._ends is None else np.asarray(data.times)
 
 
 def to_frame(columns: Columns, data: Any, per_run: Any) -> Any:
-    """Give a table on the data's own index or times. `per_run` has one number for each run."""
+    """Return a table on the data's own index or times. `per_run` has one number for each run."""
     pandas = import_extra("pandas", "plots")
     if np.ndim(per_run):
         raise ValueError("to_frame needs the result of one run, not a batch of them")

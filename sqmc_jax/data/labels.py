@@ -10,7 +10,7 @@ from sqmc_jax.data.dates import Dates, are_trading_days, is_iso_date, read_dates
 
 
 def labels_of(value: Any) -> Any:
-    """Give the index of a pandas Series or DataFrame, and None for anything else."""
+    """Return the index of a pandas Series or DataFrame, and None for anything else."""
     return value.index if hasattr(value, "iloc") else None
 
 
@@ -25,7 +25,7 @@ def is_default(index: Any) -> bool:
 
 
 def periods_of(index: Any) -> Any:
-    """Give labels as periods if they are such, as "2024-01" is, and otherwise None."""
+    """Return labels as periods if they are such, as "2024-01" is, and otherwise None."""
     is_months = index.inferred_type == "string" and all(len(x.strip()) == 7 for x in index)
     if index.inferred_type != "period" and not is_months:
         return None
@@ -53,7 +53,7 @@ def _check_spans(name: str, own: Any, wanted: Any) -> None:
 
 
 def _places(name: str, own: Any, wanted: Any) -> np.ndarray:
-    """Give the place in `own` of each label, or -1."""
+    """Return the place in `own` of each label, or -1."""
     if is_dated(own) and is_dated(wanted):
         _check_spans(name, own, wanted)
         ours, theirs = read_dates(name, own), read_dates("the labels", wanted)
@@ -71,7 +71,7 @@ def _places(name: str, own: Any, wanted: Any) -> np.ndarray:
 
 
 def _dates_of(value: Any) -> Dates | None:
-    """Give the dates that label a pandas object's rows, if they are all there."""
+    """Return the dates that label a pandas object's rows, if they are all there."""
     labels = labels_of(value)
     if labels is None or len(labels) < 2 or not is_dated(labels):
         return None
@@ -199,7 +199,7 @@ class Aligner:
             )
 
     def spread(self, name: str, value: Any, rows: np.ndarray) -> np.ndarray:
-        """Give the rows of a series of observations on the labels, with NaN where it has none."""
+        """Return the rows of a series of observations on the labels, with NaN where it has none."""
         own, wanted = labels_of(value), self._labels
         if own is None or own.equals(wanted):
             return rows

@@ -21,8 +21,8 @@ from sqmc_jax.data.labels import Aligner, labels_of
 Names = tuple[Any, ...]
 
 
-def spelt_out(name: Any, shape: tuple[int, ...]) -> list[Any]:
-    """Give the columns of a series of arrays, such as "cases[0]"."""
+def entry_names(name: Any, shape: tuple[int, ...]) -> list[Any]:
+    """Return the columns of a series of arrays, such as "cases[0]"."""
     return [f"{name}{list(index)}" if index else name for index in np.ndindex(shape)]
 
 
@@ -36,19 +36,19 @@ def _code(name: Any) -> float:
 
 @lru_cache(maxsize=64)
 def codes_of(columns: Names) -> np.ndarray:
-    """Give the numbers of some columns, and of the series that they are part of."""
+    """Return the numbers of some columns, and of the series that they are part of."""
     return np.array([[_code(x) for x in columns], [_code(_series_of(x)) for x in columns]])
 
 
 def labelling(y: Any) -> Any:
-    """Give what labels the rows: y itself, or the longest pandas object in a dict."""
+    """Return what labels the rows: y itself, or the longest pandas object in a dict."""
     if not isinstance(y, Mapping):
         return y
     return max((x for x in y.values() if labels_of(x) is not None), key=len, default=None)
 
 
 def as_table(y: Mapping[Any, Any], align: Aligner) -> tuple[Any, Names]:
-    """Give a dict of series as one array, and its columns."""
+    """Return a dict of series as one array, and its columns."""
     parts = {
         name: align.spread(f"y[{name!r}]", x, to_floats(f"y[{name!r}]", x)) for name, x in y.items()
     }
@@ -57,7 +57,7 @@ def as_table(y: Mapping[Any, Any], align: Aligner) -> tuple[Any, Names]:
         raise ValueError(
             f"y's series must have a row for each step, with NaN where missing; got {lengths}"
         )
-    columns = tuple(x for name, part in parts.items() for x in spelt_out(name, part.shape[1:]))
+    columns = tuple(x for name, part in parts.items() for x in entry_names(name, part.shape[1:]))
     rows = [x.reshape(len(x), int(np.prod(x.shape[1:]))) for x in parts.values()]
     return (np if is_concrete(rows) else jnp).concatenate(rows, axis=1), columns
 
@@ -95,7 +95,7 @@ def check_columns(given: Names | None, wanted: Sequence[Any], shape: tuple[int, 
 
 
 def arranged(y: Array, codes: Any, wanted: Names) -> Array:
-    """Give the wanted columns. One that is not there is infinite, which no law gives."""
+    """Return the wanted columns. One that is not there is infinite, which no law gives."""
     if y.ndim == 1 or len(wanted) == 1:
         return y.reshape(len(y), 1)
     found = codes[0][:, None] == codes_of(wanted)[0]
@@ -103,7 +103,7 @@ def arranged(y: Array, codes: Any, wanted: Names) -> Array:
 
 
 def places_of(columns: Names | None, name: Any) -> list[int]:
-    """Give the places of a series' columns."""
+    """Return the places of a series' columns."""
     return [k for k, x in enumerate(columns or ()) if str(name) in (str(x), _series_of(x))]
 
 
@@ -119,7 +119,7 @@ def is_seen(y: Any, codes: Any, columns: Names | None, name: Any) -> Array:
 
 
 def only_seen(observations: Any, seen: Mapping[Any, Any] | None) -> Any:
-    """Give drawn observations, with time on the first axis, as NaN where they are not seen."""
+    """Return drawn observations, with time on the first axis, as NaN where they are not seen."""
     if not seen or observations is None:
         return observations
 

@@ -15,7 +15,7 @@ _MAX_ADDED = 2**22  # numbers
 
 
 def room_for(length: int, shortest: int = _SHORTEST, growth: int = 2) -> int:
-    """Give the next of a few lengths."""
+    """Return the next of a few lengths."""
     return shortest if length <= shortest else room_for(length, shortest * growth, growth)
 
 
@@ -29,7 +29,7 @@ def lengthened(data: Data, length: int) -> Data:
 
 
 def picked(data: Data, rows: np.ndarray) -> Data:
-    """Give these rows of every series."""
+    """Return these rows of every series."""
 
     def pick(series: Any) -> Any:
         if not is_table(series):

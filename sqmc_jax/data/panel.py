@@ -61,7 +61,7 @@ def _rows_of(column: Any, rows: np.ndarray) -> Any:
 
 
 def _rows_by_unit(column: Any) -> dict[Any, list[int]]:
-    """Give the units in the order of their categories, or else sorted."""
+    """Return the units in the order of their categories, or else sorted."""
     is_missing = column.isna() if hasattr(column, "isna") else column.is_null()
     rows: dict[Any, list[int]] = {}
     for row, (name, missing) in enumerate(zip(column.to_list(), is_missing.to_list(), strict=True)):

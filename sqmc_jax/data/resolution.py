@@ -16,7 +16,7 @@ _MISTIMED = 0.25  # the share of its duration by which a value may be held too l
 def _misheld(
     values: np.ndarray, knots: np.ndarray, taken: np.ndarray, longest: float
 ) -> np.ndarray:
-    """Give the knots whose values are held for the wrong time, as they are `taken` up late."""
+    """Return the knots whose values are held for the wrong time, as they are `taken` up late."""
     changes = np.flatnonzero(np.abs(np.diff(values)) > _CHANGE * np.ptp(values)) + 1
     edges = np.r_[0, changes, len(values)]
     durations, errors = np.diff(knots[edges]), np.abs(np.diff((taken - knots)[edges]))
@@ -29,7 +29,7 @@ def _misheld(
 def _spikes(
     values: np.ndarray, knots: np.ndarray, before: np.ndarray, after: np.ndarray
 ) -> np.ndarray:
-    """Give the knots of a line that their substeps, `before` to `after`, lose or draw out."""
+    """Return the knots of a line that their substeps, `before` to `after`, lose or draw out."""
     left, right = np.interp([before, after], knots, values)
     share, least = (knots - before) / np.maximum(after - before, 1e-300), _SPIKE * np.ptp(values)
     lost = np.abs(values - np.clip(values, *np.sort([left, right], axis=0))) > least

@@ -48,7 +48,7 @@ class Instants:
         return found
 
     def on(self, what: str, scale: Scale) -> np.ndarray:
-        """Give them as `step.time` counts."""
+        """Return them as `step.time` counts."""
         if self.dates is not None:
             utc, wall_clock = (np.array(x, "M8") for x in self.dates[:2])
             return scale.count(what, Dates(utc, wall_clock, self.dates[2]))
@@ -80,17 +80,17 @@ class Schedule:
         return self.max_dt is not None or bool(self.events)
 
     def n_parts(self, dt: Any, n_substeps: int, xp: Any = np) -> Any:
-        """Give the number of equal parts of each interval."""
+        """Return the number of equal parts of each interval."""
         if self.max_dt is None:
             return xp.full(xp.shape(dt), n_substeps)
         return xp.maximum(xp.ceil(dt / self.max_dt * (1 - 1e-6) - _SLACK), 1).astype(int)
 
     def event_times(self, scale: Scale) -> dict[str, np.ndarray]:
-        """Give each event's times on a clock."""
+        """Return each event's times on a clock."""
         return {name: x.on(f"the times of event {name!r}", scale) for name, x in self.events}
 
     def all_times(self, scale: Scale) -> np.ndarray:
-        """Give those of all the events, sorted."""
+        """Return those of all the events, sorted."""
         return np.unique(np.concatenate([[], *self.event_times(scale).values()]))
 
     def missed(self, scale: Scale, start: float) -> str | None:
@@ -138,7 +138,7 @@ class Slots(NamedTuple):
 
 
 def _since(events: np.ndarray, times: Array) -> Array:
-    """Give by time and event how long after the one the other comes. Its sign is exact."""
+    """Return by time and event how long after the one the other comes. Its sign is exact."""
     return difference(jnp.asarray(split_time(events), float)[:, None], times[..., None])
 
 
@@ -154,7 +154,7 @@ def on_events(events: np.ndarray, times: Array, slack: Array) -> Array:
 def _event_slots(
     times: np.ndarray, longest: float, edges: Array, *, fresh: bool
 ) -> tuple[Array, Array, Array, Array]:
-    """Give for each interval some events' places in `times`, and how far into it they fall.
+    """Return for each interval some events' places in `times`, and how far into it they fall.
 
     Also which of them are its own, and whether it has more. `edges` has the start and each end.
     """

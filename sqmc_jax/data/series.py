@@ -31,7 +31,7 @@ def _check_length(name: str, array: Any, n_steps: int) -> None:
 
 
 def series_in(inputs: Any) -> list[Any]:
-    """Give the inputs that have a row for each step, which a `Covariates` has not."""
+    """Return the inputs that have a row for each step, which a `Covariates` has not."""
     return [x for x in jax.tree.leaves(inputs, is_leaf=is_table) if not is_table(x)]
 
 
@@ -218,7 +218,7 @@ class Data:
         return Hints(self._columns, float(self.dt[0]), float(self.dt[1:].max(initial=0)))
 
     def _with_hints(self, **hints: Any) -> "Data":
-        """Give a copy with some other hints."""
+        """Return a copy with some other hints."""
         other = copy.copy(self)
         other._hints = dataclasses.replace(self._known, **hints)
         return other
@@ -266,12 +266,12 @@ def as_data(data: Any, refusal: str = _NOT_A_PANEL) -> Data:
 
 
 def own_length(data: Data) -> Any:
-    """Give the number of steps, without any padding. It may be traced."""
+    """Return the number of steps, without any padding. It may be traced."""
     return len(data) if data._length is None else data._length
 
 
 def start_time_of(data: Data) -> float:
-    """Give the known time at which a first stretch starts."""
+    """Return the known time at which a first stretch starts."""
     starts = [np.sum(np.asarray(x, float)) for x in (data._ends or ())[2:]]
     return float(starts[0] if starts else np.asarray(data.times)[0] - np.asarray(data.dt)[0])
 
@@ -284,7 +284,7 @@ def seen_in(data: Data, column: Any) -> Any:
 
 
 def without_observations(data: Data, kept: Collection[Any] = ()) -> Data:
-    """Give the same steps with nothing observed, but with the gaps of some columns as `seen`."""
+    """Return the same steps with nothing observed, but with the gaps of some columns as `seen`."""
     blank = copy.copy(data)
     if data.y is not None and kept:
         blank.seen = {column: seen_in(data, column) for column in kept}
@@ -293,7 +293,7 @@ def without_observations(data: Data, kept: Collection[Any] = ()) -> Data:
 
 
 def first_rows(data: Data, count: int) -> Data:
-    """Give the data that ends after so many of its steps."""
+    """Return the data that ends after so many of its steps."""
 
     def cut(series: Any) -> Any:
         if not is_table(series):
@@ -322,6 +322,6 @@ def describe_row(data: Data, row: int) -> str:
 
 
 def telling_leaves(data: Data) -> list[Any]:
-    """Give the arrays that tell a data set from others. They are the same in every format."""
+    """Return the arrays that tell a data set from others. They are the same in every format."""
     ends = data._ends and data._ends[:2]
     return jax.tree.leaves((data.y, data.inputs, data.times, data.dt, ends, data._days, data.seen))

@@ -76,7 +76,7 @@ def as_interval(step: Any) -> Interval:
 
 
 def inputs_within(step: Any, substep: Any) -> Any:
-    """Give the inputs at the start of a substep."""
+    """Return the inputs at the start of a substep."""
     if (step := Interval(*step)).within is None:
         return step.inputs
 
@@ -126,7 +126,7 @@ def check_follows(data: Data, clock: Clock) -> None:
 
 
 def _start(data: Data, times: Array, dt: Array, length: Any) -> Clock:
-    """Give the clock after a first stretch."""
+    """Return the clock after a first stretch."""
     y_shape = None if data.y is None else data.y.shape[1:]
     origin, n_steps = Origin(data._scale, y_shape, data.inputs is not None), jnp.int32(length)
     day = jnp.zeros(2) if data._days is None else jnp.asarray(data._days[1], float)
@@ -139,7 +139,7 @@ def _start(data: Data, times: Array, dt: Array, length: Any) -> Clock:
 
 
 def _tick_on(clock: Clock, n_steps: int, length: Any) -> tuple[Array, Array, Clock]:
-    """Give split times, intervals and the clock for steps that keep the spacing so far."""
+    """Return split times, intervals and the clock for steps that keep the spacing so far."""
     dt = jnp.full(n_steps, 1.0 if clock.spacing is None else clock.spacing)
     elapsed = jnp.minimum(jnp.arange(1, n_steps + 1), length) * dt + clock.time[1]
     parts = jnp.stack([*two_sum(clock.time[0], elapsed), jnp.full_like(dt, clock.time[2])])
@@ -147,7 +147,7 @@ def _tick_on(clock: Clock, n_steps: int, length: Any) -> tuple[Array, Array, Clo
 
 
 def _follow(clock: Clock, data: Data, dt: Array, length: Any) -> tuple[Array, Clock]:
-    """Give the intervals and the clock for data with times of its own."""
+    """Return the intervals and the clock for data with times of its own."""
     gap, after = difference(jnp.asarray(data._ends[0], float), clock.time), {}
     if data._days is not None and data._scale is not None and clock.day is not None:
         days, months = jnp.asarray(data._days, float), data._scale.months
@@ -172,7 +172,7 @@ def steps_of(
     length: Any = None,
     schedule: Schedule = Schedule(),  # noqa: B008
 ) -> tuple[Step, Clock]:
-    """Give all steps, stacked, that follow `clock`, and the clock after them.
+    """Return all steps, stacked, that follow `clock`, and the clock after them.
 
     With substeps, each is an `Interval`. If the data is padded, `length` is that of its own rows.
     """
@@ -222,7 +222,7 @@ def steps_of(
 
 
 def scale_of(data: Data, clock: Clock | None) -> Scale:
-    """Give what `step.time` counts. Data with no times goes on with the run that it continues."""
+    """Return what `step.time` counts. Data with no times goes on with the run that it continues."""
     inherited = clock.origin.scale if clock and clock.origin and data._ends is None else None
     return inherited or data._scale or Scale()
 
@@ -240,7 +240,7 @@ def _slots(
 
 
 def with_hints(data: Data, clock: Clock | None, schedule: Schedule) -> Data:
-    """Give data with just the hints that a model needs, so that programs are shared."""
+    """Return data with just the hints that a model needs, so that programs are shared."""
     if not schedule.has_slots:
         return data._with_hints(first=0.0, longest=0.0)
     first, longest = data._known.first, data._known.longest
@@ -262,7 +262,7 @@ def with_hints(data: Data, clock: Clock | None, schedule: Schedule) -> Data:
 
 
 def widened(steps: Any, like: Any) -> Any:
-    """Give known steps with at least as many slots as some others. The new ones are empty."""
+    """Return known steps with at least as many slots as some others. The new ones are empty."""
     if getattr(steps, "slots", None) is None or getattr(like, "slots", None) is None:
         return steps
     spare, equal = (

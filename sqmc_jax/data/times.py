@@ -67,7 +67,7 @@ class Scale:
         return date
 
     def show(self, time: float) -> str:
-        """Give a time as the user wrote it, for a message."""
+        """Return a time as the user wrote it, for a message."""
         if not self._is_date(time):
             return f"{time:.10g}"
         return str(self._wall_clock(time)).removesuffix(" 00:00:00")
@@ -82,7 +82,7 @@ class Scale:
         return bool(is_weekend or (are_trading_days(days) and not is_closed_long))
 
     def count(self, name: str, dates: Dates) -> np.ndarray:
-        """Give dates as units since 1970, or durations as units."""
+        """Return dates as units since 1970, or durations as units."""
         if _kind_of(dates) != self.kind:
             raise ValueError(f"{name} holds {_kind_of(dates)}, but times holds {self.kind}")
         if self.kind != "durations" and self.months:
@@ -91,7 +91,7 @@ class Scale:
         return self.units(elapsed)
 
     def units(self, durations: np.ndarray) -> np.ndarray:
-        """Give durations as units."""
+        """Return durations as units."""
         if is_by_calendar(durations) != bool(self.months):
             raise ValueError(
                 "months and years have no fixed length: give dates, or another time_unit"

@@ -21,7 +21,7 @@ _NILE = (
 
 
 def nile() -> np.ndarray:
-    """Give the yearly flow of the Nile at Aswan, 1871-1970, in 10⁸ m³.
+    """Return the yearly flow of the Nile at Aswan, 1871-1970, in 10⁸ m³.
 
     The series is in the public domain. It was first analysed by Cobb (1978), The problem of
     the Nile: conditional solution to a changepoint problem.

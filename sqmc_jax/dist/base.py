@@ -15,7 +15,7 @@ from sqmc_jax.qmc.scrambling import to_uniform
 
 
 def as_real(value: Any) -> Any:
-    """Give a floating-point array, which stays on the host if its values are known."""
+    """Return a floating-point array, which stays on the host if its values are known."""
     if value is None:
         raise TypeError("a distribution's parameter must be a number, got None")
     return np.asarray(value, np.float64) if is_concrete(value) else jnp.asarray(value, float)
@@ -27,7 +27,7 @@ def draw_uniforms(key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def tails_within(below: Array, above: Array, tails: Any) -> tuple[Array, Array]:
-    """Give both tails, which are 0 and 1 at points below the support or above it."""
+    """Return both tails, which are 0 and 1 at points below the support or above it."""
     lower, upper = tails
     lower = jnp.where(above, 1, jnp.where(below, 0, lower))
     return lower, jnp.where(above, 0, jnp.where(below, 1, upper))
@@ -51,7 +51,7 @@ class Distribution:
         raise NotImplementedError
 
     def sample(self, key: Array) -> Any:
-        """Give one draw."""
+        """Return one draw."""
         return self.from_uniform(draw_uniforms(as_key(key), (self.dim,)))
 
     def _uniforms(self, u: ArrayLike) -> Array:
@@ -100,17 +100,17 @@ class Componentwise(Distribution):
         raise NotImplementedError
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
-        """Give P(X <= x) and P(X > x), each with its own digits."""
+        """Return P(X <= x) and P(X > x), each with its own digits."""
         raise NotImplementedError
 
     def cdf(self, x: ArrayLike) -> Array:
-        """Give P(X <= x) for each component."""
+        """Return P(X <= x) for each component."""
         x = jnp.asarray(x, float)
         x = jnp.broadcast_to(x, np.broadcast_shapes(x.shape, self.shape))
         return jnp.where(jnp.isnan(x), jnp.nan, self._tails(x)[0])
 
     def log_prob(self, x: ArrayLike) -> Array:
-        """Give the log-density of `x`, summed over its components."""
+        """Return the log-density of `x`, summed over its components."""
         return jnp.sum(self._log_density(jnp.asarray(x, float)))
 
     def from_uniform(self, u: ArrayLike) -> Array:

@@ -46,7 +46,7 @@ class FromUniforms(Distribution):
         return self._function(self._uniforms(u))
 
     def log_prob(self, x: Any) -> Array:
-        """Give the log-density of `x`, if one was given."""
+        """Return the log-density of `x`, if one was given."""
         if self._log_prob is None:
             raise NoDensityError("this law has no density: give FromUniforms a log_prob")
         return self._log_prob(x)
@@ -58,7 +58,7 @@ def is_law(value: Any) -> bool:
 
 
 def as_sampler(name: str, value: Any) -> Any:
-    """Give something that can be drawn from by uniforms. A plain value is a point mass."""
+    """Return something that can be drawn from by uniforms. A plain value is a point mass."""
     if not any(map(is_law, jax.tree.leaves(value, is_leaf=is_law))):
         if value is None:
             raise TypeError(f"{name} must return a distribution, got None")
@@ -74,7 +74,7 @@ def as_sampler(name: str, value: Any) -> Any:
 
 
 def log_density(law: Any, x: Any) -> Array:
-    """Give the log-density of `x` as one scalar, whichever library the law is from."""
+    """Return the log-density of `x` as one scalar, whichever library the law is from."""
     if not hasattr(law, "log_prob"):
         raise NoDensityError(f"{type(law).__name__} has no density (`log_prob`)")
     return jnp.sum(law.log_prob(x))
@@ -127,7 +127,7 @@ class Joint(Distribution):
         return x
 
     def log_prob(self, x: dict[str, Any]) -> Array:
-        """Give the log-density of the dict `x`."""
+        """Return the log-density of the dict `x`."""
         return sum((log_density(law, x[name]) for name, law in self._laws(x)), jnp.zeros(()))
 
 
@@ -146,11 +146,11 @@ class Shifted(Distribution):
         return draw + self.offset
 
     def log_prob(self, x: ArrayLike) -> Array:
-        """Give the log-density of `x`."""
+        """Return the log-density of `x`."""
         return log_density(self.base, x - self.offset)
 
     def cdf(self, x: ArrayLike) -> Array:
-        """Give P(X <= x) for each component, if `base` has a `cdf`."""
+        """Return P(X <= x) for each component, if `base` has a `cdf`."""
         if not hasattr(self.base, "cdf"):
             raise TypeError(f"Shifted: its base, a {type(self.base).__name__}, has no cdf")
         return self.base.cdf(jnp.asarray(x) - self.offset)

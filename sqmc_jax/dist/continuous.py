@@ -29,7 +29,7 @@ class LocationScale(Componentwise):
         raise NotImplementedError
 
     def _standard_tail(self, z: Array) -> Array:
-        """Give P(Z > z) for z >= 0, where the law is symmetric."""
+        """Return P(Z > z) for z >= 0, where the law is symmetric."""
         raise NotImplementedError
 
     def _tails(self, x: Array) -> tuple[Array, Array]:

@@ -56,21 +56,21 @@ def _parts(law: Any, x: Any) -> list[_Parts]:
 
 
 def log_move_density(law: Any, x: Any, held: Array) -> Array:
-    """Give the log-density of a state.
+    """Return the log-density of a state.
 
     Where `held`, a gradient holds the state fixed. It cannot do that to a point mass that a
     parameter moves, so the derivative is then NaN.
     """
     total = jnp.zeros(())
     for value, own, null, misfit in _parts(law, x):
-        heights = jnp.where(null, -jnp.log(_width(own)), 0)
-        heights += derivative_only(misfit * jnp.where(null & held, jnp.nan, 0))
-        total += value + jnp.sum(heights)
+        log_densities = jnp.where(null, -jnp.log(_width(own)), 0)
+        log_densities += derivative_only(misfit * jnp.where(null & held, jnp.nan, 0))
+        total += value + jnp.sum(log_densities)
     return total
 
 
 def log_move_ratio(law: Any, proposal: Any, x: Any) -> Array:
-    """Give the log of a law's density over a proposal's; NaN unless their point masses agree."""
+    """Return the log of a law's density over a proposal's; NaN unless their point masses agree."""
     terms = (
         [(p.log_density, jnp.sum(p.null)) for p in _parts(side, x)] for side in (law, proposal)
     )

@@ -28,28 +28,28 @@ def _is_count(x: Array) -> Array:
 
 
 def _count_at(x: Array) -> Array:
-    """Give the count that x rounds down to, or zero if there is none."""
+    """Return the count that x rounds down to, or zero if there is none."""
     return jnp.where((x >= 0) & (x < jnp.inf), jnp.floor(x), 0)
 
 
 def _masked(log_mass: Array, possible: Array, valid: Array, x: Array) -> Array:
-    """Give -inf at an impossible value, and NaN for impossible parameters or a NaN value."""
+    """Return -inf at an impossible value, and NaN for impossible parameters or a NaN value."""
     return jnp.where(valid & ~jnp.isnan(x), jnp.where(possible, log_mass, -jnp.inf), jnp.nan)
 
 
 def _safe_log(x: Array) -> Array:
-    """Give log x, with a derivative of zero where x is zero."""
+    """Return log x, with a derivative of zero where x is zero."""
     return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
 
 
 def _log_power(count: Array, q: Array, p: Array) -> Array:
-    """Give count * log(q), where q = 1 - p, reading 0 log 0 as 0."""
+    """Return count * log(q), where q = 1 - p, reading 0 log 0 as 0."""
     log_q = jnp.where(p < 0.5, jnp.log1p(-jnp.minimum(p, 0.5)), jnp.log(jnp.where(q > 0, q, 1)))
     return jnp.where((q == 0) & (count > 0), -jnp.inf, count * log_q)
 
 
 def _inner_front(inner: Array, a: Array, b: Array, x: Array, y: Array) -> Array:
-    """Give log(x^a y^b / B(a, b) / a) where `inner` holds, and -inf elsewhere."""
+    """Return log(x^a y^b / B(a, b) / a) where `inner` holds, and -inf elsewhere."""
     a, b, x, y = (jnp.where(inner, value, 0.5) for value in (a, b, x, y))
     front = beta_front(a, b, x, y, jnp.log(x), jnp.log(y))
     return jnp.where(inner, front - jnp.log(a), -jnp.inf)
@@ -65,7 +65,7 @@ def _poisson_log_mass(k: Array, rate: Array) -> Array:
 
 @continuous
 def binomial_log_mass(k: Array, n: Array, p: Array, q: Array) -> Array:
-    """Give the log-probability of k successes in n trials, where q = 1 - p."""
+    """Return the log-probability of k successes in n trials, where q = 1 - p."""
     inner = (k > 0) & (k < n) & (p > 0) & (q > 0)
     log_mass = _inner_front(inner, k, n - k, p, q) + jnp.log1p(k / jnp.maximum(n - k, 1))
     log_mass = jnp.where(k == n, _log_power(n, p, q), log_mass)

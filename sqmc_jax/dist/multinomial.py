@@ -46,13 +46,13 @@ class _InTurn(Distribution):
     def from_uniform(self, u: ArrayLike) -> Array:
         """Map `u`, of shape (dim,), to the counts. Earlier categories take the earlier uniforms."""
         rows = normal_scores(self._uniforms(u)).reshape(self._p.shape), self._p, self._q
-        heads = vary_like(jnp.broadcast_to(self._heads.astype(int), self.shape[:-1]), rows)
-        left, counts = lax.scan(lambda left, row: take_from(left, *row), heads, rows)
+        trials = vary_like(jnp.broadcast_to(self._heads.astype(int), self.shape[:-1]), rows)
+        left, counts = lax.scan(lambda left, row: take_from(left, *row), trials, rows)
         counts = jnp.moveaxis(jnp.concatenate([counts, left[None][: self._keeps_rest]]), 0, -1)
         return jnp.where(jnp.any(counts < 0, axis=-1, keepdims=True), -1, counts)
 
     def log_prob(self, x: ArrayLike) -> Array:
-        """Give the log-probability of the counts `x`."""
+        """Return the log-probability of the counts `x`."""
         counts = jnp.moveaxis(jnp.broadcast_to(jnp.asarray(x, float), self.shape), -1, 0)
         left = self.count - (jnp.cumsum(counts, axis=0) - counts)
         drawn = slice(len(self._p))

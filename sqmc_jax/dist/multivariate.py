@@ -25,7 +25,7 @@ ROUNDING = 64  # units in the last place by which a value may miss what determin
 
 
 def _lowest_eigenvalue(xp: Any, matrix: Any) -> Any:
-    """Give that of the correlations; -1 for a lopsided matrix, and 1 for an unknown one."""
+    """Return that of the correlations; -1 for a lopsided matrix, and 1 for an unknown one."""
     known = xp.all(xp.isfinite(matrix))
     matrix = xp.where(known, matrix, xp.eye(len(matrix)))
     scale = xp.sqrt(xp.abs(xp.diag(matrix)))
@@ -53,7 +53,7 @@ def _linalg(matrix: Any) -> Any:
 
 @continuous
 def _log_density(x: Array, loc: Any, scale_tril: Any, counted: Any) -> tuple[Array, Array]:
-    """Give the density of the components that earlier ones leave free, and the others' misfit."""
+    """Return the density of the components that earlier ones leave free, and the others' misfit."""
     invertible, null = made_invertible(scale_tril)
     # The inverse is shared by all particles, which leaves them one matrix product.
     inverse = inverse_of(invertible)
@@ -152,7 +152,7 @@ class MultivariateNormal(Distribution):
             self.scale_tril = _linalg(matrix).cholesky(_linalg(matrix).inv(matrix))
 
     def log_prob(self, x: ArrayLike) -> Array:
-        """Give the log-density of the vector `x`."""
+        """Return the log-density of the vector `x`."""
         x = jnp.asarray(x, float)
         if x.shape != self.shape:
             raise ValueError(f"MultivariateNormal.log_prob needs shape {self.shape}, got {x.shape}")

@@ -83,7 +83,7 @@ def _of_numpyro(constraint: Any, shape: tuple[int, ...]) -> Support:
 
 
 def support_of(law: Any) -> Support:
-    """Give what is sure of a law's values; nothing, if it does not say."""
+    """Return what is sure of a law's values; nothing, if it does not say."""
     if isinstance(law, Componentwise):
         return _of_our_own(law)
     if isinstance(law, Multinomial | EulerMultinomial):
@@ -104,7 +104,7 @@ def support_of(law: Any) -> Support:
 
 
 def shape_of(law: Any) -> tuple[int, ...] | None:
-    """Give the shape of a draw, for our laws, NumPyro's, Distrax's or a user's; None if unknown."""
+    """The shape of a draw, for our laws, NumPyro's, Distrax's or a user's; None if unknown."""
     if isinstance(law, Componentwise | MultivariateNormal):
         return tuple(law.shape)
     if hasattr(law, "batch_shape") and hasattr(law, "event_shape"):
@@ -116,6 +116,6 @@ def shape_of(law: Any) -> tuple[int, ...] | None:
 
 
 def as_argument(law: Any, x: Any) -> Any:
-    """Give a value in the type that another library's law takes: counts may be used as indices."""
+    """A value in the type that another library's law takes: counts may be used as indices."""
     is_integer = jnp.issubdtype(getattr(law, "dtype", None) or jnp.int32, jnp.integer)
     return x.astype(jnp.int32) if support_of(law).whole and is_integer else x

@@ -10,7 +10,7 @@ from sqmc_jax.kernels.tails import beta_tails, gamma_tails
 
 
 def gamma_probabilities(a: Any, z: Array) -> tuple[Array, Array]:
-    """Give P(Z <= z) and P(Z > z) for Gamma(a, 1), at any z."""
+    """Return P(Z <= z) and P(Z > z) for Gamma(a, 1), at any z."""
     a, z = jnp.broadcast_arrays(jnp.asarray(a, float), z)
     below, above = z <= 0, z == jnp.inf
     z = jnp.where(below | above, a, z)
@@ -19,7 +19,7 @@ def gamma_probabilities(a: Any, z: Array) -> tuple[Array, Array]:
 
 
 def beta_probabilities(a: Any, b: Any, x: Array, y: Array) -> tuple[Array, Array]:
-    """Give P(X <= x) and P(X > x) for Beta(a, b), at any x = 1 - y."""
+    """Return P(X <= x) and P(X > x) for Beta(a, b), at any x = 1 - y."""
     a, b, x, y = jnp.broadcast_arrays(*(jnp.asarray(v, float) for v in (a, b, x, y)))
     below, above = x <= 0, y <= 0
     x, y = (jnp.where(below | above, 0.5, v) for v in (x, y))

@@ -18,7 +18,7 @@ def _log_cdf(z: Array) -> Array:
 
 
 def _quantile_of_log(log_p: Array) -> Array:
-    """Give Φ⁻¹(exp(log_p)), by Mills' ratio where the exponential would underflow."""
+    """Return Φ⁻¹(exp(log_p)), by Mills' ratio where the exponential would underflow."""
     limit = -600.0 if log_p.dtype == jnp.float64 else -80.0
     square = target = -2 * (jnp.minimum(log_p, limit) + HALF_LOG_2PI)
     for _ in range(4):
@@ -29,7 +29,7 @@ def _quantile_of_log(log_p: Array) -> Array:
 
 @jax.custom_jvp
 def log_normal_mass(a: Array, b: Array) -> Array:
-    """Give log(Φ(b) - Φ(a)), working in the tail where the bounds are."""
+    """Return log(Φ(b) - Φ(a)), working in the tail where the bounds are."""
     flip = a > -b
     low, high = _log_cdf(jnp.stack([jnp.where(flip, -b, a), jnp.where(flip, -a, b)]))
     return high + jnp.log(-jnp.expm1(low - high))
@@ -45,7 +45,7 @@ def _log_mass_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, A
 
 @jax.custom_jvp
 def truncated_quantile(u: Array, a: Array, b: Array) -> Array:
-    """Give the inverse CDF of a standard normal held between `a` and `b`."""
+    """Return the inverse CDF of a standard normal held between `a` and `b`."""
     tails = _log_cdf(jnp.stack([jnp.stack([a, -a]), jnp.stack([b, -b])]))
     below, above = jnp.logaddexp(tails[0] + jnp.log1p(-u), tails[1] + jnp.log(u))
     z = _quantile_of_log(jnp.minimum(below, above))
@@ -64,6 +64,6 @@ def _truncated_jvp(primals: tuple[Array, Array, Array], tangents: Any) -> tuple[
 
 @continuous
 def standardise_bound(bound: Array, loc: Array, scale: Array) -> Array:
-    """Give (bound - loc) / scale, with no NaN in the derivative of an infinite bound."""
+    """Return (bound - loc) / scale, with no NaN in the derivative of an infinite bound."""
     infinite = jnp.isinf(bound)
     return jnp.where(infinite, bound, (jnp.where(infinite, 0, bound) - loc) / scale)

@@ -116,7 +116,7 @@ def _unless_kept(kept: Array, cloud: Cloud, ancestors: Array) -> Choice:
 
 
 def _look_ahead(model: Any, cloud: Cloud, step: Step) -> tuple[Cloud, Array, Array]:
-    """Tilt the weights by the look-ahead; give also the tilt and the log of its mean."""
+    """Tilt the weights by the look-ahead; return also the tilt and the log of its mean."""
     with explaining(step):
         tilt = each(lambda x: model.log_lookahead(model.params, x, step), cloud.particles)
     # Any finite tilt leaves the estimate unbiased; an infinite one would not.

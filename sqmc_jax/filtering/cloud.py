@@ -27,11 +27,11 @@ class Cloud(NamedTuple):
         return self.total / self.moments(self.weights)[0]
 
     def average(self, values: Array) -> Array:
-        """Give a weighted mean."""
+        """Return a weighted mean."""
         return average(values, self.weights, self.total)
 
     def moments(self, x: Any) -> tuple[Any, Any]:
-        """Give the mean and variance of each component."""
+        """Return the mean and variance of each component."""
         return moments(x, self.weights, self.total)
 
 
@@ -49,7 +49,7 @@ def weigh(particles: Any, log_weights: Array, mass: Array) -> tuple[Cloud, Array
 
 
 def log_ratio(a: Array, b: Array) -> Array:
-    """Give log(a / b), exactly zero if they are equal however the division is compiled."""
+    """Return log(a / b), exactly zero if they are equal however the division is compiled."""
     value = jnp.log(a / b)
     return graft(jnp.where(a == b, 0, value), value)
 
@@ -60,13 +60,13 @@ def each(function: Function, particles: Any) -> Any:
 
 
 def reported(model: FeynmanKac, particles: Any) -> Any:
-    """Give what results show of the particles."""
+    """Return what results show of the particles."""
     report = model.report
     return particles if report is None else each(lambda x: report(model.params, x), particles)
 
 
 def coordinates(model: FeynmanKac, particles: Any) -> Array:
-    """Give what the ordering sees, Λ(x) or else all of x, as floats of shape (dim, n)."""
+    """Return what the ordering sees, Λ(x) or else all of x, as floats of shape (dim, n)."""
     reduce = model.reduce
     if reduce is not None:
         particles = each(lambda x: reduce(model.params, x), particles)

@@ -43,7 +43,7 @@ def remedy_for(model: Model, *, is_continued: bool = False) -> str:
 
 
 def few_for(n_particles: int) -> float:
-    """Give the effective number of particles below which an answer is poor.
+    """Return the effective number of particles below which an answer is poor.
 
     At ten, a mean is off by a third of an sd, and a 90% band is a tenth too narrow.
     """
@@ -61,7 +61,7 @@ def _warn_of_failure(data: Data, log_increments: np.ndarray) -> None:
 
 
 def _collapsed(vitals: Vitals, n_particles: int) -> np.ndarray:
-    """Give the steps to blame, if the weights were too uneven for the estimate to be trusted."""
+    """Return the steps to blame, if the weights were too uneven for the estimate to be trusted."""
     ess, increments = vitals[:2]
     thin = (ess < max(_THIN * n_particles, _ONE)) & (n_particles >= 4)
     if not thin.any() or np.sum(1 / ess[thin]) > _MOST_VARIANCE:

@@ -47,7 +47,7 @@ def _rest_on_start(bound: Bound) -> Array:
 
 
 def first_draws_left(bound: Bound, state: FilterState) -> float:
-    """Give the least effective number of values of such a component, if it is small; or inf."""
+    """Return the least effective number of values of such a component, if it is small; or inf."""
     columns = _real_columns(state.particles, np)
     some = np.sort(columns[:: max(len(columns) // _GLANCE, 1)], axis=0)
     is_thin = np.sum(some[1:] != some[:-1], axis=0) < len(some) // 2

@@ -25,7 +25,7 @@ _N_RERUNS, _SAME, _NOISY = 4, 0.02, 1.0  # the last two are sds of a stretch's l
 
 
 def sample_of(model: FeynmanKac, cloud: Cloud, inherited: Array) -> Array:
-    """Give a few particles' log-potentials, up to a constant, and below those their coordinates."""
+    """A few particles' log-potentials, up to a constant, and below those their coordinates."""
     n = len(inherited)
     stride = max(n // _SAMPLED, 1)
     parts = lax.stop_gradient((pack(cloud.particles), cloud.log_weights, inherited))
@@ -34,7 +34,7 @@ def sample_of(model: FeynmanKac, cloud: Cloud, inherited: Array) -> Array:
 
 
 def _pulls(samples: np.ndarray) -> np.ndarray:
-    """Give by step and coordinate how far the potential moves the mean, in the cloud's sds."""
+    """Return by step and coordinate how far the potential moves the mean, in the cloud's sds."""
     samples = np.ascontiguousarray(samples.T)  # NumPy is slow to sum along a short last axis
     with np.errstate(all="ignore"):
         log_weights = np.fmax(samples[:, :1], -np.inf)
@@ -47,7 +47,7 @@ def _pulls(samples: np.ndarray) -> np.ndarray:
 
 
 def _suspect_stretch(samples: np.ndarray) -> slice | None:
-    """Give the steps over which the cloud is pulled furthest one way, unless that may be chance."""
+    """The steps over which the cloud is pulled furthest one way, unless that may be chance."""
     pulls, found, furthest = _pulls(samples), None, _FAR
     sums = np.cumsum(np.pad([pulls, pulls**2], [(0, 0), (1, 0), (0, 0)]), axis=1, dtype=float)
     for length in (k for k in _STEADY if k <= len(pulls)):
@@ -62,7 +62,7 @@ def _suspect_stretch(samples: np.ndarray) -> slice | None:
 def lagging(
     samples: np.ndarray, log_increments: np.ndarray, rerun: Callable[[int], Any]
 ) -> tuple[int, float] | None:
-    """Give the first step of a stretch in which the cloud lags, and the sd of its estimate.
+    """Return the first step of a stretch in which the cloud lags, and the sd of its estimate.
 
     A model that does not fit is pulled one way too, though its filter may be exact. So the suspect
     steps are run again, by `rerun(number)`, which gives the increments under another key.

@@ -26,7 +26,7 @@ _NEGLIGIBLE = 1000.0  # how far below the best a log-weight may be and still be 
 def _move_one(
     mutation: Mutation, by_density: bool, sources: Sources, x_prev: Any, u: Array, step: Step
 ) -> tuple[Any, Array]:
-    """Give one particle's next state and log-potential."""
+    """Return one particle's next state and log-potential."""
     draw, log_potential, log_density = mutation.functions(sources)
     x = draw(*x_prev, u, step)
     if not by_density:

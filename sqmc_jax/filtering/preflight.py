@@ -58,11 +58,11 @@ class Bound(NamedTuple):
     clock: Clock | None = None
 
     def padded(self) -> "Bound":
-        """Give known data a length that others share, so that they share its programs."""
+        """Pad known data to a length that others share, so that they share its programs."""
         return self._replace(data=padded(self.data))
 
     def steps(self) -> tuple[Step, Clock]:
-        """Give the steps as the model will see them, and the clock after them."""
+        """Return the steps as the model will see them, and the clock after them."""
         structure, data = self.form._structure, self.data
         steps, clock = steps_of(
             data, self.clock, structure.n_substeps, data._length, structure.schedule
@@ -73,7 +73,7 @@ class Bound(NamedTuple):
         return steps, clock
 
     def _columns_wanted(self, steps: Step) -> tuple[Any, ...] | None:
-        """Give those that the model has laws for. One series alone is found as it is sized."""
+        """Return those that the model has laws for. One series alone is found as it is sized."""
         if self.form._structure.inspect is None or steps.y.ndim == 1:
             return None
         with explaining(steps):
@@ -181,7 +181,7 @@ def _layout(model: FeynmanKac, steps: Step) -> Layout:
 
 
 def _sized(model: FeynmanKac, steps: Step, layout: Layout) -> tuple[FeynmanKac, Step]:
-    """Give a model the dimensions, and its observations the shape, that only the two tell."""
+    """Set a model's dimensions, and its observations' shape, which only the two tell."""
     model = model.replace(
         initial_dim=max(layout.initial_dim, model.initial_dim or 0),
         transition_dim=max(layout.transition_dim, model.transition_dim or 0),
@@ -196,7 +196,7 @@ def _sized(model: FeynmanKac, steps: Step, layout: Layout) -> tuple[FeynmanKac, 
 
 
 def typed(model: FeynmanKac, steps: Step) -> Prepared:
-    """Give a sized model's functions definite types. They are still called as written."""
+    """Return a sized model's functions definite types. They are still called as written."""
     state = _state_type(model, step_at(steps, 0))
     scalars = {
         name: _scalar(name, getattr(model, name))

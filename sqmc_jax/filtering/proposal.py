@@ -48,11 +48,11 @@ class Proposal:
         """Refuse known data that it cannot start on."""
 
     def wrap(self, prepared: Prepared) -> Wrapped:
-        """Give what the filter is to run."""
+        """Return what the filter is to run."""
         return Wrapped(prepared)
 
     def removed_from(self, model: Model) -> Model:
-        """Give a model that asks for this proposal as one that asks for none."""
+        """Return a model that asks for this proposal as one that asks for none."""
         return model
 
 
@@ -80,5 +80,5 @@ def with_policy(model: AnyModel, policy: Any) -> AnyModel:
 
 
 def without_proposal(model: Model) -> Model:
-    """Give the model with no automatic proposal."""
+    """Return the model with no automatic proposal."""
     return proposal_of(model).removed_from(model)

@@ -19,18 +19,18 @@ PointSet = Callable[[int, int], Points]  # from their number and dimension
 
 
 class StepSeeds(NamedTuple):
-    """A filter's key, spelled out as seeds of shape (T, 2) so that some can be drawn anew."""
+    """A filter's key, written out as seeds of shape (T, 2) so that some can be drawn anew."""
 
     seeds: Array
 
 
 def check_key(key: Any) -> Array | StepSeeds:
-    """Give a filter's key in a form that `step_seeds` takes."""
+    """Return a filter's key in a form that `step_seeds` takes."""
     return key if isinstance(key, StepSeeds) else as_key(key)
 
 
 def step_seeds(key: Array | StepSeeds, t: Array) -> Array:
-    """Give the seeds of the steps `t`. Each depends on the key and on its own step alone."""
+    """Return the seeds of the steps `t`. Each depends on the key and on its own step alone."""
     if isinstance(key, StepSeeds):
         return key.seeds
     if jax.random.key_data(key).shape != (2,):
@@ -39,7 +39,7 @@ def step_seeds(key: Array | StepSeeds, t: Array) -> Array:
 
 
 def as_threefry(seed: Array) -> Array:
-    """Give the JAX key that a seed spells."""
+    """Return the JAX key whose bits are a seed."""
     return jax.random.wrap_key_data(seed, impl="threefry2x32")
 
 
@@ -54,12 +54,12 @@ class Purpose(enum.IntEnum):
 
 
 def side_key(key: Array, purpose: Purpose) -> Array:
-    """Give a key that is independent of all that a filter draws from the same `key`."""
+    """Return a key that is independent of all that a filter draws from the same `key`."""
     return jax.random.fold_in(key, 2**31 - 1 - purpose)
 
 
 def sobol_points(n: int, dim: int) -> Points:
-    """Give a function from a seed to scrambled Sobol points of shape (dim, n).
+    """Return a function from a seed to scrambled Sobol points of shape (dim, n).
 
     They stay in their natural order. Resampling pairs point k with a first coordinate in
     (k/n, (k+1)/n), which makes the whole a net of dimension `dim + 1` that needs no sorting.
@@ -68,18 +68,18 @@ def sobol_points(n: int, dim: int) -> Points:
 
 
 def random_points(n: int, dim: int) -> Points:
-    """Give a function from a seed to independent uniforms of shape (dim, n)."""
+    """Return a function from a seed to independent uniforms of shape (dim, n)."""
     return lambda seed: draw_uniforms(jax.random.fold_in(as_threefry(seed), 0), (dim, n))
 
 
 def hashed_points(n: int, dim: int) -> Points:
-    """Give uniforms that are quicker to compile and to draw, and independent enough for a pilot."""
+    """Uniforms that are quicker to compile and to draw, and independent enough for a pilot."""
     counters = jnp.arange(n * dim, dtype=jnp.uint32).reshape(dim, n)
     return lambda seed: to_uniform(hashed_bits(seed, counters))
 
 
 def other_key(key: Any, number: int) -> Any:
-    """Give a key or seeds of the same kind, for a run that checks another."""
+    """Return a key or seeds of the same kind, for a run that checks another."""
     if isinstance(key, StepSeeds):
         return jax.tree.map(lambda seeds: seeds + np.uint32(number), key)
     return jax.random.fold_in(key, 2**30 + number)

@@ -50,17 +50,17 @@ class Recording:
         return blank
 
     def view(self, cloud: Cloud, wrapped: Cloud) -> Cloud:
-        """Give what `update` is to see: the filtering law, or the proposal's own weights."""
+        """Return what `update` is to see: the filtering law, or the proposal's own weights."""
         return cloud
 
     def update(
         self, model: FeynmanKac, carry: Any, cloud: Cloud, ancestors: Array, step: Step
     ) -> tuple[Any, Fields]:
-        """Give the carry after a step, and that step's row of each field."""
+        """Return the carry after a step, and that step's row of each field."""
         return carry, {}
 
     def finish(self, rows: Fields, running: Array) -> Fields:
-        """Give the fields from their stacked rows. `running` is false from a failed step on."""
+        """Return the fields from their stacked rows. `running` is false from a failed step on."""
         return rows
 
 
@@ -79,7 +79,7 @@ def _until_failure(running: Array, series: Array, afterwards: float = math.nan) 
 
 
 def _moments(model: FeynmanKac, cloud: Cloud, shown: Any) -> tuple[Any, Any]:
-    """Give the moments of what is shown, from each particle's own where it has a law."""
+    """Return the moments of what is shown, from each particle's own where it has a law."""
     if (linear := model._structure.linear) is None or not linear.is_shown_by(model.report):
         return cloud.moments(shown)
     means, variances = each(linear.moments, cloud.particles)
@@ -135,14 +135,14 @@ class Genealogy(Estimates):
 def to_state(
     cloud: Cloud, carry: Any, t: Array, rows: Entry, clock: Any, before: FilterState | None
 ) -> FilterState:
-    """Give the state after the steps `t`, which end with `cloud` and may follow an earlier one."""
+    """The state after the steps `t`, which end with `cloud` and may follow an earlier one."""
     ledger = (Ledger.empty() if before is None else before._ledger).add(t, rows.log_increment)
     particles = move_particle_axis(cloud.particles, -1, 0)
     return FilterState(particles, cloud.log_weights, cloud.total, ledger, clock, carry)
 
 
 def to_result(recording: Recording, t: Array, rows: Entry, state: FilterState) -> FilterResult:
-    """Give the result of the steps `t`, which end in `state`."""
+    """Return the result of the steps `t`, which end in `state`."""
     total, _, failed_at = state._ledger
     running = (failed_at < 0) | (t < failed_at)
     unrecorded = dict.fromkeys(["mean", "variance", "summary", "history"])
@@ -159,7 +159,7 @@ def to_result(recording: Recording, t: Array, rows: Entry, state: FilterState) -
 
 
 def resume(state: FilterState, like: Any, n_particles: int) -> Cloud:
-    """Give the cloud that a state holds, checking it against one particle's shapes."""
+    """Return the cloud that a state holds, checking it against one particle's shapes."""
     found = jax.tree.map(jnp.shape, state.particles)
     wanted = jax.tree.map(lambda x: (n_particles, *x.shape), like)
     if found != wanted:

@@ -48,7 +48,7 @@ def _runs_twice(scan: Scan) -> bool:
 
 
 def _joined(ahead: FilterResult, causal: FilterResult) -> FilterResult:
-    """Give one run's likelihood and last state, with a causal run's laws by step.
+    """Return one run's likelihood and last state, with a causal run's laws by step.
 
     The causal increments share out the difference, so that they still sum to the likelihood. A
     recorder's carry belongs with the particles that it saw, so it goes with the causal state.
@@ -90,7 +90,7 @@ BY_STEP = "log_increments", "mean", "variance", "ess", "summary", "n_invalid", "
 
 @compiled(0)
 def _scan_to_stacks(scan: Scan, key: Any, bound: Bound, state: FilterState | None) -> Any:
-    """Give the fields by step, and the rest. The host cuts up stacks with nothing to compile."""
+    """Return the fields by step, and the rest. The host cuts up stacks with nothing to compile."""
     # A loop that stops at the length has no gradient, but fewer kernels than one that skips.
     prepared = bound.prepare()
     result = scan.run(key, prepared._replace(length=None), state, (0, prepared.length))
@@ -123,7 +123,7 @@ def _check_size(scan: Scan, key: Any, state: FilterState | None, bound: Bound) -
         jax.eval_shape(partial(_scan, scan), key, bound, state)
 
 
-def look_over(
+def check_result(
     scan: Scan,
     result: FilterResult,
     vitals: Vitals,
@@ -160,6 +160,6 @@ def run(
         return once(other_key(key, number), bound, state)[1].log_increments
 
     if is_concrete((vitals, state)):
-        look_over(scan, result, vitals, bound, state, rerun)
+        check_result(scan, result, vitals, bound, state, rerun)
     clock = remembering(result.state._clock, bound.data, clock)
     return dataclasses.replace(result, state=dataclasses.replace(result.state, _clock=clock))

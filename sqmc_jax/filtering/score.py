@@ -77,7 +77,7 @@ class Mutation(NamedTuple):
         return len(self.staged) == 3
 
     def functions(self, sources: Sources) -> list[Any]:
-        """Give the three functions, of the arguments that follow `p`."""
+        """Return the three functions, of the arguments that follow `p`."""
         known = [*(sources.invariants if self.place else ()), *[Invariants()] * 3]
         parts = zip(self.staged, sources.closed_over[self.place], known, strict=False)
         functions = [partial(f, values, own, sources.params) for f, values, own in parts]

@@ -20,7 +20,7 @@ from sqmc_jax.filtering.preflight import Bound, explaining
 from sqmc_jax.forms.feynman_kac import FeynmanKac
 
 _CLOCK = "time dt"
-_ALIKE = 0.12  # how far intervals may differ and still be of one kind, as months are
+_USUAL_WITHIN = 0.12  # how far intervals may differ and still be of one kind, as months are
 # A first interval this many times the longest other is suspect, and surely a mistake.
 _LONG, _ABSURD = 20, 1000
 _UNEVEN, _STRETCHED = 1.5, 4.5  # an interval over the shortest, and over the usual one
@@ -28,7 +28,7 @@ _UNEVEN, _STRETCHED = 1.5, 4.5  # an interval over the shortest, and over the us
 
 @compiled(1, 2)
 def _depends(bound: Bound, fields: list[str], parts: list[str]) -> tuple[()] | None:
-    """Give None for no. The answer has no leaves, so it is known under `jit` too."""
+    """Return None for no. The answer has no leaves, so it is known under `jit` too."""
     model: Any
     model, steps, state, *_ = bound.prepare()
     p, step, observe = model.params, step_at(steps, 0), model._structure.observe
@@ -117,11 +117,13 @@ def _check_start(model: FeynmanKac, data: Data) -> None:
             f"but for at most {longest:g} between the others: give Data a start_time"
         )
     usual, dated = np.median(others), bool(data._scale and data._scale.is_dated)
-    if np.mean(np.abs(others / usual - 1) < _ALIKE) > 0.6:
-        alike = abs(first / usual - 1) < _ALIKE
+    if np.mean(np.abs(others / usual - 1) < _USUAL_WITHIN) > 0.6:
+        is_usual = abs(first / usual - 1) < _USUAL_WITHIN
     else:  # among uneven dates, the default is a mere guess
-        alike = not dated and others.min() * (1 - _ALIKE) < first < longest * (1 + _ALIKE)
-    if alike or data._notes.start_given is None:
+        is_usual = not dated and others.min() * (1 - _USUAL_WITHIN) < first < longest * (
+            1 + _USUAL_WITHIN
+        )
+    if is_usual or data._notes.start_given is None:
         return
     # Numbers have a natural origin, so a state may well be meant to start some way before the data.
     arbitrary = dated or first > _LONG * longest
@@ -166,7 +168,7 @@ def _check_spacing(model: FeynmanKac, data: Data, clock: Clock | None) -> None:
     k = min(int(np.argmax(np.diff(times))), len(times) - 2)
     gap = f"{times[k + 1] - times[k]:g} from {scale.show(times[k])} to {scale.show(times[k + 1])}"
     if structure.n_substeps and structure.schedule.max_dt is None:
-        is_regular = np.mean(np.abs(used / usual - 1) < _ALIKE) > 0.6
+        is_regular = np.mean(np.abs(used / usual - 1) < _USUAL_WITHIN) > 0.6
         if is_regular and np.diff(times).max() > _STRETCHED * usual:
             remedy = "give max_dt in its place" if structure.takes_max_dt else "raise it"
             warn(

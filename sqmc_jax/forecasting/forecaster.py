@@ -52,7 +52,7 @@ class _AtGap:
 
 
 def _across_gaps(form: FeynmanKac, data: Data, origin: Origin | None) -> tuple[FeynmanKac, Data]:
-    """Give the model and the data for a forecast in which `step.y` is NaN."""
+    """Return the model and the data for a forecast in which `step.y` is NaN."""
     gaps, potential = copy.copy(data), form.log_potential
     gaps.y = np.full((len(data), *((origin and origin.y_shape) or ())), np.nan)
     return form.replace(log_potential=potential and _AtGap(potential), log_lookahead=None), gaps
@@ -70,7 +70,7 @@ def _from_posterior(posterior: Any, n_paths: int | None) -> tuple[Any, int]:
     return endings, len(jax.tree.leaves(endings.particles)[0])
 
 
-def _look_over(log_weights: np.ndarray) -> None:
+def _check_weights(log_weights: np.ndarray) -> None:
     if (lost := np.sum(log_weights == -np.inf, axis=1))[-1]:
         warn(
             f"{lost[-1]:,} of {log_weights.shape[1]:,} paths got weight zero, the first at step "
@@ -118,7 +118,7 @@ def _forecast(
             ) from error
     check_drawn(form, ahead.observations)
     if is_concrete((ahead, start)) and not start.has_failed():
-        _look_over(np.asarray(ahead.log_weights))
+        _check_weights(np.asarray(ahead.log_weights))
     return dataclasses.replace(ahead, _times=Aside(index_of(data) if is_concrete(data) else None))
 
 

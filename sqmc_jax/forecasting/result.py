@@ -53,11 +53,11 @@ class Forecast:
     _times: Aside | None = static(None)  # the labels of the steps, if the data or the run had any
 
     def quantiles(self, probs: ArrayLike) -> tuple[Any, Any]:
-        """Give the quantiles of the states and of the observations, as (steps, len(probs), ...)."""
+        """The quantiles of the states and of the observations, as (steps, len(probs), ...)."""
         return weighted_quantiles((self.states, self.observations), self.log_weights, probs)
 
     def to_frame(self, data: Any = None, *, quantiles: Sequence[float] | None = None) -> Any:
-        """Give a DataFrame with a row for each step ahead, on its own dates or those of `data`.
+        """Return a DataFrame with a row for each step ahead, on its own dates or those of `data`.
 
         It has the state as `FilterResult.to_frame` does, and then "observation" likewise.
         """

@@ -27,7 +27,7 @@ class Endings(NamedTuple):
     clock: Clock
 
     def draw(self, key: Array, prepared: Prepared, points: Array) -> tuple[Any, Array]:
-        """Give the state of each path, on the last axis, and the log of their weight."""
+        """Return the state of each path, on the last axis, and the log of their weight."""
         found = jax.tree.map(lambda x: x.shape[1:], self.particles)
         if found != (wanted := jax.tree.map(lambda x: x.shape, prepared.state)):
             raise ValueError(
@@ -62,7 +62,7 @@ class Posterior(Protocol):
     """A sample of the parameters that can be forecast from."""
 
     def _endings(self, n_paths: int | None) -> Endings:
-        """Give so many equally likely draws, by default as many as it has."""
+        """Return so many equally likely draws, by default as many as it has."""
 
 
 class Scenario(NamedTuple):
@@ -72,13 +72,13 @@ class Scenario(NamedTuple):
     by_path: dict[int, Array]
 
     def of_path(self, own: dict[int, Array]) -> Any:
-        """Give one path's params, from its own leaves."""
+        """Return one path's params, from its own leaves."""
         leaves, structure = jax.tree.flatten(self.params)
         return jax.tree.unflatten(structure, (dict(enumerate(leaves)) | own).values())
 
 
 def scenario_of(form: FeynmanKac, draws: dict[str, Any], change: Function | None) -> Scenario:
-    """Give the params of each draw, as a user's function changes them."""
+    """Return the params of each draw, as a user's function changes them."""
 
     def params_of(draw: dict[str, Any]) -> Any:
         params = set_params(form, draw).params if draw else form.params

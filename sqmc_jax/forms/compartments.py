@@ -21,7 +21,7 @@ from sqmc_jax.forms.events import Event, Happening
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Structure
 from sqmc_jax.forms.fields import Frozen, frozen
 from sqmc_jax.forms.flows import Flow, Flowing, shapes_of_ends
-from sqmc_jax.forms.heads import Arrays, as_floats, is_lost, later_stages, shown, shown_state
+from sqmc_jax.forms.individuals import Arrays, as_floats, is_lost, later_stages, shown, shown_state
 from sqmc_jax.forms.magnitudes import LARGE_COUNT
 from sqmc_jax.forms.process import Process
 from sqmc_jax.forms.routes import route_of
@@ -109,7 +109,7 @@ def _is_fractional(xp: Any, count: Any) -> Any:
 
 
 def _as_count(name: str, value: Any) -> Array:
-    """Give a starting count as integers: -1 if it is none, where that cannot be known now."""
+    """Return a starting count as integers: -1 if it is none, where that cannot be known now."""
     xp, real = (np, np.float64) if is_concrete(value) else (jnp, float)
     value, what = xp.asarray(value), f"the starting count of {name!r}"
     size, limit = value.astype(real), float(jnp.iinfo(jnp.result_type(int)).max)

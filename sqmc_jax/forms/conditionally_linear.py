@@ -158,7 +158,7 @@ class LinearPart:
         )
 
     def _blank(self, p: Any, x: Any, step: Step) -> tuple[Array, Any]:
-        """Give z as a vector of zeros, and the way back from a vector."""
+        """Return z as a vector of zeros, and the way back from a vector."""
 
         def first(x: Any) -> Any:
             law = self._law_of_z(p, x, step)
@@ -192,7 +192,7 @@ class LinearPart:
         return Mixand(x, law, log_fit, self._blank(p, x, step)[1](z))
 
     def log_potential(self, p: Any, *args: Any) -> Array:
-        """Give the weight that the move worked out."""
+        """Return the weight that the move worked out."""
         particle = args[-2]
         return particle.log_fit + nan_if_lost((particle.x, particle.law.mean))
 
@@ -230,7 +230,7 @@ class LinearPart:
         return log_move_density(law, pair[0], step.dt > 0)
 
     def observed_law(self, p: Any, particle: Mixand, step: Step) -> Any:
-        """Give the law of an observation, given the draw of z."""
+        """Return the law of an observation, given the draw of z."""
         return self._whole_observation(p, (particle.x, particle.z), step)
 
     def observe(self, p: Any, particle: Mixand, key: Array, step: Step) -> Array | None:

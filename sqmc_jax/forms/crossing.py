@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sqmc_jax._support.numerics import graft, vary_like
-from sqmc_jax._support.packing import map_alike, pack, unpack
+from sqmc_jax._support.packing import map_stacked, pack, unpack
 from sqmc_jax._tracing.scores import from_scores
 from sqmc_jax.data.schedule import Slots
 from sqmc_jax.data.steps import Step, as_interval, inputs_within
@@ -26,7 +26,7 @@ Pause = Callable[[Any, Array, Array], Any]  # (x, the stops so far, slot) to x a
 
 
 def _start_of(step: Step, index: Any, n_substeps: int) -> Array:
-    """Give a substep's start: exact for the first, and for any that is a whole number."""
+    """Return a substep's start: exact for the first, and for any that is a whole number."""
     start, count = as_interval(step).start, n_substeps + 0 * step.dt  # or XLA multiplies by 1 / n
     time = start + index * step.dt / count
     rounding = 2 * jnp.finfo(time.dtype).eps * jnp.maximum(jnp.abs(start), jnp.abs(step.time))
@@ -35,13 +35,13 @@ def _start_of(step: Step, index: Any, n_substeps: int) -> Array:
 
 
 def unless_idle(step: Step, moved: Any, x: Any) -> Any:
-    """Give the moved state, or the old one if no time passes in the step."""
+    """Return the moved state, or the old one if no time passes in the step."""
     idle = as_interval(step).idle
 
     def choose(new: Array, old: Array) -> Array:
         return jnp.where(idle, old, new).astype(new.dtype)
 
-    return map_alike(choose, moved, x, kind=jnp.integer)
+    return map_stacked(choose, moved, x, kind=jnp.integer)
 
 
 def never_idle(step: Step) -> Any:
@@ -51,12 +51,12 @@ def never_idle(step: Step) -> Any:
 
 
 def whole_step(step: Step) -> Step:
-    """Give the step as an observation sees it."""
+    """Return the step as an observation sees it."""
     return Step(*step[: len(Step._fields)])
 
 
 def end_of_slot(step: Step, index: Any) -> Step:
-    """Give the moment at which a slot ends, as an event sees it."""
+    """Return the moment at which a slot ends, as an event sees it."""
     interval = as_interval(step)
     inputs = inputs_within(interval._replace(within=interval.slots.at_ends), index)
     time = _start_of(step, interval.slots.cuts[index + 1], 1)

@@ -132,7 +132,7 @@ class _Euler:
         return diffusion.shape[1] if diffusion.ndim == 2 else ravel_pytree(x)[0].size
 
     def mixing(self, p: Any, size: int) -> Array | None:
-        """Give the factor that correlates independent Wiener processes."""
+        """Return the factor that correlates independent Wiener processes."""
         if self.model.correlation is None:
             return None
         matrix = jnp.asarray(self.model.correlation(p), float)
@@ -180,7 +180,7 @@ class _Euler:
         return as_sampler("initial", self.model.initial(p, at_start))
 
     def start(self, p: Any, u: Array, step: Step) -> tuple[Any, Any, int]:
-        """Give X and the level of Y at `start_time`, and the number of uniforms that took."""
+        """Return X and the level of Y at `start_time`, and the number of uniforms that took."""
         law = self.first_law(p, step)
         x = jax.tree.map(lambda leaf: leaf.astype(float), draw(law, u))
         level = self.observed and self.observed.initial_level

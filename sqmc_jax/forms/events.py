@@ -11,7 +11,7 @@ from sqmc_jax.data.schedule import Instants
 from sqmc_jax.data.steps import Step
 from sqmc_jax.forms.feynman_kac import Function
 from sqmc_jax.forms.flows import check_ends, shapes_of_ends
-from sqmc_jax.forms.heads import Arrays, Moves, as_floats, by_stage, fitted
+from sqmc_jax.forms.individuals import Arrays, Moves, as_floats, by_stage, fitted
 from sqmc_jax.forms.routes import Straight
 from sqmc_jax.kernels.flows import take_from
 from sqmc_jax.kernels.normal import normal_scores
@@ -48,12 +48,12 @@ class Event:
 
 def _in_proportion(count: Array, stages: list[Array], u: Array) -> list[Array]:
     """Share a count among the stages by systematic sampling, so each gets its part on average."""
-    taken, left, heads = list[Array](), count, sum(stages[1:], stages[0])
-    share, so_far = count / jnp.maximum(heads, 1), jnp.zeros_like(heads)
+    taken, left, present = list[Array](), count, sum(stages[1:], stages[0])
+    share, so_far = count / jnp.maximum(present, 1), jnp.zeros_like(present)
     for own in stages:
         so_far += own
         fair = jnp.floor(share * so_far + u).astype(int) - (count - left)
-        taken.append(jnp.clip(fair, left - (heads - so_far), jnp.minimum(own, left)).clip(0))
+        taken.append(jnp.clip(fair, left - (present - so_far), jnp.minimum(own, left)).clip(0))
         left -= taken[-1]
     return taken
 

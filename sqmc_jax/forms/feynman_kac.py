@@ -56,14 +56,14 @@ class Model:
                 raise TypeError(f"{name} must be a function, got {type(value).__name__}")
 
     def _form(self) -> "FeynmanKac":
-        """Give the Feynman-Kac form of the model's functions. Each model class has its own."""
+        """Return the Feynman-Kac form of the model's functions. Each model class has its own."""
         raise NotImplementedError
 
     def _lower(self) -> "FeynmanKac":
         return with_params(_form_of(type(self), self._flatten()[1]), self.params)  # type: ignore[arg-type]
 
     def replace(self, **fields: Any) -> Self:
-        """Give a copy with some fields changed. New `params` need no new compilation."""
+        """Return a copy with some fields changed. New `params` need no new compilation."""
         return dataclasses.replace(self, **fields)
 
 
@@ -227,7 +227,7 @@ class FeynmanKac(Model):
 
 
 def derive(form: FeynmanKac, *, same: str, **changed: Any) -> FeynmanKac:
-    """Give a plain form made from another. Name every field, so that none is dropped unseen."""
+    """Return a plain form made from another. Name every field, so that none is dropped unseen."""
     fields = {field.name for field in dataclasses.fields(FeynmanKac)}
     if forgotten := fields - {*same.split(), *changed}:
         raise TypeError(f"a derived form must say what becomes of {sorted(forgotten)}")
@@ -245,7 +245,7 @@ def with_start(form: FeynmanKac, state: Function | None) -> FeynmanKac:
 
 
 def start_of(form: FeynmanKac) -> Function | None:
-    """Give a sized form's known start, unless its draws or potentials were replaced since."""
+    """Return a sized form's known start, unless its draws or potentials were replaced since."""
     start = form._structure.start
     is_true = start and start.parts == _parts(form) and form.initial_dim == form.transition_dim
     return start.state if start and is_true else None
@@ -267,7 +267,7 @@ def _plain_param(path: Any, leaf: Any) -> Any:
 
 
 def plain_params(params: Any) -> Any:
-    """Give every leaf a definite type, with Python numbers as floats."""
+    """Cast every leaf to a definite type, with Python numbers as floats."""
     return jax.tree_util.tree_map_with_path(_plain_param, params, is_leaf=is_by_unit)
 
 
@@ -288,13 +288,13 @@ def with_params(model: AnyModel, params: Any) -> AnyModel:
 
 
 def lower(model: Model) -> FeynmanKac:
-    """Give the Feynman-Kac form that a model runs as."""
+    """Return the Feynman-Kac form that a model runs as."""
     check_model(model)
     return with_params(model._lower(), plain_params(model.params))
 
 
 def with_whole_state(model: Model) -> FeynmanKac:
-    """Give a form whose particles hold draws of the whole state, and no Kalman filter."""
+    """Return a form whose particles hold draws of the whole state, and no Kalman filter."""
     linear = (form := lower(model))._structure.linear
     if linear is None:
         return form

@@ -15,7 +15,7 @@ from sqmc_jax._support.numerics import is_float
 from sqmc_jax._support.packing import in_stacks
 from sqmc_jax.data.steps import Step
 from sqmc_jax.forms.feynman_kac import Function
-from sqmc_jax.forms.heads import Arrays, Moves, as_floats, by_stage, fitted, shown
+from sqmc_jax.forms.individuals import Arrays, Moves, as_floats, by_stage, fitted, shown
 from sqmc_jax.forms.routes import Route, read_indices, route_of
 from sqmc_jax.kernels.flows import Draw, Flows, Row
 from sqmc_jax.kernels.normal import normal_scores
@@ -71,7 +71,7 @@ class Flow:
 
 
 def shapes_of_ends(what: str, move: Any, state: Arrays) -> list[Any]:
-    """Give the shapes of the source and the target of a flow or an event, or None for outside."""
+    """Return the shapes of the source and the target of a flow or an event, or None for outside."""
     for end in (move.source, move.target):
         if end is not None and end not in state:
             raise ValueError(
@@ -79,13 +79,13 @@ def shapes_of_ends(what: str, move: Any, state: Arrays) -> list[Any]:
             )
         if end is not None and is_float(state[end]):
             raise ValueError(
-                f"{what} cannot move heads of {end!r}, which has a real value in updates"
+                f"{what} cannot move individuals of {end!r}, which has a real value in updates"
             )
     return [None if end is None else state[end].shape for end in (move.source, move.target)]
 
 
 class Flowing:
-    """The part of a substep that moves heads. Counts are -1 once a rate was negative or NaN.
+    """The part of a substep that moves individuals. Counts are -1 once a rate was negative or NaN.
 
     The noises take the first uniforms, then the flows in their order, and last any shares.
     """
@@ -104,11 +104,11 @@ class Flowing:
             self._rates[name] = rate * flow.stages if flow.stages > 1 else rate
             if flow.noise is not None:
                 self._noises[name] = fitted(f"the noise of {what}", flow.noise(p), shape)
-        self._heads: dict[str | None, list[Any]] = {
+        self._by_stage: dict[str | None, list[Any]] = {
             f.source: by_stage(state, f.source) if f.source else [None] for f in flows.values()
         }
         self._channels = [
-            (name, k) for name, f in flows.items() for k in range(len(self._heads[f.source]))
+            (name, k) for name, f in flows.items() for k in range(len(self._by_stage[f.source]))
         ]
         self._shapes = [
             self.routes[x].shape for x in [*self._noises, *(x for x, _ in self._channels)]
@@ -118,10 +118,12 @@ class Flowing:
         )
 
     def _n_routed(self, name: str) -> int:
-        """Give the stages that a flow keeps apart: all, if it moves heads within a compartment."""
+        """Return the stages that a flow keeps apart: all, if it stays within a compartment."""
         flow = self._flows[name]
         return (
-            len(self._heads[flow.source]) if flow.source == flow.target and flow.stages == 1 else 1
+            len(self._by_stage[flow.source])
+            if flow.source == flow.target and flow.stages == 1
+            else 1
         )
 
     def faults(self) -> dict[str, Array]:
@@ -161,7 +163,7 @@ class Flowing:
         sigmas = rows_of({name: x for name, x in self._noises.items() if name in flows})
         rates = rows_of({name: self._rates[name] for name in flows})
         ends = sorted({(flows[name].source, k) for name, k in channels if flows[name].source})
-        sources = rows_of({(name, k): self._heads[name][k] for name, k in ends})
+        sources = rows_of({(name, k): self._by_stage[name][k] for name, k in ends})
         places = {key: k for k, key in enumerate(scores)}
         draws = {
             (name, k): Draw(
@@ -176,9 +178,9 @@ class Flowing:
         return dict(zip(channels, jnp.unstack(kernel(*operands)[0]), strict=True))
 
     def _leaving(self, name: str, counts: dict[Channel, Array], moves: Moves) -> list[Array]:
-        """Take a flow's heads out of their stages. Give those that go on to its target."""
+        """Take a flow's individuals out of their stages. Return those that go on to its target."""
         flow = self._flows[name]
-        own = [moves.watch(counts[name, k]) for k in range(len(self._heads[flow.source]))]
+        own = [moves.watch(counts[name, k]) for k in range(len(self._by_stage[flow.source]))]
         for stage, count in enumerate(own) if flow.source else ():
             moves.take(flow.source or "", count, stage)
             if stage < flow.stages - 1:

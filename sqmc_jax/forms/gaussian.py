@@ -64,19 +64,19 @@ def read_linear(who: str, name: str, law_at: Callable[[Array], Any], x: Array) -
 
 
 def unobserved(size: int) -> tuple[Linear, Array]:
-    """Give a law and an observation that tell nothing of a state."""
+    """Return a law and an observation that tell nothing of a state."""
     return Linear(jnp.zeros(1), jnp.zeros((1, size)), jnp.zeros((1, 1))), jnp.full(1, jnp.nan)
 
 
 def compressed(rows: Array) -> Array:
-    """Give a square factor of the same covariance."""
+    """Return a square factor of the same covariance."""
     return triangularise(rows, jnp.finfo(rows.dtype).eps ** 2 * lengths(rows))[0]
 
 
 def kalman_step(
     last: Gaussian, move: Linear, seen: Linear, y: Array, linked: bool = True
 ) -> tuple[Gaussian, Array, Linear]:
-    """Give the next filtering law, the log-density of `y`, and the last e given the new one.
+    """Return the next filtering law, the log-density of `y`, and the last e given the new one.
 
     `move` is read at the last mean, and `seen` at the mean of `move`. `y` is NaN where missing.
     Only smoothing needs the last e, which is empty unless `linked`.

@@ -40,7 +40,7 @@ def note_noise(law: Any, series: Array) -> None:
 
     @cache
     def sizes() -> tuple[Array, Array]:
-        """Give y's rounding and its largest change. One reduction is quicker to compile."""
+        """Return y's rounding and its largest change. One reduction is quicker to compile."""
         both = jnp.abs(jnp.stack([series, jnp.diff(series, axis=0, prepend=series[:1])]))
         largest, change = jnp.max(jnp.where(jnp.isnan(both), 0, both), axis=1)
         return jnp.finfo(series.dtype).eps * largest, change

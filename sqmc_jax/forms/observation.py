@@ -23,7 +23,7 @@ from sqmc_jax.forms.series_laws import SeriesLaws
 
 
 def _by_component(law: Any, y: Array) -> Array:
-    """Give the log-density of each component, or one number if the law does not tell them."""
+    """Return the log-density of each component, or one number if the law does not tell them."""
     if isinstance(law, Componentwise):
         return law._log_density(y)
     if hasattr(law, "reinterpreted_batch_ndims"):  # NumPyro's or Distrax's Independent
@@ -35,7 +35,7 @@ def _by_component(law: Any, y: Array) -> Array:
 
 
 def _marginal_log_prob(law: Any, y: Array) -> Array:
-    """Give the log-density of the components of `y` that are there. At least one is."""
+    """Return the log-density of the components of `y` that are there. At least one is."""
     observed = ~jnp.isnan(y)
     if y.size == 1:
         return jnp.sum(_by_component(law, y))
@@ -49,14 +49,14 @@ def _marginal_log_prob(law: Any, y: Array) -> Array:
 
 
 def nan_if_lost(x: Any) -> Array:
-    """Give zero, or NaN if the state holds one or has overflowed, to make the particle invalid."""
+    """Return zero, or NaN if the state holds one or has overflowed, so that it is invalid."""
     lost = [jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(x) if is_float(leaf)]
     lost += [jnp.any(is_saturated(leaf)) for leaf in jax.tree.leaves(x) if leaf.dtype == jnp.int32]
     return jnp.where(reduce(operator.or_, lost, False), jnp.nan, jnp.zeros(()))
 
 
 def log_observation(observation: Callable[..., Any], p: Any, x: Any, step: Step) -> Array:
-    """Give the log-density of what was observed at a step, which is zero at a gap."""
+    """Return the log-density of what was observed at a step, which is zero at a gap."""
     if step.y is None:
         return nan_if_lost(x)
     gap = jnp.all(jnp.isnan(step.y))
@@ -94,7 +94,7 @@ def sample(law: Any, key: Array) -> Any:
 
 
 def fit_observations(law: Any, series: Array | None) -> tuple[tuple[int, ...] | None, Names | None]:
-    """Check a law against all the observations. Give the shape of each, and any names it wants."""
+    """Check a law against all the observations. Return their shape, and any names it wants."""
     if series is None:
         return None, None
     if (laws := SeriesLaws.of(law)) is None:

@@ -138,11 +138,11 @@ class Tally:
         )
 
     def standard_law(self) -> Normal:
-        """Give some law with the shape of an increment."""
+        """Return some law with the shape of an increment."""
         return Normal(np.zeros(self._shape))
 
     def empty(self) -> tuple[Array, Array]:
-        """Give the sums before the first substep."""
+        """Return the sums before the first substep."""
         return jnp.zeros(self._shape), jnp.zeros(2 * self._shape)
 
     def add(
@@ -162,7 +162,7 @@ class Tally:
         return sums[0] + mean.reshape(like.shape), sums[1] + covariance * delta
 
     def finish(self, sums: Any, u: Array) -> Increment:
-        """Give the increment's law, and move the level by its observed or simulated value."""
+        """Return the increment's law, and move the level by its observed or simulated value."""
         increment, y, level = Increment(*sums), self._step.y, self._step.level
         if level is None:
             return increment

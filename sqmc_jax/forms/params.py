@@ -7,7 +7,7 @@ from sqmc_jax.forms.feynman_kac import AnyModel, Model, with_params
 
 
 def named_params(model: Model) -> Mapping[str, Any]:
-    """Give the parameters by name."""
+    """Return the parameters by name."""
     params = model.params._asdict() if hasattr(model.params, "_asdict") else model.params
     if not isinstance(params, Mapping):
         raise TypeError(f"params must be a dict or a named tuple, got {type(params).__name__}")
@@ -23,7 +23,7 @@ def check_names(argument: str, given: Any, known: Any) -> None:
 
 
 def set_params(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
-    """Give the model with some parameters changed."""
+    """Return the model with some parameters changed."""
     params = model.params
     changed = params._replace(**values) if hasattr(params, "_asdict") else {**params, **values}
     return with_params(model, changed)

@@ -75,34 +75,34 @@ class Process:
     model: Any
 
     def first_law(self, p: Any, step: Step) -> Any:
-        """Give the law of the state at `start_time`."""
+        """Return the law of the state at `start_time`."""
         return as_sampler("initial", self.given_start(p, step))
 
     def given_start(self, p: Any, step: Step) -> Any:
-        """Give what `initial` does, with plain arrays for pandas objects."""
+        """Return what `initial` does, with plain arrays for pandas objects."""
         given = self.model.initial(p, step)
         if not isinstance(given, Mapping) or all(labels_of(x) is None for x in given.values()):
             return given
         return {name: x if labels_of(x) is None else x.to_numpy() for name, x in given.items()}
 
     def labels(self, p: Any, step: Step) -> Columns:
-        """Give the index of each Series that `initial` gives."""
+        """Return the index of each Series that `initial` gives."""
         given = self.model.initial(p, step)
         entries = given.items() if isinstance(given, Mapping) else ()
         series = {name: x for name, x in entries if labels_of(x) is not None and x.ndim == 1}
         return tuple((name, tuple(map(str, x.index))) for name, x in series.items())
 
     def visible(self, x: Any) -> Any:
-        """Give a state as the model's functions see it."""
+        """Return a state as the model's functions see it."""
         return x
 
     def bare(self, x: Any) -> Any:
-        """Give a state without its derived values."""
+        """Return a state without its derived values."""
         derived = self.model.derived
         return {name: value for name, value in x.items() if name not in derived} if derived else x
 
     def dressed(self, p: Any, x: Any, step: Step) -> Any:
-        """Give a bare state with them."""
+        """Return a bare state with them."""
         if not (derived := self.model.derived):
             return x
         if not isinstance(x, Mapping):
@@ -113,27 +113,27 @@ class Process:
         return {**x, **{name: jnp.asarray(f(p, seen, step), float) for name, f in derived.items()}}
 
     def events_dim(self, p: Any, x: Any, step: Step) -> int:
-        """Give the uniforms that a stop for events takes."""
+        """Return the uniforms that a stop for events takes."""
         return 0
 
     def after_events(self, p: Any, x: Any, u: Array, step: Step, slot: Array) -> Any:
-        """Give the state after the events at the end of a slot."""
+        """Return the state after the events at the end of a slot."""
         return x
 
     def substep_law(self, p: Any, x: Any, step: Step) -> Any:
-        """Give the law of the state after a substep."""
+        """Return the law of the state after a substep."""
         return as_sampler("transition", self.model.transition(p, x, step))
 
     def observed_law(self, p: Any, x: Any, step: Step) -> Any:
-        """Give the law of an observation."""
+        """Return the law of an observation."""
         return self.model.observation(p, self.visible(self.bare(x)), whole_step(step))
 
     def reduce(self, p: Any, x: Any) -> Any:
-        """Give what the ordering sees."""
+        """Return what the ordering sees."""
         return self.model._reduced(p, self.visible(self.bare(x)))
 
     def nan_if_lost(self, x: Any) -> Array:
-        """Give zero, or NaN for a state that a fault has spoilt."""
+        """Return zero, or NaN for a state that a fault has spoilt."""
         return nan_if_lost(self.bare(x))
 
     def check(self, p: Any, x: Any, steps: Step) -> None:
@@ -146,12 +146,12 @@ class Process:
         return self._first_substep(step)._replace(dt=step.dt)
 
     def _start(self, p: Any, u: Array | None, step: Step) -> tuple[Any, int]:
-        """Give the state at `start_time`, by default a middling one, and the uniforms that took."""
+        """The state at `start_time`, by default a middling one, and the uniforms that took."""
         law = self.first_law(p, self._at_start(step))
         return draw(law, jnp.full(law.dim, 0.5) if u is None else u), law.dim
 
     def _settled(self, p: Any, x: Any, step: Step) -> tuple[Any, int]:
-        """Give the state in a type that substeps keep, and the uniforms that one takes."""
+        """Return the state in a type that substeps keep, and the uniforms that one takes."""
         dims = []
 
         def once(x: Any) -> Any:
@@ -205,11 +205,11 @@ class Process:
         return self.transition(p, self.dressed(p, self.model._emptied(x), step), u[used:], step)
 
     def known_start(self, p: Any, step: Step) -> Any:
-        """Give the state at `start_time`, for a model that draws none of it."""
+        """Return the state at `start_time`, for a model that draws none of it."""
         return self.dressed(p, self.model._emptied(self._start(p, None, step)[0]), step)
 
     def log_density(self, p: Any, x_prev: Any, x: Any, step: Step) -> Array:
-        """Give the density of a move, which is known only if it is one substep."""
+        """Return the density of a move, which is known only if it is one substep."""
         if self.model.n_substeps > 1 or self.model._schedule().has_slots:
             raise NoDensityError("a move of several substeps has no density")
         x_prev, x = self.bare(x_prev), self.bare(x)
@@ -252,7 +252,7 @@ class Process:
         return Layout(initial_dim + dim, dim, *fit_observations(law, steps.y), labels)
 
     def structure(self) -> Structure:
-        """Give what the form is to know of the model."""
+        """Return what the form is to know of the model."""
         steps = self.model.n_substeps, bool(self.model.accumulators)
         functions = self.inspect, self.observe, self.observed_law
         return Structure(
@@ -260,7 +260,7 @@ class Process:
         )
 
     def form(self) -> FeynmanKac:
-        """Give the Feynman-Kac form."""
+        """Return the Feynman-Kac form."""
         form = FeynmanKac(
             initial=self.initial,
             transition=self.transition,

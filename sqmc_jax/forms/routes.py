@@ -27,7 +27,7 @@ class Route(Protocol):
 
 
 def read_indices(to: Any) -> Any:
-    """Give an array of indices as nested tuples, which can be a static part of a model."""
+    """Return an array of indices as nested tuples, which can be a static part of a model."""
     array = np.asarray(to)
     if array.dtype.kind not in "iu" or not array.size:
         raise TypeError(
@@ -107,7 +107,7 @@ class ByShares(Route):
 def route_of(
     what: str, to: Any, source: Shape | None, target: Any, call: Callable[[Any], Any]
 ) -> Route:
-    """Give a flow's route. `call` gives the value of one of the model's functions."""
+    """Return a flow's route. `call` gives the value of one of the model's functions."""
     if to is None:
         return Straight(what, source, target)
     if callable(to):

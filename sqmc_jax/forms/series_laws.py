@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqmc_jax._support.numerics import unknown_number
-from sqmc_jax.data.named import Names, spelt_out
+from sqmc_jax.data.named import Names, entry_names
 from sqmc_jax.dist.composite import Joint, is_law
 from sqmc_jax.dist.support import shape_of
 
@@ -47,7 +47,7 @@ class SeriesLaws:
         return any(map(self.depends, self.parts))
 
     def given(self, values: Mapping[Any, Array]) -> Iterator[tuple[Any, Any]]:
-        """Give each law in turn. The values of those before it must be there by then."""
+        """Return each law in turn. The values of those before it must be there by then."""
         earlier: dict[Any, Array] = {}
         for name, part in self.parts.items():
             law = part(dict(earlier)) if self.depends(name) else part
@@ -61,10 +61,10 @@ class SeriesLaws:
     @property
     def columns(self) -> Names:
         """The names of a row's numbers."""
-        return tuple(x for name in sorted(self.parts) for x in spelt_out(name, self.shapes[name]))
+        return tuple(x for name in sorted(self.parts) for x in entry_names(name, self.shapes[name]))
 
     def split(self, y: Array) -> dict[Any, Array]:
-        """Give each series' part of the last axis."""
+        """Return each series' part of the last axis."""
         found, begin = {}, 0
         for name in sorted(self.parts):
             end = begin + math.prod(self.shapes[name])

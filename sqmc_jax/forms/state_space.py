@@ -85,7 +85,7 @@ class _Proposing(StateSpaceModel):
 
 
 def by_own_proposal(model: StateSpaceModel) -> FeynmanKac:
-    """Give the form that moves by the model's `proposal`."""
+    """Return the form that moves by the model's `proposal`."""
     return _Proposing._unflatten(model._flatten()[1], [model.params])._lower()
 
 
@@ -203,7 +203,7 @@ def _dims_without_data(inspect: Any, structure: Any, shapes: Any) -> dict[str, i
 
 
 def bootstrap(model: Model) -> FeynmanKac:
-    """Give the bootstrap form: move by the model's own law and weigh by the observation's.
+    """Return the bootstrap form: move by the model's own law and weigh by the observation's.
 
     A model passed to a filter as it is runs as this form. `initial_dim` and `transition_dim`
     are None if they depend on the data; the filter then works them out.
@@ -231,7 +231,7 @@ class _WhereObserved:
 
 
 def auxiliary(model: Model, log_lookahead: Function) -> FeynmanKac:
-    """Give the auxiliary form of Pitt and Shephard (1999), which resamples with a look ahead.
+    """Return the auxiliary form of Pitt and Shephard (1999), which resamples with a look ahead.
 
     Ancestors are picked in proportion to their weight times exp(`log_lookahead`), and their
     offspring's weights are divided by the same factor. So the moments are those of the

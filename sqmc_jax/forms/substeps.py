@@ -62,7 +62,7 @@ class SubstepModel(Model):
         return {**x, **{name: jax.tree.map(jnp.zeros_like, x[name]) for name in self.accumulators}}
 
     def _reduced(self, p: Any, x: Any) -> Any:
-        """Give what the next interval depends on."""
+        """Return what the next interval depends on."""
         if self.reduce is not None:
             return self.reduce(p, x)
         if not self.accumulators:
@@ -110,7 +110,7 @@ class ScheduledModel(SubstepModel):
         return super()._substeps(never_idle(step))
 
     def _opened(self, x: Any, step: Step) -> Any:
-        """Give the state as an interval begins: with those accumulators emptied that are due."""
+        """Return the state as an interval begins: with those accumulators emptied that are due."""
         emptied, due = self._emptied(x), as_interval(step).due
         for name, column in self._ties.items() if due else ():
             emptied[name] = jax.tree.map(partial(jnp.where, due[column]), emptied[name], x[name])

@@ -9,7 +9,7 @@ from jax import Array
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.composite import as_sampler
 from sqmc_jax.forms.feynman_kac import Function
-from sqmc_jax.forms.heads import Arrays, as_floats
+from sqmc_jax.forms.individuals import Arrays, as_floats
 
 
 class Updating:

@@ -28,7 +28,7 @@ _N_MOVES, _MOST_MOVED = 5, 64
 
 
 def digest(tree: Any) -> str:
-    """Give a checksum of some arrays."""
+    """Return a checksum of some arrays."""
     found = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
         found.update(repr(np.shape(leaf)).encode() + np.asarray(leaf, np.float64).tobytes())
@@ -54,7 +54,7 @@ def _behaviour(bound: Bound) -> Array:
 
 @compiled(0)
 def _landmarks(space: Space) -> Array:
-    """Give the parameters and their log-prior at some positions."""
+    """Return the parameters and their log-prior at some positions."""
 
     def at(z: Array) -> Array:
         position = jnp.full(space.size, z)
@@ -65,7 +65,7 @@ def _landmarks(space: Space) -> Array:
 
 
 def _scattered(*shape: int) -> Array:
-    """Give uniforms that differ from each other, and are the same in every release."""
+    """Return uniforms that differ from each other, and are the same in every release."""
     places = np.arange(1, math.prod(shape) + 1).reshape(shape)
     return jnp.asarray(0.05 + 0.9 * (places * (5**0.5 - 1) / 2 % 1), float)
 
@@ -91,7 +91,7 @@ def _at_every_step(bound: Bound) -> Array:
 
 @compiled(0)
 def _off_the_start(space: Space, start: Any) -> tuple[Any, Array]:
-    """Give parameters near the model's, and the log-prior as each coordinate moves in turn."""
+    """Return parameters near the model's, and the log-prior as each coordinate moves in turn."""
     position = space.position(start)
     position = jnp.where(jnp.isfinite(position), position, 0)
     position += 0.2 * (_scattered(space.size) - 0.3)
@@ -107,7 +107,7 @@ def _off_the_start(space: Space, start: Any) -> tuple[Any, Array]:
 def open_checkpoint(
     path: Any, kind: str, key: Array, likelihood: WholeLikelihood, space: Space, **options: Any
 ) -> Checkpoint | None:
-    """Give the checkpoint of a call, or None if it has no path. Options are text or numbers."""
+    """Return the checkpoint of a call, or None if it has no path. Options are text or numbers."""
     if path is None:
         return None
     form, filter = lower(likelihood.specimen.model), likelihood.filter

@@ -65,7 +65,7 @@ def _polynomial(denominator: int, rows: list[list[int]], x: Array, y: Array) -> 
 
 
 def count_offset(z: Array, variance: Array, skew: Array) -> tuple[Array, Array]:
-    """Give how far above its mean a count's quantile is before rounding, and a bound on the error.
+    """How far above its mean a count's quantile is before rounding, and a bound on the error.
 
     It holds for the Poisson, binomial and negative binomial laws, whose cumulants all follow from
     the variance and `skew`, the third cumulant over the variance.
@@ -83,7 +83,7 @@ def count_offset(z: Array, variance: Array, skew: Array) -> tuple[Array, Array]:
 
 
 def large_gamma_log_ratio(z: Array, a: Array) -> Array:
-    """Give log(x / a) for the quantile x of Gamma(a, 1), to 10⁻⁵ if a ≥ 4 and |z| ≤ 1.8 √a.
+    """Return log(x / a) for the quantile x of Gamma(a, 1), to 10⁻⁵ if a ≥ 4 and |z| ≤ 1.8 √a.
 
     It is good to 10⁻¹⁰ if a ≥ 100 and |z| ≤ 0.7 √a.
     """

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct, lax
 
 from sqmc_jax._support.numerics import is_float
-from sqmc_jax._support.packing import each_alike
+from sqmc_jax._support.packing import each_stacked
 from sqmc_jax._tracing.scores import normal_tail
 from sqmc_jax.kernels.counts import binomial_quantile, poisson_quantile
 from sqmc_jax.kernels.gamma import gamma_log_ratio
@@ -29,7 +29,7 @@ _BYTES_OF_FLOW = 1024
 
 
 def chances_in_turn(shares: Sequence[Array], rest: Array) -> Chances:
-    """Give the chances for some shares, beside which a `rest` takes none of them."""
+    """Return the chances for some shares, beside which a `rest` takes none of them."""
     chances = []
     for own in reversed(shares):  # from the last, so that nothing is subtracted
         inverse = 1 / jnp.maximum(own + rest, 1e-30)
@@ -39,7 +39,7 @@ def chances_in_turn(shares: Sequence[Array], rest: Array) -> Chances:
 
 
 def exit_chances(hazards: Sequence[Array]) -> Chances:
-    """Give them for exits that compete: with H their sum, exit j has (1 - exp(-H)) h_j / H."""
+    """Return them for exits that compete: with H their sum, exit j has (1 - exp(-H)) h_j / H."""
     hazards = [jnp.minimum(hazard, 1e30) for hazard in hazards]
     total = sum(hazards[1:], hazards[0])
     per_hazard = jnp.where(total == 0, 1, -jnp.expm1(-total) / jnp.where(total == 0, 1, total))
@@ -133,7 +133,7 @@ class Flows(Entrywise, name="flows"):
         rates = {
             x: (at(x.rate), dt, 1.0 if x.noise is None else noises[x.noise]) for x in self.draws
         }
-        hazards, counts = each_alike(_hazard, rates), dict[Draw, Array]()
+        hazards, counts = each_stacked(_hazard, rates), dict[Draw, Array]()
         rivals: dict[Any, list[Draw]] = {}
         for draw in self.draws:
             rivals.setdefault(draw.source, []).append(draw)
@@ -141,7 +141,7 @@ class Flows(Entrywise, name="flows"):
             means = stacked(hazards[x] for x in arrivals)
             drawn = poisson_quantile(stacked(z[x.score] for x in arrivals), means)
             counts.update(zip(arrivals, drawn.astype(int), strict=True))
-        chances = each_alike(
+        chances = each_stacked(
             exit_chances, {s: ([hazards[x] for x in own],) for s, own in rivals.items()}
         )
         left = {source: at(source) for source in rivals}

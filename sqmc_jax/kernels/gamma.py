@@ -87,7 +87,7 @@ def _below_split(y: Array, y_split: Array, a: Array) -> Array:
 
 
 def _cube(z: Array, a: Array) -> Array:
-    """Give Wilson and Hilferty's guess of a gamma quantile over its shape."""
+    """Return Wilson and Hilferty's guess of a gamma quantile over its shape."""
     return jnp.maximum(1 - 1 / (9 * a) + z * lax.rsqrt(9 * a), 0) ** 3
 
 
@@ -193,13 +193,13 @@ _quantile.defjvp(_quantile_jvp, symbolic_zeros=True)
 
 @continuous
 def gamma_log_ratio(z: Array, tail: Array, a: Any) -> Array:
-    """Give log(x / a) for the quantile x of Gamma(a, 1)."""
+    """Return log(x / a) for the quantile x of Gamma(a, 1)."""
     return _quantile(GammaQuantile(), _gamma_at, z, tail, jnp.asarray(a, float))
 
 
 @continuous
 def beta_logit(z: Array, tail: Array, a: Any, b: Any) -> Array:
-    """Give the logit of the quantile of Beta(a, b)."""
+    """Return the logit of the quantile of Beta(a, b)."""
     return _quantile(
         BetaQuantile(), _beta_at, z, tail, jnp.asarray(a, float), jnp.asarray(b, float)
     )

@@ -15,7 +15,7 @@ from sqmc_jax.qmc.scrambling import mix
 
 
 def stratum_bits(n: int, dtype: np.dtype) -> int:
-    """Give log2 of the length of a stratum."""
+    """Return log2 of the length of a stratum."""
     return (31 if np.dtype(dtype).itemsize == 4 else 52) - (n - 1).bit_length()
 
 
@@ -25,7 +25,7 @@ def mass_type(real: np.dtype) -> np.dtype:
 
 
 def mass_per_weight(n: int, total: Array) -> Array:
-    """Give the factor that makes weights with this total just about fill the n strata.
+    """Return the factor that makes weights with this total just about fill the n strata.
 
     The total is rounded up to nine bits. Its last bits depend on the order of summation, which
     `vmap` changes, and through the masses they would change the ancestors.

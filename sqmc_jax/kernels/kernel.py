@@ -139,7 +139,7 @@ def _runs(operands: Sequence[Any], batch_rank: int) -> tuple[int, ...]:
 
 
 def _result_types(*operands: Any, kernel: Kernel, batch_rank: int) -> list[Any]:
-    """Give the results the batch's axes. Under `shard_map` they vary as the operands do."""
+    """Add the batch's axes to the results. Under `shard_map` they vary as the operands do."""
     like, runs = operands[0], _runs(operands, batch_rank)
     whole = like.sharding.update(spec=jax.P())
     return [

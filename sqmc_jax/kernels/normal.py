@@ -65,14 +65,14 @@ _DOUBLE = (
 
 
 def log_normal_density(z: Array) -> Array:
-    """Give the standard normal's log-density."""
+    """Return the standard normal's log-density."""
     return -0.5 * z * z - HALF_LOG_2PI
 
 
 @jax.custom_jvp
 @jax.jit  # so that it is traced once
 def normal_quantile(u: Array) -> Array:
-    """Give Φ⁻¹(u), with one logarithm, one root and one division."""
+    """Return Φ⁻¹(u), with one logarithm, one root and one division."""
     regions = _DOUBLE if u.dtype == jnp.float64 else _SINGLE
     q = u - 0.5
     central = jnp.abs(q) <= 0.425
@@ -96,7 +96,7 @@ def _normal_quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
 
 
 def score_and_tail(u: Array) -> tuple[Array, Array]:
-    """Give a level's normal score and its smaller tail."""
+    """Return a level's normal score and its smaller tail."""
     return normal_scores(u), jnp.minimum(u, 1 - u)
 
 

@@ -50,7 +50,7 @@ class Tails(NamedTuple):
 
 
 def _stirling_gap(a: Array) -> Array:
-    """Give log Γ(a) - (a log a - a), which is about -log(a) / 2."""
+    """Return log Γ(a) - (a log a - a), which is about -log(a) / 2."""
     shift = 15 if a.dtype == jnp.float64 else 3  # Stirling's series needs a large argument
     is_small = a < shift
     big, small = jnp.where(is_small, a + shift, a), jnp.where(is_small, a, 1)
@@ -61,7 +61,7 @@ def _stirling_gap(a: Array) -> Array:
 
 
 def _deviance(a: Array, excess: Array, log_ratio: Array) -> Array:
-    """Give z - a - a log(z / a) from z - a and log(z / a), without cancellation."""
+    """Return z - a - a log(z / a) from z - a and log(z / a), without cancellation."""
     near = jnp.abs(excess) < 0.4 * a
     v = jnp.where(near, excess, 0) / (2 * a + jnp.where(near, excess, 0))
     n_terms = 13 if v.dtype == jnp.float64 else 6
@@ -71,13 +71,13 @@ def _deviance(a: Array, excess: Array, log_ratio: Array) -> Array:
 
 @continuous
 def gamma_front(a: Array, excess: Array, log_ratio: Array) -> Array:
-    """Give log(z^a e^-z / Γ(a)), from z - a and log(z / a)."""
+    """Return log(z^a e^-z / Γ(a)), from z - a and log(z / a)."""
     return -_deviance(a, excess, log_ratio) - _stirling_gap(a)
 
 
 @continuous
 def beta_front(a: Array, b: Array, x: Array, y: Array, log_x: Array, log_y: Array) -> Array:
-    """Give log(x^a y^b / B(a, b)), where y = 1 - x."""
+    """Return log(x^a y^b / B(a, b)), where y = 1 - x."""
     excess = b * x - a * y
     return (
         gamma_front(a, excess, log_x + jnp.log1p(b / a))
@@ -87,7 +87,7 @@ def beta_front(a: Array, b: Array, x: Array, y: Array, log_x: Array, log_y: Arra
 
 
 def _fraction(r: Array, x: Array, bx: Array, gap: Array, loop: Loop) -> Array:
-    """Give x^a y^b / B(a, b) / I_x(a, b), from r = 1/a, x, bx and gap = ay - bx > -1.
+    """Return x^a y^b / B(a, b) / I_x(a, b), from r = 1/a, x, bx and gap = ay - bx > -1.
 
     In these terms the limits b → ∞ (x = 0) and a → ∞ (r = 0) are the two tails of the gamma.
     The sum is by Steed's method.
@@ -127,7 +127,7 @@ def _both_tails(log_front: Array, fraction: Array, is_lower: Array) -> Tails:
 def gamma_tails(
     a: Array, z: Array, excess: Array, log_ratio: Array, loop: Loop = lax.while_loop
 ) -> Tails:
-    """Give the tails of Gamma(a, 1) at z, given also z - a and log(z / a)."""
+    """Return the tails of Gamma(a, 1) at z, given also z - a and log(z / a)."""
     is_lower = excess < 0.9
     fraction = _fraction(
         r=jnp.where(is_lower, 1 / a, 0),
@@ -142,7 +142,7 @@ def gamma_tails(
 def beta_tails(
     a: Array, b: Array, x: Array, y: Array, log_x: Array, log_y: Array, loop: Loop = lax.while_loop
 ) -> Tails:
-    """Give the tails of Beta(a, b) at x, where y = 1 - x."""
+    """Return the tails of Beta(a, b) at x, where y = 1 - x."""
     gap = a * y - b * x
     is_lower = gap > 0.9 * (x - y)
     fraction = _fraction(

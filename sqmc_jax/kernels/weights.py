@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct, lax
 
 from sqmc_jax._support import weighted
-from sqmc_jax._support.packing import map_alike
+from sqmc_jax._support.packing import map_stacked
 from sqmc_jax.kernels.kernel import Kernel
 
 
@@ -63,7 +63,7 @@ def normalise(log_weights: Array) -> Normalised:
 
 def as_rows(x: Any, dtype: Any) -> Array:
     """Stack all the components of some particles, as floats of shape (dim, n)."""
-    floats = jax.tree.leaves(map_alike(lambda leaf: leaf.astype(dtype), x))
+    floats = jax.tree.leaves(map_stacked(lambda leaf: leaf.astype(dtype), x))
     return jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in floats])
 
 

@@ -14,7 +14,7 @@ from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
 
 
 def _mean(p: Any, x_prev: Any) -> Any:
-    """Give the mean of a state from the one before, of which the first has none."""
+    """Return the mean of a state from the one before, of which the first has none."""
     return p["phi"] * x_prev[0] if x_prev else 0.0
 
 

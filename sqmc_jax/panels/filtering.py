@@ -18,7 +18,7 @@ from sqmc_jax.filtering.health import Vitals
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of
 from sqmc_jax.filtering.randomness import other_key
-from sqmc_jax.filtering.running import BY_STEP, look_over, run_bound
+from sqmc_jax.filtering.running import BY_STEP, check_result, run_bound
 from sqmc_jax.filtering.scan import Scan
 from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.panels.results import PanelResult, Units, total_of
@@ -77,7 +77,7 @@ def filter_panel(scan: Scan, key: Any, model: Model, panel: Panel) -> PanelResul
                 signs = Vitals._make(x[: len(panel[name])] for x in vitals[name])
                 form = lower(member(model, k))
                 bound = Bound(form, with_hints(panel[name], None, form._structure.schedule))
-                look_over(proposing, own, signs, bound, None, partial(rerun, name))
+                check_result(proposing, own, signs, bound, None, partial(rerun, name))
             clock = remembering(own.state._clock, panel[name], None)
             found.append(
                 dataclasses.replace(own, state=dataclasses.replace(own.state, _clock=clock))

@@ -70,7 +70,7 @@ class Units(Mapping[Any, Any]):
         return f"<by unit: {listed(self.names)}>"
 
     def to_frame(self, panel: Panel | None = None) -> Any:
-        """Give series by step as one long DataFrame."""
+        """Return series by step as one long DataFrame."""
 
         def table(series: Any, data: Any) -> Any:
             names = observation_names(data and data._columns, series, "x" * (np.ndim(series) > 1))
@@ -97,7 +97,7 @@ def total_of(terms: Any) -> Array:
 
 
 def long_table(units: Mapping[Any, Any], panel: Any, table: Callable[[Any, Any], Any]) -> Any:
-    """Give the units' own tables as one, indexed by unit and by time."""
+    """Return the units' own tables as one, indexed by unit and by time."""
     if panel is not None and not isinstance(panel, Panel):
         raise TypeError(f"to_frame takes the Panel of these results, got {type(panel).__name__}")
     if panel is not None and (missing := [x for x in units if x not in panel.names]):
@@ -128,7 +128,7 @@ class PanelResult:
         return Units(tuple(x.state for x in self.by_unit.values()), self.by_unit.names)
 
     def to_frame(self, panel: Panel | None = None, **options: Any) -> Any:
-        """Give one long DataFrame, indexed by unit and by time. Options are those for one unit."""
+        """One long DataFrame, indexed by unit and by time. Options are those for one unit."""
         return long_table(self.by_unit, panel, lambda own, data: own.to_frame(data, **options))
 
     def __repr__(self) -> str:
@@ -147,7 +147,7 @@ class Simulation(NamedTuple):
         return Units(tuple(zip(*(x.values() for x in self), strict=True)), self.states.names)
 
     def to_frame(self, panel: Panel | None = None) -> Any:
-        """Give one long DataFrame, with a column for each component of both."""
+        """Return one long DataFrame, with a column for each component of both."""
 
         def table(own: Any, data: Any) -> Any:
             states = {

@@ -39,17 +39,17 @@ SKIPPED, PAID = (44, 4), (3, 2)
 
 
 def codes_of(name: Any) -> np.ndarray:
-    """Give the two words that a name adds to a key."""
+    """Return the two words that a name adds to a key."""
     return np.frombuffer(hashlib.sha256(str(name).encode()).digest()[:8], "<u4").astype(np.uint32)
 
 
 def key_of(key: Array, codes: Any) -> Array:
-    """Give a unit's own key."""
+    """Return a unit's own key."""
     return jax.random.fold_in(jax.random.fold_in(key, codes[0]), codes[1])
 
 
 def in_order(model: Model, names: Names) -> Model:
-    """Give a model whose params have definite types, and a value for each unit in this order."""
+    """Return a model whose params have definite types, and a value for each unit in this order."""
     check_model(model)
 
     def ordered(path: Any, leaf: Any) -> Any:
@@ -71,7 +71,7 @@ def check_events(model: Model, panel: Panel) -> None:
 
 
 def policies_of(model: Model) -> Any:
-    """Give the policy of each unit, if the model has been twisted for a panel."""
+    """Return the policy of each unit, if the model has been twisted for a panel."""
     policies = vars(model).get("policy")
     if policies is not None and not isinstance(policies, Units):
         raise ValueError("the model's policy is for one series: call twisted(model, panel)")
@@ -79,7 +79,7 @@ def policies_of(model: Model) -> Any:
 
 
 def member(model: Model, place: Any, policy: Any = None) -> Model:
-    """Give one unit's model, from one that is `in_order`. Its place may be traced."""
+    """Return one unit's model, from one that is `in_order`. Its place may be traced."""
 
     def own(leaf: Any) -> Any:
         if not is_by_unit(leaf):
@@ -136,7 +136,7 @@ class Stacks:
         return sorted(own, key=lambda k: self.places[k].row)
 
     def policies_in(self, number: int, policies: Units | None) -> Any:
-        """Give the policies of one stack's units, stacked likewise."""
+        """Return the policies of one stack's units, stacked likewise."""
         if policies is None:
             return None
         if (policies.names, policies._places) == (self.names, self.places):
@@ -186,12 +186,12 @@ class Stacks:
         return jax.tree.map(join, *parts)
 
     def by_name(self, parts: list[Any], **cut: Any) -> Units:
-        """Give results by stack as a mapping by name."""
+        """Return results by stack as a mapping by name."""
         marked = tuple((x.places, part) for x, part in zip(self.stacks, parts, strict=True))
         return Units(marked, self.names, self.places, **cut)
 
 
-def _alike(data: Data, schedule: Schedule, length: int) -> Data:
+def _standardised(data: Data, schedule: Schedule, length: int) -> Data:
     """Give a unit's data the shapes and the static parts that others near it in size get."""
     if schedule.has_slots and (first := data._known.first) is not None:
         unit = schedule.max_dt or 1.0
@@ -207,7 +207,7 @@ def _alike(data: Data, schedule: Schedule, length: int) -> Data:
 def _stacked(panel: Panel, schedule: Schedule, ladder: tuple[int, int], most: float) -> Stacks:
     lengths, kinds = [len(panel[name]) for name in panel], dict[Any, list[Any]]()
     for k in np.argsort(lengths, kind="stable")[::-1].tolist():  # so that lanes end together
-        data = _alike(
+        data = _standardised(
             panel[name := panel.names[k]], schedule, int(min(room_for(lengths[k], *ladder), most))
         )
         leaves, structure = jax.tree.flatten(data)
@@ -245,7 +245,7 @@ def _stacks_of(panel: Panel, model: Model, ladder: tuple[int, int], most: float)
 def bind_panel(
     model: Model, panel: Panel, ladder: tuple[int, int] = SKIPPED, most: float = math.inf
 ) -> tuple[Model, Stacks]:
-    """Do as `bind` does for each unit. Give the model `in_order`, and the stacks.
+    """Do as `bind` does for each unit. Return the model `in_order`, and the stacks.
 
     A unit is padded to a length on the `ladder`, but not beyond the `most`.
     """

@@ -37,7 +37,7 @@ from sqmc_jax.proposals.steering import Steering, as_particles, as_states, steer
 
 
 def _recast(cls: type[AnyModel], model: Model) -> AnyModel:
-    """Give a model's bootstrap form as another kind of `FeynmanKac`."""
+    """Return a model's bootstrap form as another kind of `FeynmanKac`."""
     check_model(model)
     form = model._lower()
     if form._structure.linear is not None:
@@ -184,7 +184,7 @@ def _chain_to_twist(prepared: Prepared) -> Chain:
 
 
 def _on_own_data(policy: Policy, chain: Chain) -> Policy:
-    """Give the policy, or the bootstrap's if traced data turns out not to be its own."""
+    """Return the policy, or the bootstrap's if traced data turns out not to be its own."""
     y, wanted = chain.steps.y, (len(chain.steps.t), chain.n_steered, chain.size)
     if policy._rules.gain.shape != wanted or jnp.shape(policy._y) != jnp.shape(y):
         raise ValueError(_OTHER_DATA)
@@ -208,7 +208,7 @@ def fit_policy(bound: Bound) -> Policy:
 
 
 def twisted(model: Model, data: Any = None) -> Twisted:
-    """Give a form whose proposal looks ahead over all the data, and is found for you.
+    """Return a form whose proposal looks ahead over all the data, and is found for you.
 
     Its likelihood is unbiased, and often has a hundredth of the bootstrap's error. Where twisting
     does not help, it falls back on the bootstrap. Results by step are the filtering law's.
@@ -232,12 +232,12 @@ def twisted(model: Model, data: Any = None) -> Twisted:
 
 
 def following(model: Model, policy: Policy) -> Twisted:
-    """Give a form that a policy twists as it follows the particles."""
+    """Return a form that a policy twists as it follows the particles."""
     return with_policy(_recast(Following, model), policy)
 
 
 def guided(model: Model) -> FeynmanKac:
-    """Give a form that moves particles towards the current observation.
+    """Return a form that moves particles towards the current observation.
 
     A `StateSpaceModel` with a `proposal` m moves by that and weighs by p f / m. Where an
     observation is missing, even in part, it moves by the transition instead, and without an

@@ -19,13 +19,13 @@ MAX_STEERED = 128  # uniforms of one move. The first matter most, and the rest g
 
 
 def flat(x: Any) -> Array:
-    """Give one particle as a vector of floats."""
+    """Return one particle as a vector of floats."""
     return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(x)])
 
 
 @continuous
 def on_scale(x: Array, scale: Array | None) -> Array:
-    """Give the features of a vector: log(1 + x / scale) where that is positive, and else x."""
+    """Return the features of a vector: log(1 + x / scale) where that is positive, and else x."""
     if scale is None:
         return x
     logged = jnp.log(1 + jnp.abs(x) / jnp.where(scale > 0, scale, 1))
@@ -90,22 +90,22 @@ class Chain:
         return from_scores(lambda u: draw(p, *x_prev, u, step), z)
 
     def log_potential(self, p: Any, x_prev: tuple[Any, ...], x: Any, step: Step) -> Array:
-        """Give log G."""
+        """Return log G."""
         weigh = self.model.log_potential if x_prev else self.model.initial_log_potential
         return weigh(p, *x_prev, x, step)
 
     def reached(self, before: Array, after: Array) -> Array:
-        """Give what the potential depends on: the new state, and then if need be the last."""
+        """Return what the potential depends on: the new state, and then if need be the last."""
         return jnp.concatenate([after, before], axis=-1) if self.looks_back else after
 
     def cost(self, first: bool, reached: Array, step: Step) -> Array:
-        """Give -log G of such a vector."""
+        """Return -log G of such a vector."""
         parts = reached[: self.size], reached[-self.size :]
         x, x_prev = (self.unflat(part, as_floats=self._counts_vary) for part in parts)
         return -self.log_potential(self.params, () if first else (x_prev,), x, step)
 
     def at_each_step(self, function: Callable[..., Any], *series: Any, floats: int) -> Any:
-        """Give `function(first, step, *values)` by step, in batches that suit the floats of one."""
+        """Return `function(first, step, *values)` by step, in batches that suit its floats."""
         first, later = (step_at((self.steps, *series), k) for k in (0, slice(1, None)))
         head = jax.tree.map(lambda x: x[None], function(True, *first))
         if (n_later := len(self.steps.t) - 1) == 0:

@@ -20,7 +20,7 @@ from sqmc_jax.proposals.guard import Policy
 
 
 def _linear_terms(centre: Policy, other: Policy) -> tuple[Array, Array]:
-    """Give another policy's shift and pull at the centre's own path, and in its features."""
+    """Return another policy's shift and pull at the centre's own path, and in its features."""
 
     def theirs(features: Array) -> Array:
         scale = centre._scale
@@ -47,7 +47,7 @@ class Drift(NamedTuple):
     pull: Array
 
     def moved(self, policy: Policy, position: Array) -> Policy:
-        """Give the policy for a position, from that of the origin."""
+        """Return the policy for a position, from that of the origin."""
         along, rules = matmul(self.inverse, position - self.origin), policy._rules
         z0, pull = (jnp.tensordot(along, slope, 1) for slope in (self.z0, self.pull))
         return dataclasses.replace(
@@ -57,7 +57,7 @@ class Drift(NamedTuple):
 
 @compiled()
 def drift_of(centre: Policy, ends: list[tuple[Policy, Policy]], origin: Any, axes: Any) -> Drift:
-    """Give the drift from the policies at both ends of each row of `axes`."""
+    """Return the drift from the policies at both ends of each row of `axes`."""
 
     def slopes(ahead: Policy, behind: Policy) -> Any:
         steers = (centre._choice > 0) & (ahead._choice > 0) & (behind._choice > 0)

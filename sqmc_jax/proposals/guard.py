@@ -81,7 +81,7 @@ class Policy:
     losses: Array
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Give blank rows for the candidates that a pickled policy never heard of."""
+        """Return blank rows for the candidates that a pickled policy never heard of."""
         for name in ("log_likelihoods", "spreads", "losses"):
             rows = state[name]
             if np.ndim(rows) and (missing := len(CANDIDATES) - rows.shape[-1]):
@@ -124,7 +124,7 @@ class _Search(NamedTuple):
 
 
 def _scores(table: Array) -> tuple[Array, Array]:
-    """Give each candidate's loss, and a guess of its mean squared error."""
+    """Return each candidate's loss, and a guess of its mean squared error."""
     estimate, variance, error, floor, unreached = table.T
     loss = jnp.maximum(jnp.nanmax(floor) - estimate - 2 * error, 0) + jnp.nan_to_num(unreached)
     # More particles shrink the variance but not the loss. A near tie goes to the bootstrap.
@@ -191,7 +191,7 @@ def find_policy(chain: Chain) -> Policy:
         unevenness = jnp.nanmean(trial.unevenness)
         even = jnp.where(place == 1, variance < _NEARLY_EXACT, unevenness < EVEN)
         enough = (best._choice > 0) & even & (losses[place] < 0.01)
-        # To look one step ahead is a last resort, for when the longer looks have failed.
+        # To look one step ahead is a last resort, for when policies for all the data have failed.
         beaten = jnp.min(scores[1:]) < _CLEARLY_LESS * scores[0]
         enough |= (place == _ONE_STEP - 1) & beaten
         following = place + 1 + ((place == 0) & (not smooth))

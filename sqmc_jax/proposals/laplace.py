@@ -66,7 +66,7 @@ def _expand(chain: Chain, path: _Path, searching: Array) -> Surrogate:
 
 
 def fit_at_mode(chain: Chain) -> Surrogate:
-    """Give the fits where the search stops. The guard judges whether that is good enough."""
+    """Return the fits where the search stops. The guard judges whether that is good enough."""
     n_steps, size = len(chain.steps.t), chain.size
     shapes = (size,), (chain.n_steered,), (chain.n_steered, size)
     before, z, gain = (jnp.zeros((n_steps, *shape)) for shape in shapes)
@@ -91,7 +91,7 @@ def fit_at_mode(chain: Chain) -> Surrogate:
 
 
 def flat_surrogates(chain: Chain) -> Surrogate:
-    """Give fits that steer nothing."""
+    """Return fits that steer nothing."""
     d, m = chain.size, chain.n_steered
     k = 2 * d if chain.looks_back else d
     shapes = (d,), (m,), (k,), (k, d + m), (k, k), (k,), (k, k)

@@ -27,7 +27,7 @@ _N_ROUNDS = 3
 
 
 def _fixed_points(chain: Chain) -> tuple[Array, Array]:
-    """Give levels that pick ancestors, and normal scores for their moves."""
+    """Return levels that pick ancestors, and normal scores for their moves."""
     log_size = max(6, (5 * (chain.size + chain.n_steered)).bit_length())
     sobol = qmc.Sobol(max(*chain.dims, 1) + 1, seed=np.random.default_rng(0))
     points = sobol.random_base2(log_size)
@@ -36,7 +36,7 @@ def _fixed_points(chain: Chain) -> tuple[Array, Array]:
 
 
 def one_step_aim(chain: Chain) -> Aim:
-    """Give the aim of a guided filter. It keeps the model's own noise unless a rule beats that."""
+    """The aim of a guided filter. It keeps the model's own noise unless a rule beats that."""
     (levels, scores), idle = _fixed_points(chain), Rule.idle(chain.size, chain.n_steered)
 
     def rule_after(parents: tuple[Any, ...], step: Step) -> tuple[Rule, Array]:

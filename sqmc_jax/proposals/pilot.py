@@ -30,13 +30,13 @@ _MAX_FUSED = 4  # steered uniforms
 
 
 def pilot_key(number: Any) -> Array:
-    """Give a fixed key."""
+    """Return a fixed key."""
     root = jax.random.key(0x7515ED, impl="threefry2x32")
     return jax.random.fold_in(side_key(root, Purpose.PILOT), number)
 
 
 def pilot_size(chain: Chain) -> int:
-    """Give enough particles for a regression on the state and the noise."""
+    """Return enough particles for a regression on the state and the noise."""
     return max(256, 64 * -(-(chain.size + chain.n_steered) // 12))
 
 
@@ -53,7 +53,7 @@ def rule_at(rules: Rule, t: Any) -> Rule:
 def run_pilot(
     chain: Chain, number: Any, rules: Rule, scale: Array, mix: Array, *, temper: bool
 ) -> tuple[FilterResult, Array]:
-    """Give a plain filter's result under a policy, and its states as vectors, (T, N, size).
+    """Return a plain filter's result under a policy, and its states as vectors, (T, N, size).
 
     Tempered weights keep the cloud alive while the policy is still poor, but bias the likelihood.
     """
@@ -73,7 +73,7 @@ def run_pilot(
 
 
 def fit_by_pilots(chain: Chain) -> tuple[Surrogate, Array]:
-    """Fit on a pilot run under the last fit's policy, again and again. Give also the scales."""
+    """Fit on a pilot run under the last fit's policy, again and again. Return also the scales."""
 
     def one_pass(number: Array, carry: tuple[Surrogate, Array]) -> tuple[Surrogate, Array]:
         surrogates, scale = carry

@@ -25,7 +25,7 @@ def tempered(log_weights: Array) -> Array:
 
 
 def _regress(weights: Array, inputs: Array, outputs: Array) -> tuple[Array, ...]:
-    """Give both means, the inputs' units, the slope and the residuals."""
+    """Return both means, the inputs' units, the slope and the residuals."""
     centre, mean = weights @ inputs, weights @ outputs
     sd = jnp.sqrt(weights @ (inputs - centre) ** 2)
     varies = sd > 8 * jnp.finfo(sd.dtype).eps * jnp.abs(centre)

@@ -54,14 +54,14 @@ class Rule(NamedTuple):
 
     @classmethod
     def idle(cls, size: int, n_steered: int) -> "Rule":
-        """Give the rule of the bootstrap filter."""
+        """Return the rule of the bootstrap filter."""
         x, eye, zeros = jnp.zeros(size), jnp.eye(n_steered), jnp.zeros
         steering = zeros(n_steered), zeros((n_steered, size)), eye, eye, zeros(())
         return cls(x, *steering, x, x, zeros((size, size)), jnp.eye(N_PLACES, size))
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Give eigenvalues, the largest first, and their vectors."""
+    """Return eigenvalues, the largest first, and their vectors."""
     if len(matrix) == 1:  # a call to LAPACK would cost more than all the rest of a scalar step
         return matrix[0], jnp.ones_like(matrix)
     values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(matrix), matrix, 0))
@@ -81,7 +81,7 @@ def convex(curvature: Array, units: Array, *, mirror: Array | bool = False) -> A
 
 
 def finite_or_flat(local: Surrogate) -> Surrogate:
-    """Give a fit that failed no slope and no cost, so that its step is not steered."""
+    """Return a fit that failed no slope and no cost, so that its step is not steered."""
     good = jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in local]))
     return jax.tree.map(lambda x: jnp.where(good, x, 0), local)
 
@@ -100,7 +100,7 @@ def blend(old: Surrogate, new: Surrogate, share: Array) -> Surrogate:
 
 
 def rule_for(local: Surrogate, pull: Array, stiffness: Array) -> tuple[Rule, Array, Array]:
-    """Give a step's rule for a cost-to-go about its new state, and the one that it leaves."""
+    """Return a step's rule for a cost-to-go about its new state, and the one that it leaves."""
     size, extra = len(local.before), len(local.reached) - len(local.before)
     curvature = local.curvature + jnp.pad(stiffness, (0, extra))
     terms = jnp.column_stack([local.gradient + jnp.pad(pull, (0, extra)), curvature])
@@ -146,7 +146,7 @@ def rules_for(
 
 
 def memory_of(surrogates: Surrogate, rules: Rule) -> Array:
-    """Give the steps over which a steered particle remembers where it was, at most all of them."""
+    """The steps over which a steered particle remembers where it was, at most all of them."""
     n_steps, size = surrogates.before.shape
     slope = surrogates.slope[1:, :size]
     steered = slope[..., :size] + slope[..., size:] @ rules.gain[1:]
@@ -168,7 +168,7 @@ def rotated(rule: Rule) -> Rule:
 
 
 def view_of(stiffness: Array, covariance: Array) -> Array:
-    """Give the directions of a cloud along which the cost-to-go varies most, each of variance 1."""
+    """The directions of a cloud along which the cost-to-go varies most, each of variance 1."""
     units = jnp.sqrt(jnp.diag(covariance))
     units = jnp.where(units > 0, units, 1)
     values, vectors = eigh(covariance / jnp.outer(units, units))

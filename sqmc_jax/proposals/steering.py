@@ -48,7 +48,7 @@ class Particle(NamedTuple):
 def steer(
     rule: Rule, mix: Array, before: Array | None, e: Array, coin: Array
 ) -> tuple[Array, Array]:
-    """Give the steered noise, and the log of its own density over the mixture's that drew it."""
+    """Return the steered noise, and the log of its own density over the mixture's that drew it."""
     centre = rule.z0 if before is None else rule.z0 + product(rule.gain, before - rule.before)
     own = coin < mix
     z = jnp.where(own, e, centre + product(rule.root, e))
@@ -63,7 +63,7 @@ def _n_ordered(chain: Chain) -> int:
 
 
 def steered(chain: Chain, steps: Step, steering: Steering, keep: str | None = None) -> Prepared:
-    """Give the steered model. Its particles `keep` their "noise", their "view", or nothing."""
+    """Return the steered model. Its particles `keep` their "noise", their "view", or nothing."""
     base, n_steered = chain.model, chain.n_steered
     if keep == "view" and _n_ordered(chain) <= N_PLACES:
         keep = None
@@ -130,7 +130,7 @@ def steered(chain: Chain, steps: Step, steering: Steering, keep: str | None = No
 
 
 def as_particles(cloud: Cloud) -> Cloud:
-    """Give a cloud of states as a steered model holds it, where no cost is to go."""
+    """Return a cloud of states as a steered model holds it, where no cost is to go."""
     zeros = jnp.zeros(len(cloud.weights))
     return cloud._replace(particles=Particle(cloud.particles, zeros, zeros, zeros[None][:0]))
 
@@ -141,5 +141,5 @@ def as_states(cloud: Cloud) -> Cloud:
 
 
 def untwisted(cloud: Cloud) -> Cloud:
-    """Give the states, with the cost-to-go taken out of their weights: the filtering law."""
+    """Return the states, with the cost-to-go taken out of their weights: the filtering law."""
     return weigh(cloud.particles.x, cloud.log_weights + cloud.particles.togo, cloud.total)[0]

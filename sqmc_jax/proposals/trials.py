@@ -46,7 +46,7 @@ def blank_trial(chain: Chain) -> Trial:
 def try_out(
     chain: Chain, rules: Rule, scale: Array, n_runs: Array, memory: Array
 ) -> tuple[Trial, Array]:
-    """Give the trial, and the mix: each run mixes in as much as the last one's weights call for.
+    """Return the trial, and the mix: each run mixes in as much as the last one's weights call for.
 
     A doubtful policy gets many more runs, as few would not show its variance.
     """
@@ -60,8 +60,8 @@ def try_out(
         result, states = run_pilot(chain, 100 + k, rules, scale, mix, temper=False)
         history: Any = result.history
         ends = jnp.cumsum(result.state.weights)
-        marks = ends[-1] * (jnp.arange(_N_PATHS)[:, None] + 0.5) / _N_PATHS
-        last = jnp.sum(ends < marks, axis=1, dtype=jnp.int32)
+        levels = ends[-1] * (jnp.arange(_N_PATHS)[:, None] + 0.5) / _N_PATHS
+        last = jnp.sum(ends < levels, axis=1, dtype=jnp.int32)
         _, lines = lax.scan(lambda i, up: (up[i], i), last, history.ancestors, reverse=True)
         weights = jnp.exp(history.log_weights)[..., None]
         features = jnp.where(weights > 0, on_scale(states, scale), 0)
@@ -90,7 +90,7 @@ def try_out(
 
 
 def summary_of(chain: Chain, trial: Trial) -> tuple[Array, Array, Array]:
-    """Give the estimate of a trial, the variance of one run, and the estimate's standard error."""
+    """The estimate of a trial, the variance of one run, and the estimate's standard error."""
     count = jnp.sum(~jnp.isnan(trial.unevenness))
     known = jnp.where(jnp.isnan(trial.estimates), -jnp.inf, trial.estimates)
     estimate = jax.nn.logsumexp(known) - jnp.log(count)
@@ -102,7 +102,7 @@ def summary_of(chain: Chain, trial: Trial) -> tuple[Array, Array, Array]:
 
 
 def floor_of(estimates: Array, error: Array) -> Array:
-    """Give a log-likelihood that the truth is all but sure to reach, from a trial's runs.
+    """Return a log-likelihood that the truth is all but sure to reach, from a trial's runs.
 
     The best run may be luck, so it counts only by Markov's bound: an unbiased estimate is above
     the truth by c with a chance under exp(-c). That bound also caps what the others are allowed.
@@ -117,7 +117,7 @@ def floor_of(estimates: Array, error: Array) -> Array:
 def unreached_by(
     chain: Chain, bootstrap: Trial, trial: Trial, scale: Array, estimate: Array
 ) -> Array:
-    """Give the log-likelihood of the bootstrap's paths that stray far from a trial's clouds."""
+    """Return the log-likelihood of the bootstrap's paths that stray far from a trial's clouds."""
     sd = jnp.sqrt(jnp.diagonal(trial.covariance, axis1=1, axis2=2))
     reach = _FAR * sd + 1e-4 * jnp.abs(trial.mean) + chain.is_count
     far = jnp.abs(on_scale(bootstrap.paths, scale) - trial.mean[:, None]) > reach[:, None]

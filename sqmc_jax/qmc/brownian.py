@@ -22,7 +22,7 @@ _DENSE = 128  # up to this many steps, one matrix product is the fastest way
 
 
 def _bridge(xp: Any, z: Any) -> Any:
-    """Give increments of variance 1 from `z` of shape (M, k), halving all intervals at a time."""
+    """Return increments of variance 1 from `z` of shape (M, k), halving all intervals at a time."""
     lengths, sums, used = np.array([len(z)]), np.sqrt(len(z)).item() * z[:1], 1
     while used < len(z):
         split = lengths > 1

@@ -55,12 +55,12 @@ def _n_words(dim: int, n_bits: int) -> int:
 
 
 def _descending(n: int, ndim: int) -> Array:
-    """Give n-1, ..., 0 on the first of `ndim` axes."""
+    """Return n-1, ..., 0 on the first of `ndim` axes."""
     return jnp.arange(n - 1, -1, -1, dtype=jnp.uint32).reshape(-1, *(1,) * (ndim - 1))
 
 
 def _interleaved(axes: Array, n_bits: int) -> Array:
-    """Give the axes' first bits, then their second and so on, as words that end together."""
+    """Return the axes' first bits, then their second and so on, as words that end together."""
     dim, *batch = axes.shape
     n_words = _n_words(dim, n_bits)
     if n_words <= 3:  # written out it is vectorised, and ten times as fast
@@ -77,7 +77,7 @@ def _interleaved(axes: Array, n_bits: int) -> Array:
 
 
 def index_words(axes: Array, n_bits: int, *, unroll: bool = False) -> Array:
-    """Give the whole index of cells of shape (dim, ...), as words of shape (words, ...)."""
+    """Return the whole index of cells of shape (dim, ...), as words of shape (words, ...)."""
     words = _from_gray(_interleaved(_turn_all(axes, n_bits, undo=False, unroll=unroll), n_bits))
     parity_before = (lax.associative_scan(jnp.bitwise_xor, words) ^ words) & 1
     return words ^ (np.uint32(0) - parity_before)
@@ -96,7 +96,7 @@ def _as_words(name: str, values: ArrayLike, n_bits: int) -> Array:
 
 @standard_promotion
 def hilbert_encode(cells: ArrayLike, n_bits: int) -> Array:
-    """Give the place of grid cells along the Hilbert curve (the paper's h).
+    """Return the place of grid cells along the Hilbert curve (the paper's h).
 
     Args:
         cells: Integers in [0, 2**n_bits), of shape (..., dim).
@@ -128,7 +128,7 @@ def _cells(words: Array, dim: int, n_bits: int) -> Array:
 
 @standard_promotion
 def hilbert_decode(index: ArrayLike, dim: int, n_bits: int) -> Array:
-    """Give the grid cells at places along the Hilbert curve (the paper's H).
+    """Return the grid cells at places along the Hilbert curve (the paper's H).
 
     Args:
         index: Words as `hilbert_encode` returns them, of shape (..., words).

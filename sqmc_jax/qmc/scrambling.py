@@ -24,7 +24,7 @@ def mix(x: Array) -> Array:
 
 
 def hashed_bits(seed: Array, counter: ArrayLike) -> Array:
-    """Give 32 random bits for each counter, from a seed of two words on its last axis.
+    """Return 32 random bits for each counter, from a seed of two words on its last axis.
 
     The final XOR makes each word exactly uniform when the seed is.
     """

@@ -20,7 +20,7 @@ from sqmc_jax.qmc.scrambling import scramble, to_uniform
 
 @lru_cache(maxsize=32)
 def reversed_directions(dim: int, n_bits: int) -> np.ndarray:
-    """Give the first direction numbers with their digits reversed, as (dim, n_bits)."""
+    """Return the first direction numbers with their digits reversed, as (dim, n_bits)."""
     engine = qmc.Sobol(dim, scramble=False, bits=32)
     directions = np.zeros((dim, n_bits), np.uint32)
     for bit in range(n_bits):
@@ -37,7 +37,7 @@ def reversed_directions(dim: int, n_bits: int) -> np.ndarray:
 
 
 def sobol_digits(n_points: int, dim: int) -> Array:
-    """Give the unscrambled points in natural order, as `scramble` takes them: (dim, n)."""
+    """Return the unscrambled points in natural order, as `scramble` takes them: (dim, n)."""
     digits = jnp.zeros((dim, n_points), jnp.uint32)
     if dim == 0:
         return digits

@@ -46,25 +46,25 @@ def has_density(prepared: Prepared, *, first: bool = False) -> bool:
 
 
 def log_link(model: Any, x_prev: Any, x: Any, step: Step) -> Array:
-    """Give log m(x | x_prev) G(x_prev, x), or -inf where that is not a number."""
+    """Return log m(x | x_prev) G(x_prev, x), or -inf where that is not a number."""
     args = model.params, x_prev, x, step
     value = model.transition_log_density(*args) + model.log_potential(*args)
     return jnp.where(value < jnp.inf, value, -jnp.inf)
 
 
 def log_backward(model: FeynmanKac, parents: Any, log_weights: Array, step: Step, x: Any) -> Array:
-    """Give the unnormalised log-probability of each parent of `x`."""
+    """Return the unnormalised log-probability of each parent of `x`."""
     return log_weights + jax.vmap(partial(log_link, model), (0, None, None))(parents, x, step)
 
 
 def links(history: History, steps: Step) -> tuple[Any, ...]:
-    """Give, for each t < T - 1, its particles and log-weights, and those and the step of t + 1."""
+    """Return for each t < T - 1 its particles and log-weights, and those and the step of t + 1."""
     earlier, later = pick(history, slice(None, -1)), pick(history, slice(1, None))
     return earlier.particles, earlier.log_weights, later, step_at(steps, slice(1, None))
 
 
 def shown(model: FeynmanKac, particles: Any, n_axes: int) -> Any:
-    """Give what results show of particles that lie along the first `n_axes` axes."""
+    """Return what results show of particles that lie along the first `n_axes` axes."""
     report: Any = model.report and partial(model.report, model.params)
     for _ in range(n_axes):
         report = report and jax.vmap(report)

@@ -37,10 +37,10 @@ from sqmc_jax.smoothing.paths import backward_path, trace_one_path
 
 
 def _layout_of_paths(prepared: Prepared) -> Any:
-    """Give the structure of a path: that which results show, if that is all of the state."""
+    """Return the structure of a path: that which results show, if that is all of the state."""
     model, structures = prepared.model, [jax.tree.structure(prepared.state)]
 
-    def look(p: Any, x: Any) -> None:
+    def read_layout(p: Any, x: Any) -> None:
         leaves, structure = jax.tree.flatten(x if model.report is None else model.report(p, x))
         if list(map(id, leaves)) == list(map(id, jax.tree.leaves(x))):
             structures.append(structure)
@@ -51,12 +51,12 @@ def _layout_of_paths(prepared: Prepared) -> Any:
                 "keep_states=True"
             )
 
-    jax.eval_shape(look, model.params, prepared.state)
+    jax.eval_shape(read_layout, model.params, prepared.state)
     return structures[-1]
 
 
 def _as_states(prepared: Prepared, layout: Any, path: Any) -> tuple[Any, Array]:
-    """Give a path in the state's own form, and by step whether that changed a value."""
+    """Return a path in the state's own form, and by step whether that changed a value."""
     likes, structure = jax.tree.flatten(prepared.state)
     shapes = [(len(prepared.steps.t), *like.shape) for like in likes]
     leaves, given = jax.tree.flatten(path)
@@ -71,7 +71,7 @@ def _as_states(prepared: Prepared, layout: Any, path: Any) -> tuple[Any, Array]:
 
 
 def _log_terms(prepared: Prepared, path: Any) -> Array:
-    """Give each step's log-potential along a path, and its log-density where that is known."""
+    """Return each step's log-potential along a path, and its log-density where that is known."""
     model: Any = prepared.model
     firsts = [model.initial_log_potential]
     firsts += [model.initial_log_density] * has_density(prepared, first=True)
@@ -82,7 +82,7 @@ def _log_terms(prepared: Prepared, path: Any) -> Array:
 
 
 def _marked_points(n: int, dim: int) -> Points:
-    """Give independent uniforms, but for a last coordinate that is zero for point 0 alone."""
+    """Return independent uniforms, but for a last coordinate that is zero for point 0 alone."""
     draw, mark = random_points(n, dim - 1), jnp.arange(n)[None] > 0
     return lambda seed: jnp.concatenate([draw(seed), mark.astype(float)])
 
@@ -101,7 +101,7 @@ class _AroundFirst(Resampler):
 
 
 def _held(prepared: Prepared, path: Any) -> Prepared:
-    """Give the model in which a particle whose last uniform is zero follows the path."""
+    """Return the model in which a particle whose last uniform is zero follows the path."""
     model: Any = prepared.model
 
     def holding(draw: Any) -> Any:
@@ -125,7 +125,7 @@ def _held(prepared: Prepared, path: Any) -> Prepared:
 def _step(
     key: Array, bound: Bound, path: Any, n: int, linear: LinearFilter | None
 ) -> tuple[Any, Array]:
-    """Give the new path, and by step whether the old one was impossible or the filter failed."""
+    """Return the new path, and by step whether the old one was impossible or the filter failed."""
     layout = _layout_of_paths(prepared := bound.prepare())
     model, steps, *_ = prepared
     prepared = prepared._replace(model=prepared.model.replace(report=None, log_lookahead=None))
@@ -162,7 +162,7 @@ _NOT_A_PANEL = (
 
 @standard_promotion
 def conditional_smc(key: Array, model: Model, data: Any, n_particles: int, path: Any) -> Any:
-    """Give a new path of the states. If `path` follows the smoothing law, so does the new one.
+    """Return a new path of the states. If `path` follows the smoothing law, so does the new one.
 
     This is the kernel of particle Gibbs, exact from two particles on. It samples backwards where
     the transition has a density, and otherwise traces ancestors. It is pure, so it works under

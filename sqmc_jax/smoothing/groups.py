@@ -21,7 +21,7 @@ GROUP_SIZE = 256
 
 
 def deal(key: Array, model: FeynmanKac, particles: Any, n: int) -> tuple[Array, Array]:
-    """Give each group's members, with n for an empty seat, and each particle's group."""
+    """Return each group's members, with n for an empty seat, and each particle's group."""
     n_groups = -(-n // GROUP_SIZE)
     size = -(-n // n_groups)
     order = hilbert_order(coordinates(model, move_particle_axis(particles, 0, -1)))

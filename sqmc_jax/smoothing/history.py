@@ -37,7 +37,7 @@ _POOLED_RUNS = 32
 
 
 def _n_distinct(index: Array, log_weights: Array, n: int) -> Array:
-    """Give the effective number of particles at each step of some weighted paths."""
+    """Return the effective number of particles at each step of some weighted paths."""
     weights = jnp.exp(log_weights - jnp.max(log_weights))
     return lax.map(lambda own: effective_number(jnp.zeros(n).at[own].add(weights)), index)
 
@@ -96,7 +96,7 @@ def _lines_of_runs(
 ) -> tuple[Any, Array, Array]:
     """Trace paths through runs of their own, as those of one run all begin alike.
 
-    Give them as (paths, T, ...), their places among all the runs' particles, and which runs failed.
+    Return them as (paths, T, ...), their places among all the particles, and which runs failed.
     """
 
     def some(key: Array) -> Any:
@@ -113,7 +113,7 @@ def _lines_of_runs(
 
 @compiled(2, 3, 4)
 def separate_paths(key: Array, bound: Bound, filter: BaseFilter, n: int, n_paths: int) -> Any:
-    """Give paths, each from a run of its own unless they are very many."""
+    """Return paths, each from a run of its own unless they are very many."""
     return _lines_of_runs(key, bound, filter, n, min(n_paths, _MOST_RUNS), n_paths)[0]
 
 
@@ -125,7 +125,7 @@ class _Pooled(NamedTuple):
 
 @compiled(2, 3)
 def pooled_run(key: Array, bound: Bound, filter: BaseFilter, n: int) -> tuple[_Pooled, Array]:
-    """Give n paths from many runs as if they were one run's, and how many differ at each step."""
+    """Return n paths from many runs as if they were one run's, and how many differ at each step."""
     paths, index, failed = _lines_of_runs(key, bound, filter, n, _POOLED_RUNS, n)
     log_weights = jax.nn.log_softmax(jnp.where(failed, -jnp.inf, 0))
     parents = jnp.broadcast_to(jnp.arange(n, dtype=jnp.int32), index.T.shape)

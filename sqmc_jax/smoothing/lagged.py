@@ -131,7 +131,7 @@ class Lagged(Recording):
         return wrapped._replace(particles=cloud.particles)
 
     def law_at(self, window: Window, lag: Array) -> Row:
-        """Give the law of the step `lag` before the newest."""
+        """Return the law of the step `lag` before the newest."""
         slot = (window.n_steps - 1 - lag) % len(window.lines)
         weights = jnp.zeros_like(window.weights).at[window.lines[slot]].add(window.weights)
         weights /= jnp.sum(weights)
@@ -190,7 +190,7 @@ def _gathered(recording: Lagged, form: FeynmanKac, run: Any) -> tuple[SmoothingR
     last = lax.map(lambda lag: recording.law_at(window, lag), jnp.arange(lags[-1] + 1))
 
     def by_step(recorded: Array, final: Array) -> Array:
-        """Give what was recorded a lag later, or the window's law if that step is yet to come."""
+        """Return what was recorded a lag later, or the window's law if that step is yet to come."""
         own = recorded[jnp.clip(steps + lag, 0, n_new - 1), choice.place]
         return jnp.where(
             steps + lag < n_new, own.T, final[np.minimum(n_new - 1 - steps, lags[-1])].T

@@ -21,13 +21,13 @@ _SHORT = 4  # a lag that leaves so many times less than plenty is a poor bargain
 
 
 def ladder(window: int) -> tuple[int, ...]:
-    """Give the lags to try: 0, 1, 2, 3, 4, 6, 8, 11 and so on, and last the window's."""
+    """Return the lags to try: 0, 1, 2, 3, 4, 6, 8, 11 and so on, and last the window's."""
     rungs = np.round(2 ** (np.arange(2 * window.bit_length()) / 2)).astype(int)
     return tuple(sorted({0, *rungs[rungs < window].tolist(), window}))
 
 
 def halves(lags: tuple[int, ...]) -> np.ndarray:
-    """Give for each lag the place of the longest that is at most half of it."""
+    """Return for each lag the place of the longest that is at most half of it."""
     return np.maximum(np.searchsorted(lags, np.array(lags) / 2, "right") - 1, 0)
 
 
@@ -73,8 +73,8 @@ def choose(lags: tuple[int, ...], tally: Tally, n_steps: Array, n: int) -> Choic
     def longest(least: float) -> Array:
         return jnp.max(jnp.where(distinct >= least, places, 0))
 
-    cheap, dearest = longest(n**_PLENTY), longest(min(_LEAST, _LEAST_SHARE * n))
+    cheap, costliest = longest(n**_PLENTY), longest(min(_LEAST, _LEAST_SHARE * n))
     place = jnp.min(jnp.where(level & (places >= cheap), places, len(lags)))
-    place = jnp.minimum(place, jnp.maximum(cheap, dearest))
+    place = jnp.minimum(place, jnp.maximum(cheap, costliest))
     enough = _SHORT * distinct[place] >= n**_PLENTY
     return Choice(place, distinct[place], level[place], level[place] & enough)

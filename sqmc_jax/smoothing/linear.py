@@ -19,7 +19,7 @@ _BATCH = 64  # paths whose Kalman filters are held at once
 def smooth_along(
     key: Array, linear: LinearFilter, prepared: Prepared, xs: Any, log_weights: Array
 ) -> tuple[Any, Any]:
-    """Give `(x, z)` with a draw of z for each path in (T, N, ...), and its smoothed moments."""
+    """Return `(x, z)` with a draw of z for each path in (T, N, ...), and its smoothed moments."""
     given, n = partial(linear.given_path, prepared.model.params, prepared.steps), len(log_weights)
     swap = partial(jax.tree.map, lambda x: jnp.swapaxes(x, 0, 1))
     batch = max(k for k in range(1, _BATCH + 1) if n % k == 0)
@@ -41,7 +41,7 @@ def smooth_along(
 
 
 def completed(key: Array, model: Model, data: Data, path: Any) -> Any:
-    """Give a line of ancestors as a path. Any linear part is drawn anew, given all the data."""
+    """Return a line of ancestors as a path. Any linear part is drawn anew, given all the data."""
     if (linear := (form := lower(model))._structure.linear) is None:
         return path
     steps = Bound(form, data).prepare().steps

@@ -24,13 +24,13 @@ Sharing = tuple[Array, HandBack, Callable[[Array], Array]]  # a start, a step an
 
 
 def _centred(x: Array, weights: Array) -> Array:
-    """Give particles less their mean as (N, size), with zeros for those of weight zero."""
+    """Return particles less their mean as (N, size), with zeros for those of weight zero."""
     x = jnp.where(weights[:, None] > 0, x.reshape(len(x), -1), 0)
     return jnp.where(weights[:, None] > 0, x - matmul(weights, x), 0)
 
 
 def _normalised(logits: Array, wanted: Array) -> tuple[Array, Array, Array]:
-    """Give each row's kernel, the factor that makes it sum to `wanted`, and whether any can."""
+    """Return each row's kernel, the factor that makes it sum to `wanted`, and whether any can."""
     top = jnp.max(logits, axis=1, keepdims=True)
     kernel = jnp.exp(logits - jnp.where(top > -jnp.inf, top, 0))
     return kernel, wanted / jnp.maximum(kernel.sum(axis=1), 1), top[:, 0] > -jnp.inf
@@ -78,7 +78,7 @@ def _within_groups(key: Array, model: FeynmanKac, link: Any, lefts: Any) -> Shar
 def marginal_weights(
     model: FeynmanKac, history: History, steps: Step, key: Array | None = None
 ) -> tuple[Array, Any]:
-    """Give the smoothing log-weights of the filter's particles, and the lag covariances.
+    """Return the smoothing log-weights of the filter's particles, and the lag covariances.
 
     With a `key`, which deals the groups, each child looks only at the group of its own parent.
     """

@@ -99,12 +99,12 @@ def metropolis_sample(
 
 
 def lineages(history: History, last: Array) -> Array:
-    """Give the index at each step of the ancestors of the particles `last`."""
+    """Return the index at each step of the ancestors of the particles `last`."""
     return _follow(lambda index, ancestors: ancestors[index], last, history.ancestors[1:])
 
 
 def along(particles: Any, index: Array) -> Any:
-    """Give the particles that an index for each step picks."""
+    """Return the particles that an index for each step picks."""
     return jax.vmap(pick)(particles, index)
 
 
@@ -115,7 +115,7 @@ def trace_one_path(key: Array, history: History) -> Any:
 
 
 def path_moments(paths: Any, log_weights: Array) -> tuple[Any, Any, Any]:
-    """Give the moments of weighted paths of shape (T, n, ...)."""
+    """Return the moments of weighted paths of shape (T, n, ...)."""
     n_steps = len(jax.tree.leaves(paths)[0])
     log_weights = jnp.broadcast_to(log_weights, (n_steps, len(log_weights)))
     mean, variance = weighted_moments(paths, log_weights)

@@ -58,7 +58,7 @@ class SmoothingResult:
     first_step: int = static(0)
 
     def to_frame(self, data: Any = None) -> Any:
-        """Give a DataFrame with a row for each step, as `FilterResult.to_frame` does.
+        """Return a DataFrame with a row for each step, as `FilterResult.to_frame` does.
 
         For a run that went on, `data` may be the new stretch or the whole series.
         """
@@ -82,12 +82,12 @@ class SmoothingResult:
 
 
 def unless_failed(failed_at: Array, tree: Any) -> Any:
-    """Give NaN, or -1 for counts, if the filter failed."""
+    """Return NaN, or -1 for counts, if the filter failed."""
     return blanked(failed_at >= 0, tree)
 
 
 def effective_number(weights: Array) -> Array:
-    """Give the effective sample size of weights on the last axis."""
+    """Return the effective sample size of weights on the last axis."""
     return jnp.sum(weights, axis=-1) ** 2 / jnp.sum(weights**2, axis=-1)
 
 

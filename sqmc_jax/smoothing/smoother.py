@@ -43,7 +43,7 @@ _MAX_MARGINAL = 2048  # particles, above which "grouped" is the quicker
 
 @compiled()
 def _has_density(bound: Bound) -> tuple[()] | None:
-    """Give None for no. The answer has no leaves, so it is known under `jit` too."""
+    """Return None for no. The answer has no leaves, so it is known under `jit` too."""
     return () if has_density(bound.prepare()) else None
 
 
@@ -173,7 +173,7 @@ class _Smoother(NamedTuple):
         return self._finished(result, choice)
 
     def _twisted(self) -> Model | None:
-        """Give the model twisted, unless it is so already or that does not help."""
+        """Return the model twisted, unless it is so already or that does not help."""
         form, data, _ = self.bound
         if proposal_of(form).looks_ahead:
             return None

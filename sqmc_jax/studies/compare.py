@@ -73,14 +73,14 @@ class Comparison:
         return "\n".join(abridged(rows, "`to_dataframe()`"))
 
     def to_dataframe(self) -> Any:
-        """Give the table as a pandas DataFrame, with `_low` and `_high` columns."""
+        """Return the table as a pandas DataFrame, with `_low` and `_high` columns."""
         names = [f + end for f in (self.measure, *Row._fields[1:]) for end in ("", "_low", "_high")]
         table = [np.ravel(row) for row in self.rows.values()]
         return import_extra("pandas", "plots").DataFrame(table, list(self.rows), names)
 
 
 def _errors(estimates: np.ndarray, truth: Any, counts: np.ndarray) -> np.ndarray:
-    """Give each component's error, for each row of resampling counts."""
+    """Return each component's error, for each row of resampling counts."""
     n_runs = len(estimates)
     centred = (estimates - (estimates.mean(axis=0) if truth is None else truth)).reshape(n_runs, -1)
     squares = counts @ centred**2 / n_runs
@@ -90,12 +90,12 @@ def _errors(estimates: np.ndarray, truth: Any, counts: np.ndarray) -> np.ndarray
 
 
 def _counts(rng: np.random.Generator, n: int) -> np.ndarray:
-    """Give the sample itself, and then bootstrap resamples, as rows of counts."""
+    """Return the sample itself, and then bootstrap resamples, as rows of counts."""
     return np.vstack([np.ones(n), rng.multinomial(n, np.full(n, 1 / n), _RESAMPLES)])
 
 
 def _interval(values: np.ndarray) -> Interval:
-    """Give the first value, with the spread of the others about their median laid around it."""
+    """Return the first value, with the spread of the others about their median laid around it."""
     low, middle, high = np.quantile(values[1:], [0.025, 0.5, 0.975], method="nearest")
     shift = values[0] / middle if 0 < middle < np.inf else 1
     return Interval(float(values[0]), float(low * shift), float(high * shift))

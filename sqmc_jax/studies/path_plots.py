@@ -16,7 +16,7 @@ _MOST_ROWS = 4  # of plots in one column
 
 
 def grid_of(count: int, ax: Any, n_columns: int | None = None) -> list[Any]:
-    """Give so many axes: the user's, or those of a new figure."""
+    """Return so many axes: the user's, or those of a new figure."""
     if ax is not None:
         if len(axes := list(np.ravel(ax))) < count:
             raise ValueError(f"there are {count} plots to draw, but ax has {len(axes)} axes")
@@ -32,19 +32,19 @@ def grid_of(count: int, ax: Any, n_columns: int | None = None) -> list[Any]:
 
 
 def _on_axis(labels: Any) -> np.ndarray:
-    """Give labels as Matplotlib can place them."""
+    """Return labels as Matplotlib can place them."""
     labels = labels.to_timestamp() if hasattr(labels, "to_timestamp") else labels
     return np.asarray(labels.tz_localize(None) if getattr(labels, "tz", None) else labels)
 
 
 def times_of(data: Data) -> np.ndarray:
-    """Give the places of the steps on the horizontal axis."""
+    """Return the places of the steps on the horizontal axis."""
     labels = index_of(data)
     return np.arange(len(data)) if labels is None else _on_axis(labels)
 
 
 def _following(data: Data | None, count: int) -> np.ndarray:
-    """Give places for steps that keep the data's last spacing."""
+    """Return places for steps that keep the data's last spacing."""
     if data is None:
         return np.arange(1, count + 1)
     labels, times = index_of(data), times_of(data)
@@ -57,7 +57,7 @@ def _following(data: Data | None, count: int) -> np.ndarray:
 
 
 def by_series(observations: Any, data: Data | None) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Give by name the series of some draws, as (steps, draws), and those of the data."""
+    """Return by name the series of some draws, as (steps, draws), and those of the data."""
     first = jax.tree.map(lambda x: x[:, 0], observations)
     names = [
         str(x) or "y" for x in observation_names(None if data is None else data._columns, first)
@@ -85,7 +85,7 @@ def draw_lines(ax: Any, times: np.ndarray, values: np.ndarray, label: str, **sty
 
 
 def label_times(ax: Any, times: np.ndarray, most: int = 8) -> None:
-    """Give an axis of dates a few short labels, and one of whole numbers no others."""
+    """Return an axis of dates a few short labels, and one of whole numbers no others."""
     if times.dtype.kind in "iuf" and np.all(times % 1 == 0):
         ax.locator_params("x", integer=True)
     elif times.dtype.kind == "M":

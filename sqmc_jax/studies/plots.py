@@ -110,16 +110,16 @@ def fit_trace(result: Any, name: str | None = None, *, ax: Any = None) -> Any:
 def searches(result: Any, name: str | None = None, *, ax: Any = None) -> Any:
     """Plot how high each start of a fit ended: by rank, or against one of the result's `names`.
 
-    Heights are shown as their distance from the best, on a scale that is a log beyond 1. Several
-    starts at one height suggest that it is the maximum.
+    Each is shown as its distance from the best, on a scale that is a log beyond 1. Several
+    starts at one value suggest that it is the maximum.
     """
     table, ax = result.searches, _axes(ax)
     if name is not None and name not in result.names:
         raise ValueError(f"name must be one of {result.names}, got {name!r}")
-    heights = table["log_likelihood"] - float(result.log_likelihood)
-    places = heights.rank(method="first", ascending=False) if name is None else table[name]
+    values = table["log_likelihood"] - float(result.log_likelihood)
+    places = values.rank(method="first", ascending=False) if name is None else table[name]
     for why, rows in table.groupby("stopped").groups.items():
-        ax.plot(places[rows], heights[rows], "o", label=why)
+        ax.plot(places[rows], values[rows], "o", label=why)
     if name is None:
         ax.xaxis.get_major_locator().set_params(integer=True)
     ax.set_yscale("symlog", linthresh=1)

@@ -40,7 +40,7 @@ SERIES = np.random.default_rng(0).normal(size=200)
 
 @pytest.fixture
 def programs(monkeypatch):
-    """Give a list that gains each program as it is compiled or read from the cache."""
+    """Return a list that gains each program as it is compiled or read from the cache."""
     found, usual = [], compiler.compile_or_get_cached
 
     def spy(*args, **options):

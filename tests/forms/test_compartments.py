@@ -30,7 +30,7 @@ OUTBREAK = sq.CompartmentModel(
 
 
 def forward_algorithm():
-    """Give the log-likelihood and the filtering means of I, over all states (S, I, recoveries)."""
+    """The log-likelihood and the filtering means of I, over all states (S, I, recoveries)."""
     law, total, means = {(3, 2, 0): 1.0}, 0.0, []
     for begin, end, y in zip([START, *TIMES], TIMES, Y, strict=False):
         dt = (end - begin) / M

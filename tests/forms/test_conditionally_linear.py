@@ -33,7 +33,7 @@ SWITCHING = sq.ConditionallyLinearModel(
 
 
 def given_regimes(xs, n_seen):
-    """Give the path's probability with the first observations, and z's moments given them."""
+    """Return the path's probability with the first observations, and z's moments given them."""
     means, loads = [xs[0] * np.ones(2)], [np.eye(2, 2 * len(xs))]
     chance = [1 - FIRST, FIRST][xs[0]]
     for t, (before, x) in enumerate(itertools.pairwise(xs), 1):
@@ -51,7 +51,7 @@ def given_regimes(xs, n_seen):
 
 @cache
 def over_all_paths(n_seen=5):
-    """Give the log-likelihood, x's means, and z's means, variances and lag covariances."""
+    """Return the log-likelihood, x's means, and z's means, variances and lag covariances."""
     paths = list(itertools.product(range(2), repeat=len(Y)))
     chances, means, covariances = map(
         np.array, zip(*(given_regimes(x, n_seen) for x in paths), strict=True)

@@ -61,7 +61,7 @@ def call(kind, key=KEY, model=MODEL, y=Y, n=16, **options):
 
 
 def watched(kind, stop_at=None, error=Kill, **options):
-    """Give the result, and the chunks of work that it took. A kill allows no last write."""
+    """Return the result, and the chunks of work that it took. A kill allows no last write."""
     turns = itertools.count()
 
     def report(self, *args):

@@ -120,7 +120,7 @@ def lagged(y, inputs):
 
 
 def exact_regression(y, inputs):
-    """Give the maximum and the coefficients' errors, by least squares for each phi."""
+    """Return the maximum and the coefficients' errors, by least squares for each phi."""
 
     def given(phi):
         root = np.linalg.cholesky(linalg.toeplitz(phi ** np.arange(len(y))) / (1 - phi**2))

@@ -182,7 +182,7 @@ def regression(size):
 @pytest.mark.filterwarnings("ignore:.*cannot be trusted")
 def test_warm_up_keeps_the_curvature_of_a_fit_and_outgrows_a_wrong_one(tmp_path):
     def spread(size, factor, **options):
-        """Give the ratio of the longest to the shortest step, in units of the posterior."""
+        """Return the ratio of the longest to the shortest step, in units of the posterior."""
         model, data, prior, exact = regression(size)
         fitted = sq.fit(KEY, model, data, 2, prior=prior, progress=False)
         stretch = np.r_[factor, np.ones(size - 1)]

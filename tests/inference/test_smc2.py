@@ -18,7 +18,7 @@ OPTIONS = {"prior": PRIOR, "n_samples": 256, "progress": False}
 
 
 def by_quadrature(y, tau=1.0):
-    """Give the log-evidence and the posterior means of phi and sigma by step, over Kalman."""
+    """Return the log-evidence and the posterior means of phi and sigma by step, over Kalman."""
     levels = (np.arange(400) + 0.5) / 400
     phi, sigma = np.meshgrid(2 * levels - 1, stats.lognorm.ppf(levels, 0.5, scale=np.exp(-0.5)))
     mean, variance, total, rows = 0.0, 1.0, 0 * phi, []

@@ -67,7 +67,7 @@ def key():
 
 
 def subjects():
-    """Give one of everything that users pickle."""
+    """Return one of everything that users pickle."""
     params = {"phi": 0.8}
     model = sq.StateSpaceModel(
         params=params, initial=initial, transition=transition, observation=observation
@@ -115,7 +115,7 @@ def subjects():
 
 
 def uses(saved):
-    """Give, by name, functions that go on from the saved objects."""
+    """Return, by name, functions that go on from the saved objects."""
     models, data, results = saved["models"], saved["data"], saved["results"]
     model, head, tail = models["model"], data["head"], data["tail"]
 
@@ -143,7 +143,7 @@ def uses(saved):
 
 
 def defined_names():
-    """Give each module's own public functions and classes."""
+    """Return each module's own public functions and classes."""
     names = {}
     for found in pkgutil.walk_packages(sq.__path__, "sqmc_jax."):
         members = vars(import_module(found.name)).items()

@@ -92,7 +92,7 @@ def models():
 
 
 def subjects():
-    """Give one of everything that format 1 does not have."""
+    """Return one of everything that format 1 does not have."""
     made, days = models(), pd.date_range("2024-03-01", periods=6, tz="UTC")
     model = made["model"]
     rain = sq.Covariates([0.0, 2.0, 5.0], pd.DataFrame({"rain": [0.0, 1.0, 0.5]}))
@@ -136,7 +136,7 @@ def subjects():
 
 
 def uses(saved):
-    """Give, by name, functions that go on from the saved objects."""
+    """Return, by name, functions that go on from the saved objects."""
     models, data, results = saved["models"], saved["data"], saved["results"]
     whole, tail = data["whole"], data["tail"]
 
@@ -186,7 +186,7 @@ def uses(saved):
 
 
 def interface():
-    """Give the paths of the modules, and the arguments of each public function and class."""
+    """Return the paths of the modules, and the arguments of each public function and class."""
     arguments = {}
     for module in (sq, sq.dist, sq.models, sq.qmc, sq.plots):
         for name in module.__all__:

@@ -89,7 +89,7 @@ def models():
 
 
 def subjects():
-    """Give one of everything that formats 1 and 2 do not have."""
+    """Return one of everything that formats 1 and 2 do not have."""
     made = models()
     outbreak, towns, town = made.values()
     table = pd.DataFrame({"cases": [2, np.nan, 5, 3, 2, 4], "ill": [4, 5, 6, 6, 8, 7]}, DAYS)
@@ -130,7 +130,7 @@ def subjects():
 
 
 def uses(saved):
-    """Give, by name, functions that go on from the saved objects."""
+    """Return, by name, functions that go on from the saved objects."""
     models, data, results = saved["models"], saved["data"], saved["results"]
     towns, town, panel = models["towns"], models["town"], data["panel"]
 

@@ -14,7 +14,7 @@ NO_DENSITY = AR1.replace(
 
 
 def chains(model, y, n_steps, n_chains=4000):
-    """Give the last paths of chains at N=2 that start far from the smoothing law."""
+    """Return the last paths of chains at N=2 that start far from the smoothing law."""
 
     def chain(key):
         def step(path, key):

@@ -68,7 +68,7 @@ def _traced_fit(
 
 
 def _check_steps(method: str, optimizer: Any, n_steps: Any) -> tuple[str, Any, int | None]:
-    """Give the method, the optimiser and the steps, of which there are None to converge."""
+    """Return the method, the optimiser and the steps, of which there are None to converge."""
     checks.check_option("method", method, ("auto", "gradient", "iterated"))
     if optimizer is None and n_steps is None:
         return method, None, None
@@ -119,7 +119,7 @@ class Call(NamedTuple):
         path: Any,
         **options: Any,
     ) -> tuple[Fit, bool]:
-        """Let some work take a `Fit` on. Give that, and whether Ctrl-C ended it."""
+        """Let some work take a `Fit` on. Return that, and whether Ctrl-C ended it."""
         key, problem, positions, (method, optimizer, n_steps), most = self
         devices, checkpoint = workers(devices), None
         if path is not None:

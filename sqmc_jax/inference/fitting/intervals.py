@@ -1,7 +1,7 @@
 """A confidence interval from a noisy profile.
 
 The profile is smoothed, and the cutoff is lowered by the error that the noise leaves in the place
-of its top. That error comes from the smoother itself, so it never stops growing with the noise.
+of its maximum. That error comes from the smoother itself, so it never stops growing with the noise.
 
 References:
     Ionides, Bretó, Park, Smith and King (2017), Monte Carlo profile confidence intervals for
@@ -18,7 +18,7 @@ _COST = 3  # of a degree of freedom. Mallows has 2, but a wiggle here moves an e
 
 
 def _smoother(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Give the matrix that smooths the values. At its stiffest it fits a parabola."""
+    """Return the matrix that smooths the values. At its stiffest it fits a parabola."""
     bends, weights = np.diff(np.eye(len(values)), 3, axis=0), np.diag(errors**-2)
     return min(
         (np.linalg.solve(weights + x * bends.T @ bends, weights) for x in _STIFFNESSES),
@@ -29,7 +29,7 @@ def _smoother(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
 def interval_of(
     z: np.ndarray, values: np.ndarray, errors: np.ndarray, level: float
 ) -> tuple[list[float], float]:
-    """Give where a noisy profile at increasing `z` crosses its cutoff, or ±inf; and the cutoff."""
+    """Where a noisy profile at increasing `z` crosses its cutoff, or ±inf; and the cutoff."""
     quantile, errors, peak = (
         stats.chi2.ppf(level, 1),
         np.maximum(errors, _LEAST_ERROR),
@@ -46,7 +46,7 @@ def interval_of(
         smooth[top] - smooth,
         np.sum(((smoother - smoother[top]) * errors) ** 2, axis=1),
     )
-    # At d standard errors the loss is d² / 2, and a shift of the top by e changes it by d e.
+    # At d standard errors the loss is d² / 2, and a shift of the peak by e changes it by d e.
     near = np.argsort(np.abs(losses - quantile / 2))[:2]
     drop = quantile / 2 * (1 + np.mean(variances[near] / np.maximum(2 * losses[near], 1)))
     # The signed root of the loss is nearly straight, so that is what is interpolated.

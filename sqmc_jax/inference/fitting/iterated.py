@@ -59,7 +59,7 @@ class _Pass(NamedTuple):
 
 
 def _perturbed(prepared: Prepared, given: _Pass) -> FeynmanKac:
-    """Give the model of a state and its parameters. The state takes the first uniforms."""
+    """Return the model of a state and its parameters. The state takes the first uniforms."""
     base: Any = with_params(prepared.model, None)
     size = len(given.first)
 

@@ -35,13 +35,13 @@ def _is_undefined(objective: FilterObjective, positions: np.ndarray) -> np.ndarr
 
 
 def _by_kind(objective: FilterObjective, chosen: np.ndarray) -> np.ndarray:
-    """Give a mask for each kind of coordinate of which all are chosen."""
+    """Return a mask for each kind of coordinate of which all are chosen."""
     kinds = objective.problem.space.blocks.kinds
     return np.setdiff1d(kinds, kinds[~chosen])[:, None] == kinds
 
 
 def find_limits(objective: FilterObjective, starts: np.ndarray) -> np.ndarray | None:
-    """Give the lows and the highs, or None if there are none. The objective has no limits yet."""
+    """Return the lows and the highs, or None if there are none. The objective has no limits yet."""
     start, unbounded = starts[0], ~ranges_of(objective.problem)[1]
     limits = np.outer([-np.inf, np.inf], np.ones(len(start)))
     for side, ends in zip((-1, 1), limits, strict=True):
@@ -59,7 +59,7 @@ def find_limits(objective: FilterObjective, starts: np.ndarray) -> np.ndarray | 
 
 
 def loosened(objective: FilterObjective, point: np.ndarray) -> np.ndarray | None:
-    """Give the limits without those that the model can pass from this point, if there are any."""
+    """Return the limits without those that the model can pass from this point, if there are any."""
     if (limits := objective.problem.limits) is None:
         return None
     position, loose = to_positions(limits, point), limits.copy()

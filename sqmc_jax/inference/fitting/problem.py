@@ -66,28 +66,28 @@ class Problem:
         return self.likelihood.map_runs(work, None, seeds, own, *how)
 
     def with_limits(self) -> "Problem":
-        """Give infinite limits if there are none, so that one program serves with and without."""
+        """Return infinite limits if there are none, so that one program serves with and without."""
         none = np.outer([-np.inf, np.inf], np.ones(self.space.size))
         return self.replace(limits=none) if self.limits is None else self
 
     def position(self, point: Array) -> Array:
-        """Give the place of a point in the space."""
+        """Return the place of a point in the space."""
         return point if self.limits is None else onto(self.limits[0], self.limits[1], point)
 
     def values(self, point: Array) -> dict[str, Any]:
-        """Give the parameters that move."""
+        """Return the parameters that move."""
         return self.space.values(self.position(point))
 
     def model_at(self, point: Array) -> Any:
-        """Give the model with those."""
+        """Return the model with those."""
         return self.likelihood.at(self.values(point))
 
     def log_prior(self, point: Array) -> Array:
-        """Give the prior's log-density, or zero."""
+        """Return the prior's log-density, or zero."""
         return self.space.log_prior(self.position(point))
 
     def log_priors(self, points: np.ndarray) -> np.ndarray:
-        """Give it for each of some known points."""
+        """Return it for each of some known points."""
         return np.asarray(_log_priors(self, points), float)
 
     def is_inside(self, point: Array) -> Array:
@@ -115,7 +115,7 @@ def pose(
 
 @compiled()
 def values_at(problem: Problem, points: Any) -> Mapping[str, Any]:
-    """Give the parameters for points along any leading axes."""
+    """Return the parameters for points along any leading axes."""
     rows = jax.vmap(problem.values)(points.reshape(-1, points.shape[-1]))
     return jax.tree.map(lambda x: x.reshape(*points.shape[:-1], *x.shape[1:]), rows)
 

@@ -62,7 +62,7 @@ class Profile:
             and one that lies beyond the given `values` is NaN.
         level: Its confidence level.
         cutoff: The value of the profile at its ends.
-        fit: The fit with no parameter held. If the profile found a higher top, it has moved there.
+        fit: The fit with no parameter held. It moves to any higher maximum that is found.
         interrupted: Whether Ctrl-C ended it early. An end that it had not come to is NaN.
     """
 
@@ -78,7 +78,7 @@ class Profile:
     interrupted: bool = False
 
     def to_frame(self) -> Any:
-        """Give a DataFrame with a row for each value."""
+        """Return a DataFrame with a row for each value."""
         columns = {name: getattr(self, name) for name in ("log_likelihood", "log_likelihood_error")}
         pandas = checks.import_extra("pandas", "plots")
         return pandas.DataFrame(
@@ -89,7 +89,7 @@ class Profile:
         return outline(self)
 
 
-class _Top(NamedTuple):
+class _Maximum(NamedTuple):
     """The best position with one coordinate held, its value, and whether the optimiser arrived."""
 
     position: np.ndarray
@@ -115,12 +115,12 @@ class _Axis:
         self._bounded, self._has_end = (flags[self.coordinate] for flags in ranges_of(problem))
 
     def value_at(self, place: float) -> float:
-        """Give the parameter for a value of the coordinate."""
+        """Return the parameter for a value of the coordinate."""
         point = np.where(np.arange(len(self._point)) == self.coordinate, place, self._point)
         return float(components(values_at(self._problem, point))[self._name])
 
     def end(self, side: int) -> float:
-        """Give an end of the parameter's range."""
+        """Return an end of the parameter's range."""
         return self.value_at(side * (_FAR_OUT if self._bounded else np.inf))
 
     def place_of(self, value: float) -> float:
@@ -137,22 +137,24 @@ class _Axis:
 
 
 class _Profiler:
-    """Goes out from a fit's top on both sides. It has the tops so far at every moment."""
+    """Goes out from a fit's maximum on both sides. It has the maxima so far at every moment."""
 
     def __init__(self, name: str, values: np.ndarray | None, level: float) -> None:
         self._name, self._values, self._level = name, values, level
-        self.tops: list[_Top] = []
+        self.maxima: list[_Maximum] = []
 
-    def _top(self, optimiser: Optimiser, arrived: bool) -> _Top:
+    def _maximum(self, optimiser: Optimiser, arrived: bool) -> _Maximum:
         objective, point, anchor = self._search.objective, optimiser.point, optimiser.policy_point
         found = estimate_at(objective, point, objective.seeds(ENOUGH_RUNS), anchor)
         most = min(_MOST_RUNS, max(objective.budget // _SHARE, 2 * ENOUGH_RUNS))
         if (wanted := min(ENOUGH_RUNS * (found[1] / _PRECISE) ** 2, most)) > ENOUGH_RUNS:
             found = estimate_at(objective, point, objective.seeds(int(wanted) + 1), anchor)
-        self.tops.append(_Top(to_positions(objective.problem.limits, point), *found, arrived))
-        return self.tops[-1]
+        self.maxima.append(_Maximum(to_positions(objective.problem.limits, point), *found, arrived))
+        return self.maxima[-1]
 
-    def _walk_out(self, top: _Top, k: int, side: int, places: Sequence[float] | None) -> None:
+    def _walk_out(
+        self, maximum: _Maximum, k: int, side: int, places: Sequence[float] | None
+    ) -> None:
         """Go out on one side: through `places`, or until the profile is below the cutoff."""
         objective, best = self._search.objective, self._search.best
         optimiser, plateau = best.fork(best.point), best.plateaus.get(k)
@@ -167,7 +169,7 @@ class _Profiler:
         for place in [None] * _MAX_POINTS if places is None else places:
             last = points[-1]
             place = last[k] + side * step if place is None else place
-            # Start from the better of the last point and the line that the tops have followed.
+            # Start from the better of the last point and the line that the maxima have followed.
             ahead = last + (place - last[k]) / (way[k] or np.inf) * way
             guesses = np.where(np.arange(len(last)) == k, place, [last, ahead])
             anchor = guesses[1] if optimiser.is_small else optimiser.anchor
@@ -176,9 +178,9 @@ class _Profiler:
             )
             optimiser = optimiser.fork(guesses[np.argmax(maxima)])
             arrived = bool(optimiser.held.all()) or optimiser.run(FAIR, _MAX_ROUNDS)
-            found = self._top(optimiser, bool(arrived))
+            found = self._maximum(optimiser, bool(arrived))
             points.append(optimiser.point)
-            loss = top.value - found.value
+            loss = maximum.value - found.value
             roots.append(np.sign(loss) * np.sqrt(2 * abs(loss)))
             way = points[-1] - points[max(len(points) - 3, 0)]
             depth = stats.chi2.ppf(self._level, 1) / 2 + _BEYOND + _CLEAR * min(found.error, 1)
@@ -188,37 +190,37 @@ class _Profiler:
             step = min(min(step, most) * max(_SPACING / rise, _WIDENING**-3), most)
 
     def trace(self, search: Fit) -> None:
-        """Find the tops. If one is above the fit's own, the fit moves there."""
-        self._search, self.tops = search, []
+        """Find the maxima. If one is above the fit's own, the fit moves there."""
+        self._search, self.maxima = search, []
         search.sharpen(eager=True)
         for move in range(_MAX_MOVES + 1):
             search.stage, best = "profile", search.best
-            axis, top = (
+            axis, maximum = (
                 _Axis(search.objective.problem, self._name, best.point),
-                self._top(best, True),
+                self._maximum(best, True),
             )
-            if not np.isfinite(top.value):
+            if not np.isfinite(maximum.value):
                 raise ValueError("there is no profile, as the filter fails wherever the fit went")
             k, sides = axis.coordinate, list[Any]([None, None])
             if self._values is not None:
                 places = np.unique([*map(axis.place_of, self._values)])[: None if move == 0 else 0]
                 sides = [places[places < best.point[k]][::-1], places[places >= best.point[k]]]
             for side, places in zip((-1, 1), sides, strict=True):
-                self._walk_out(top, k, side, places)
-            peak = max(self.tops, key=lambda x: x.value - _CLEAR * x.error)
-            if peak.value - top.value < _HIGHER + _CLEAR * np.hypot(peak.error, top.error):
+                self._walk_out(maximum, k, side, places)
+            peak = max(self.maxima, key=lambda x: x.value - _CLEAR * x.error)
+            if peak.value - maximum.value < _HIGHER + _CLEAR * np.hypot(peak.error, maximum.error):
                 return
             if move < _MAX_MOVES:
                 search.move_to(peak.position, peak.value)
-        warn("the profile keeps finding higher tops than its fit: try more starts", UserWarning)
+        warn("the profile keeps finding higher maxima than its fit: try more starts", UserWarning)
 
     def result(self, search: Fit, interrupted: bool) -> Profile:
-        """Give what has been found so far."""
+        """Return what has been found so far."""
         problem, name = search.objective.problem, self._name
         fitted = search.result(interrupted and not search.verdict)
         position = to_positions(problem.limits, search.best.point)
-        tops = self.tops or [_Top(position, search.best.value, np.nan, False)]
-        positions, maxima, errors, arrived = map(np.array, zip(*tops, strict=True))
+        found = self.maxima or [_Maximum(position, search.best.value, np.nan, False)]
+        positions, maxima, errors, arrived = map(np.array, zip(*found, strict=True))
         points, axis = to_points(problem.limits, positions), _Axis(problem, name, search.best.point)
         z = points[:, axis.coordinate]
         order = np.lexsort((-maxima, z))
@@ -253,7 +255,7 @@ class _Profiler:
 
 
 def _with_name(model: Model, name: Any, bounds: Any, prior: Any) -> Any:
-    """Give the bounds, with the profiled parameter among those that move."""
+    """Return the bounds, with the profiled parameter among those that move."""
     if not isinstance(name, str):
         raise TypeError(f"name must be a parameter's name, got {name!r}")
     if bounds is None and prior is None:

@@ -126,7 +126,7 @@ class FitResult:
         }
 
     def to_frame(self) -> Any:
-        """Give a DataFrame with the estimate, its standard error and a note for each of `names`."""
+        """A DataFrame with the estimate, its standard error and a note for each of `names`."""
         if self.objective.ndim != 2:
             raise ValueError("to_frame needs the result of one fit, not a batch of them")
         return import_extra("pandas", "plots").DataFrame(self._columns(), self.names)

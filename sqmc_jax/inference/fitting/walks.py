@@ -45,7 +45,7 @@ def _loss(problem: Problem, key: Array, point: Array) -> Array:
 
 @lru_cache(maxsize=8)
 def adam(n_steps: int) -> Any:
-    """Give the optimiser of a call that sets only the number of steps."""
+    """Return the optimiser of a call that sets only the number of steps."""
     return optax.adam(optax.cosine_decay_schedule(0.1, n_steps, alpha=0.05), b2=0.95)
 
 
@@ -70,7 +70,7 @@ class Optimizer:
 
 
 def first_steps(optimizer: Any) -> list[float]:
-    """Give an optimiser's first steps down a parabola, by which to tell it from another."""
+    """Return an optimiser's first steps down a parabola, by which to tell it from another."""
     if optimizer is None:
         return []
     optimizer, points = optax.with_extra_args_support(optimizer), [jnp.ones(())]
@@ -189,5 +189,5 @@ def walk(
 
 
 def ends_of(course: Course) -> Any:
-    """Give each start's estimate: the mean of the last fifth of its steps."""
+    """Return each start's estimate: the mean of the last fifth of its steps."""
     return course.points[:, -max(course.points.shape[1] // _LAST_SHARE, 1) :].mean(axis=1)

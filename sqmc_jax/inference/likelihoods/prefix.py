@@ -64,7 +64,7 @@ class Prefix:
         return terms._replace(by_unit=terms.by_unit - untaken, by_step=by_step)
 
     def extend(self, seed: Array, params: Params, kept: Kept, begin: Array) -> tuple[Kept, Array]:
-        """Go on from a run that stopped before `begin`. Give also the increments, by step."""
+        """Go on from a run that stopped before `begin`. Return also the increments, by step."""
         state = FilterState(*kept[:3], Ledger.empty(), None)  # type: ignore[arg-type]
         run, kept = self._run(seed, params, state, begin)
         return kept, run.log_increments

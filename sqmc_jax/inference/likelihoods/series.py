@@ -36,7 +36,7 @@ from sqmc_jax.smoothing.paths import trace_one_path
 
 
 def filter_key(seeds: Array, data: Data) -> Array | StepSeeds:
-    """Give the filter's key for these blocks, which share the steps evenly."""
+    """Return the filter's key for these blocks, which share the steps evenly."""
     if len(seeds) == 1:
         return as_threefry(seeds[0])
     t = np.arange(len(data))

@@ -67,14 +67,14 @@ class Adaptation(NamedTuple):
         return self.covariance + self.known.share * (self.known.covariance - self.covariance)
 
     def proposal(self) -> Array:
-        """Give the Cholesky factor of the proposal's covariance."""
+        """Return the Cholesky factor of the proposal's covariance."""
         covariance = self.shape + 1e-4 * jnp.diag(jnp.diag(self.shape))
         size = 2.38 / len(self.mean) ** 0.5 * jnp.exp(self.log_size)
         return size * jnp.linalg.cholesky(covariance)
 
     @staticmethod
     def rate(iteration: Array) -> Array:
-        """Give the weight of the newest draw, under which the early ones fade out."""
+        """Return the weight of the newest draw, under which the early ones fade out."""
         return 4 / (iteration + 40)
 
     def update(self, iteration: Array, position: Array, probability: Array) -> "Adaptation":
@@ -96,14 +96,14 @@ class Adaptation(NamedTuple):
         return Independence(taken & jnp.isfinite(log_ratio), self.mean + factor @ new, log_ratio)
 
     def pooled(self) -> "Adaptation":
-        """Give every chain of a batch the centre and the covariance of them all."""
+        """Let every chain of a batch take the centre and the covariance of them all."""
         mean = self.mean.mean(axis=0)
         offsets = self.mean - mean
         covariance = self.covariance.mean(axis=0) + offsets.T @ offsets / len(offsets)
         return self._replace(mean=0 * self.mean + mean, covariance=0 * self.covariance + covariance)
 
     def shared(self) -> "Adaptation":
-        """Give them just the mean of their covariances, as they may not have met yet."""
+        """Let them share just the mean of their covariances, as they may not have met yet."""
         covariance: Any = np.broadcast_to(self.covariance.mean(axis=0), self.covariance.shape)
         return self._replace(covariance=covariance)
 

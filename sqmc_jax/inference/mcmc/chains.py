@@ -73,7 +73,7 @@ class Scheme(NamedTuple):
 
 
 def _to_end(kernel: PMMHKernel) -> PMMHKernel:
-    """Give a kernel whose states have `(path, last)` for their path."""
+    """Return a kernel whose states have `(path, last)` for their path."""
     return dataclasses.replace(kernel, _keeps=("path", "last"))
 
 
@@ -154,7 +154,7 @@ def _advance(
 
 
 def _anchored(kernel: PMMHKernel, anchor: Any) -> PMMHKernel:
-    """Give the kernel with a policy fitted at an anchor, which each chain has a copy of.
+    """Return the kernel with a policy fitted at an anchor, which each chain has a copy of.
 
     With no axes of its own it has a drift of zero, so that one program serves.
     """
@@ -177,7 +177,7 @@ def _anchored(kernel: PMMHKernel, anchor: Any) -> PMMHKernel:
 
 
 def centre(positions: Any) -> np.ndarray:
-    """Give each chain the median of all their positions."""
+    """Return, for each chain, the median of all their positions."""
     positions = np.asarray(positions)
     return np.broadcast_to(np.median(positions, axis=0), positions.shape)
 
@@ -215,13 +215,13 @@ class Stepper:
         return self._kernel
 
     def start(self, positions: Any, anchor: Any) -> tuple[PMMHState, Adaptation, Any]:
-        """Make a first estimate at each position. Give also the last states of those runs."""
+        """Make a first estimate at each position. Return also the last states of those runs."""
         current, adaptation, last = self._start(self._kernel_at(anchor), self._seeds, positions)
         self._given._check_start(current)
         return current, adaptation, last
 
     def _variances(self, positions: np.ndarray, anchor: Any, done: int) -> np.ndarray:
-        """Give an estimate's variance at positions, as (chains, some, size), by two runs each."""
+        """Return an estimate's variance at positions, as (chains, some, size), by two runs each."""
         kernel = self._kernel_at(anchor)
         random = np.random.default_rng([*np.asarray(self._seeds[0]).tolist(), done])
         seeds = random.integers(

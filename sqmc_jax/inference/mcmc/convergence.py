@@ -29,20 +29,20 @@ def _scores(draws: np.ndarray) -> np.ndarray:
 
 
 def _variances(draws: np.ndarray) -> tuple[float, float]:
-    """Give the variance within chains, and the estimate of the whole that adds that between."""
+    """Return the variance within chains, and the estimate of the whole that adds that between."""
     n, within = draws.shape[1], draws.var(axis=1, ddof=1).mean()
     return within, within * (n - 1) / n + draws.mean(axis=1).var(ddof=1)
 
 
 def r_hat(draws: np.ndarray) -> float:
-    """Give the larger R-hat of the draws, as (chains, draws), and of their distances."""
+    """Return the larger R-hat of the draws, as (chains, draws), and of their distances."""
     halves = _halves(draws)
     pairs = [_variances(_scores(x)) for x in (halves, np.abs(halves - np.median(halves)))]
     return max(np.sqrt(whole / within) if within > 1e-20 else np.inf for within, whole in pairs)
 
 
 def bulk_ess(draws: np.ndarray) -> float:
-    """Give the effective sample size, by Geyer's initial monotone sequence."""
+    """Return the effective sample size, by Geyer's initial monotone sequence."""
     scores = _scores(_halves(draws))
     (within, whole), n = _variances(scores), scores.shape[1]
     if within <= 1e-20:  # no chain moved
@@ -56,7 +56,7 @@ def bulk_ess(draws: np.ndarray) -> float:
 
 
 def by_name(measure: Callable[[np.ndarray], float], samples: dict[str, Any]) -> dict[str, Any]:
-    """Give a measure of each number among the parameters; NaN if the chains are too short."""
+    """Return a measure of each number among the parameters; NaN if the chains are too short."""
 
     def of_leaf(draws: np.ndarray) -> Any:
         found = np.full(draws.shape[2:], np.nan)
@@ -68,5 +68,5 @@ def by_name(measure: Callable[[np.ndarray], float], samples: dict[str, Any]) -> 
 
 
 def longest_stay(accepted: np.ndarray) -> int:
-    """Give the most steps for which any chain stood still."""
+    """Return the most steps for which any chain stood still."""
     return max(int(np.diff(np.flatnonzero(np.r_[True, row, True])).max()) - 1 for row in accepted)

@@ -99,7 +99,7 @@ class PMMHKernel(Generic[Target]):
         vars(self).update(state)
 
     def _at(self, position: Array) -> Any:
-        """Give the likelihood, with the policy for a position."""
+        """Return the likelihood, with the policy for a position."""
         whole: Any = self._likelihood
         return whole if self._steering is None else whole.with_policy(self._policy_at(position))
 
@@ -115,7 +115,7 @@ class PMMHKernel(Generic[Target]):
         return np.eye(self._space.size)
 
     def _axes(self, adaptation: Any) -> np.ndarray:
-        """Give steps of about the posterior's sd, as rows, from all the chains' adaptations."""
+        """Return steps of about the posterior's sd, as rows, from all the chains' adaptations."""
         covariance = np.asarray(adaptation.pooled().covariance[0], float)
         sds = np.sqrt(np.diag(covariance))
         sizes, axes = np.linalg.eigh(covariance / np.outer(sds, sds))

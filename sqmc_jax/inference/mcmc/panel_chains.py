@@ -35,7 +35,7 @@ class PanelAdaptation(NamedTuple):
 
 
 def _seen_by_moves(kernel: PanelKernel, position: Array) -> ByMove:
-    """Give what each move learns from. The shared one sees the mean of the units' own too."""
+    """Return what each move learns from. The shared one sees the mean of the units' own too."""
     local, moved = position[kernel._space.places], kernel._moved
     parts = (local[:, np.array(x, int)] for x in (moved.own, kernel.order, moved.hyper))
     own, shared, hyper = parts

@@ -97,7 +97,7 @@ class PanelKernel(PMMHKernel[Any]):
         )
 
     def _drift(self, centre: Any, ends: list[Any], origin: np.ndarray, axes: np.ndarray) -> Any:
-        """Give one for each stack, with its units on the first axis."""
+        """Return one for each stack, with its units on the first axis."""
         stacks, drifts = self._likelihood.data, []
         for number, stack in enumerate(stacks.stacks):
             own, places = partial(stacks.policies_in, number), self._space.places[stack.places]
@@ -129,7 +129,7 @@ class PanelKernel(PMMHKernel[Any]):
         return terms.by_unit, terms.last
 
     def _log_priors(self, position: Array) -> Array:
-        """Give each unit's share on the free scale, which is -inf outside the support."""
+        """Return each unit's share on the free scale, which is -inf outside the support."""
         unit = self._space.unit
 
         def share(z: Array) -> Array:
@@ -235,7 +235,7 @@ class PanelKernel(PMMHKernel[Any]):
         return (*self._moved.shared, *self._moved.hyper, *self._moved.own)
 
     def sweep(self, key: Array, state: PanelState) -> tuple[PanelState, ByMove, PMMHInfo]:
-        """Give the state after all three moves, how each went, and how the hardest did."""
+        """Return the state after all three moves, how each went, and how the hardest did."""
         keys, shared, hyper = jax.random.split(checks.as_key(key), 3), None, None
         state, own = self._move_own(keys[0], state)
         if self._moved.shared:

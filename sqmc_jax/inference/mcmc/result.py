@@ -99,13 +99,13 @@ class PMMHResult:
         )
 
     def to_arviz(self) -> Any:
-        """Give the draws as ArviZ holds them: a `DataTree` in 1.x, an `InferenceData` in 0.x."""
+        """Return the draws as ArviZ holds them: a `DataTree` in 1.x, an `InferenceData` in 0.x."""
         stats = {"accepted": self.accepted, "log_likelihood_estimate": self.log_likelihood}
         return to_arviz([self.samples, {"states": self.states}], stats)
 
 
 def to_arviz(draws: list[Any], stats: dict[str, Any]) -> Any:
-    """Give dicts of draws, with the axes (chains, draws, ...), as ArviZ holds them."""
+    """Return dicts of draws, with the axes (chains, draws, ...), as ArviZ holds them."""
     arviz = checks.import_extra("arviz", "arviz")
     name = partial(jax.tree_util.keystr, simple=True, separator="_")
     leaves = jax.tree.leaves_with_path(draws, is_leaf=is_by_unit)
@@ -122,7 +122,7 @@ def to_arviz(draws: list[Any], stats: dict[str, Any]) -> Any:
 
 
 def faults_of(result: PMMHResult, n_blocks: int, remedy: str) -> list[str]:
-    """Give the reasons not to trust the draws, each with a remedy. That for noise is given."""
+    """Return the reasons not to trust the draws, each with a remedy. That for noise is given."""
     r_hats, sizes, faults = components(result.r_hat), components(result.ess), []
     worst, thinnest = max(r_hats, key=lambda x: r_hats[x]), min(sizes, key=lambda x: sizes[x])
     if r_hats[worst] > _MOST_R_HAT:

@@ -68,7 +68,7 @@ def pmmh_kernel(
     n_blocks: int = 1,
     keep_states: bool = False,
 ) -> PMMHKernel[Any]:
-    """Give PMMH's `init` and `step`, with a fixed proposal, for a sampler of your own.
+    """Return PMMH's `init` and `step`, with a fixed proposal, for a sampler of your own.
 
     The arguments are those of `pmmh`. Call it inside `vmap` to run over many data sets. A
     state belongs to one kernel: its kept estimate is stale for other data or fixed parameters.

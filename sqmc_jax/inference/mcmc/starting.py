@@ -58,7 +58,7 @@ def _about(key: Array, space: Space, fitted: FitResult, count: int) -> tuple[Any
 def first_positions(
     key: Array, space: Space, model: Model, starts: Any, count: int
 ) -> tuple[Any, np.ndarray | None]:
-    """Give a position for each chain, and the covariance of the posterior if that is known."""
+    """Return a position for each chain, and the covariance of the posterior if that is known."""
     if isinstance(starts, FitResult):
         return _about(key, space, starts, count)
     return positions_of(key, space, model, starts, count, "n_chains"), None

@@ -231,7 +231,7 @@ class Optimiser:
         return True
 
     def probe(self) -> bool:
-        """Look far along the coordinates. Tell whether the point or what is free has changed.
+        """Probe far along the coordinates. Tell whether the point or what is free has changed.
 
         A unit changes in one coordinate at a time, as two variances may each be spared but not
         both.

@@ -87,7 +87,7 @@ class Filters:
         return dataclasses.replace(self._prefix, end=np.int32(end), share=np.float64(share))
 
     def blank(self, positions: np.ndarray, params: Any, seeds: np.ndarray) -> PMMHState:
-        """Give members whose filters have not begun."""
+        """Return members whose filters have not begun."""
         count, size = positions.shape
         particles = jax.tree.map(lambda x: np.zeros((count, *x.shape), x.dtype), self._like)
         nothing, n = np.full(count, -np.inf), self._prefix.scan.n_particles

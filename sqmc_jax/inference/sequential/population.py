@@ -60,7 +60,7 @@ class Faults(NamedTuple):
     noisy: int = False
 
     def messages(self, count: int, n_particles: int) -> list[str]:
-        """Give the warnings for a population of this size."""
+        """Return the warnings for a population of this size."""
         few = f"at step {self.few_at} it rested on about {self.n_left} of its {count:,} values"
         still = f"at step {self.still_at} most of its values could not move"
         lost = ", and ".join([few] * (self.few_at >= 0) + [still] * (self.still_at >= 0))
@@ -73,21 +73,21 @@ class Faults(NamedTuple):
 
 
 def _effective(log_weights: np.ndarray) -> Any:
-    """Give the effective size along the first axis as a share, which is zero if all vanish."""
+    """Return the effective size along the first axis as a share, which is zero if all vanish."""
     with np.errstate(invalid="ignore"):
         log_size = 2 * special.logsumexp(log_weights, 0) - special.logsumexp(2 * log_weights, 0)
     return np.nan_to_num(np.exp(log_size)) / len(log_weights)
 
 
 def systematic(weights: np.ndarray, u: float) -> np.ndarray:
-    """Give the members that systematic resampling picks, never one of weight zero."""
+    """Return the members that systematic resampling picks, never one of weight zero."""
     ends = np.cumsum(weights)
     index = np.searchsorted(ends, (np.arange(len(ends)) + u) / len(ends) * ends[-1], side="right")
     return np.minimum(index, np.flatnonzero(weights)[-1])
 
 
 def _next_share(log_weights: np.ndarray, last: np.ndarray, left: float) -> float:
-    """Give how much more of a step's increments to take, of the power that is left."""
+    """Return how much more of a step's increments to take, of the power that is left."""
     log_weights = np.where(last > -np.inf, log_weights, -np.inf)
     last, before = np.where(last > -np.inf, last, 0), _effective(log_weights)
     if _effective(log_weights + left * last) >= min(_TOO_UNEVEN, before / 2):
@@ -118,7 +118,7 @@ class Sampler:
         return self._random(*place).integers(2**32, size=(count, 2), dtype=np.uint32)
 
     def start(self, positions: np.ndarray, params: Any) -> Population:
-        """Give the population after the first step, from draws of the prior."""
+        """Return the population after the first step, from draws of the prior."""
         count = len(positions)
         members = self.filters.start(positions, params, self._seeds(count, 0, 1))
         members = members._replace(log_likelihood=np.zeros(count))  # type: ignore[arg-type]

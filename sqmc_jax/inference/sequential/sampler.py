@@ -118,7 +118,7 @@ class SMC2Result:
         return "\n".join([header, *abridged(rows, "`samples`"), last])
 
     def to_arviz(self) -> Any:
-        """Give the sample as one chain for ArviZ, resampled to equal weights and shuffled."""
+        """Return the sample as one chain for ArviZ, resampled to equal weights and shuffled."""
         index = np.random.default_rng(0).permutation(systematic(self.weights, 0.5))[None]
         estimates = self.state.population.members.log_likelihood[index]
         draws = jax.tree.map(lambda x: x[index], self.samples)
@@ -189,7 +189,7 @@ def smc2(
     progress: bool = True,
     checkpoint: str | PathLike[str] | None = None,
 ) -> SMC2Result:
-    """Give the posterior of the parameters and the evidence, as the data arrive.
+    """Return the posterior of the parameters and the evidence, as the data arrive.
 
     The first arguments are those of `sqmc`. When the filters' noise makes the moves' acceptance
     fall, N is doubled and the steps so far are run again. Ctrl-C returns the posterior so far.

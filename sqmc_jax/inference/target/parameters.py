@@ -24,21 +24,21 @@ from sqmc_jax.inference.target.supports import for_search, interval_of, rebuilt,
 
 
 def fingerprint(model: Model, space: "Space", numbers: Any, *labels: Any) -> int:
-    """Give a checksum of the fixed parameters and of what else a saved state depends on."""
+    """Return a checksum of the fixed parameters and of what else a saved state depends on."""
     leaves = jax.tree.leaves((set_params(model, dict.fromkeys(space.shapes)), numbers))
     arrays = b"".join(np.asarray(leaf, np.float32).tobytes() for leaf in leaves)
     return zlib.crc32(arrays + repr((space.shapes, *labels) if labels else space.shapes).encode())
 
 
 def as_floats(value: Any) -> Any:
-    """Give a parameter, or a dict of them, as arrays of floats."""
+    """Return a parameter, or a dict of them, as arrays of floats."""
     if isinstance(value, Mapping):
         return {key: as_floats(part) for key, part in sorted(value.items())}
     return jnp.asarray(value, float)
 
 
 def _parts(law: Any) -> Mapping[str, Any] | None:
-    """Give the parts of a prior for a dict of parameters, and None for any other."""
+    """Return the parts of a prior for a dict of parameters, and None for any other."""
     return law._parts if isinstance(law, Joint) else law if isinstance(law, Mapping) else None
 
 
@@ -127,21 +127,21 @@ class Space:
                 )
 
     def for_search(self) -> "Space":
-        """Give the same parameters, on their own scale between bounds too wide to be of help."""
+        """Return the same parameters, on their own scale between bounds too wide to be of help."""
         other = copy.copy(self)
         other._maps = {name: for_search(transform) for name, transform in self._maps.items()}
         other._identity = Digest([self._identity, "for a search"])
         return other
 
     def sharing(self, names: Collection[str], share: float) -> "Space":
-        """Give the same parameters, with only a share of the terms of those named."""
+        """Return the same parameters, with only a share of the terms of those named."""
         other = copy.copy(self)
         other._shares = {x: share for x in self._free_shapes if self.name_of(x) in names}
         other._identity = Digest([self._identity, other._shares])
         return other
 
     def name_of(self, entry: str) -> str:
-        """Give the parameter that an entry, such as "rates.birth", is part of."""
+        """Return the parameter that an entry, such as "rates.birth", is part of."""
         return entry if entry in self.shapes else entry.partition(".")[0]
 
     @property
@@ -186,7 +186,7 @@ class Space:
     def _walk(
         self, values: Any = None, free: Any = None, root: Array | None = None
     ) -> tuple[dict[str, Any], dict[str, _Entry]]:
-        """Go from the parameters to the free scale, or back. Give them, and each entry by name.
+        """Go from the parameters to the free scale, or back. Return them, and each entry by name.
 
         With a `root` key, they are drawn from the prior.
         """
@@ -220,7 +220,7 @@ class Space:
         return self._walk(free=parts)
 
     def values(self, position: Array) -> dict[str, Any]:
-        """Give the parameters at an unconstrained position."""
+        """Return the parameters at an unconstrained position."""
         return self._at(position)[0]
 
     def is_read(self, function: Callable[[dict[str, Any]], Any]) -> np.ndarray:
@@ -235,16 +235,16 @@ class Space:
         return np.repeat([*map(reads, zeros)], [*self.sizes.values()])
 
     def arrays(self, params: Mapping[str, Any]) -> dict[str, Any]:
-        """Give those of some params that move, as floats."""
+        """Return those of some params that move, as floats."""
         return {name: as_floats(params[name]) for name in self.shapes if name in params}
 
     def log_priors(self, values: Mapping[str, Any]) -> dict[str, Array]:
-        """Give by entry the log-density of each that has a prior."""
+        """Return by entry the log-density of each that has a prior."""
         entries = self._walk(values)[1]
         return {x: log_density(e.law, e.value) for x, e in entries.items() if e.law is not None}
 
     def position(self, values: Mapping[str, Any]) -> Array:
-        """Give the unconstrained position of parameters, refusing any outside its support."""
+        """Return the unconstrained position of parameters, refusing any outside its support."""
         entries = self._walk(values)[1]
         for name, entry in entries.items():
             if is_concrete(entry.free) and not np.isfinite(entry.free).all():
@@ -265,14 +265,14 @@ class Space:
         return jnp.all(jnp.isfinite(free)) & jnp.isfinite(self.log_prior(position))
 
     def log_prior(self, position: Array) -> Array:
-        """Give the prior's log-density, on the parameters' own scale."""
+        """Return the prior's log-density, on the parameters' own scale."""
         entries = self._at(position)[1].items()
         return self._total(
             {x: log_density(e.law, e.value) for x, e in entries if e.law is not None}
         )
 
     def log_jacobian(self, position: Array) -> Array:
-        """Give the log-determinant of the map from a position to the parameters."""
+        """Return the log-determinant of the map from a position to the parameters."""
         entries = self._at(position)[1].items()
         return self._total(
             {x: e.transform.log_abs_det_jacobian(e.free, e.value) for x, e in entries}

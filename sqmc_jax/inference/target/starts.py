@@ -64,7 +64,7 @@ def _positions(space: Space, values: Any) -> Array:
 def positions_of(
     key: Array, space: Space, model: Model, starts: Any, count: int | None, count_name: str
 ) -> Array:
-    """Give a row of positions: the model's own parameters, except where `starts` has some."""
+    """Return a row of positions: the model's own parameters, except where `starts` has some."""
     starts = {} if starts is None else starts._parts if isinstance(starts, Joint) else starts
     check_names("starts", starts, space.shapes)
     laws = _laws_in(starts)

@@ -56,7 +56,7 @@ class _Interval:
 class _Wide(_Interval):
     """The same but where both ends are far from zero. There it bends only as it nears them.
 
-    A logit would round all values near zero to a few, and make a unit step a leap.
+    A logit would round all values near zero to a few, and make a unit step far too long.
     """
 
     def _end(self, x: Array) -> tuple[Any, Array, Array]:
@@ -79,7 +79,7 @@ def _is_wide(interval: _Interval) -> Any:
 
 
 def for_search(transform: Any) -> Any:
-    """Give a map onto the same range for a search, which needs no Jacobian."""
+    """Return a map onto the same range for a search, which needs no Jacobian."""
     known = type(transform) is _Interval and is_concrete((transform.low, transform.high))
     return (
         _Wide(transform.low, transform.high) if known and _is_wide(transform).any() else transform
@@ -168,7 +168,7 @@ def _from_draws(name: str, law: Any) -> Any:
 
 
 def transform_of(name: str, prior: Any) -> Any:
-    """Give a map onto the prior's support."""
+    """Return a map onto the prior's support."""
     if not hasattr(prior, "log_prob"):
         raise TypeError(f"prior[{name!r}] must be a distribution, got {type(prior).__name__}")
     if (
@@ -197,7 +197,7 @@ def transform_of(name: str, prior: Any) -> Any:
 
 
 def rebuilt(transform: Any, name: str, prior: Any) -> Any:
-    """Give a map of the same kind for a prior whose parameters have moved."""
+    """Return a map of the same kind for a prior whose parameters have moved."""
     if hasattr(prior, "support"):
         return transform_of(name, prior)
     return _Fenced(prior) if isinstance(transform, _Fenced) else transform
@@ -209,7 +209,7 @@ def onto(low: Any, high: Any, z: Array) -> Array:
 
 
 def interval_of(name: str, bounds: Any) -> _Interval:
-    """Give a map onto the range between two bounds."""
+    """Return a map onto the range between two bounds."""
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(f"bounds[{name!r}] must be (low, high), with None for no bound")
     interval = _Interval(*bounds)

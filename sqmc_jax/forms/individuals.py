@@ -1,4 +1,4 @@
-"""Where the heads of a compartment model are, and what is about to become of them.
+"""Where the individuals of a compartment model are, and what is about to become of them.
 
 A compartment whose wait has stages keeps its total under its own name, and the counts of all but
 the first stage under a hidden one.
@@ -14,19 +14,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqmc_jax._support.numerics import is_float, is_saturated
-from sqmc_jax._support.packing import each_alike, map_alike, pack
+from sqmc_jax._support.packing import each_stacked, map_stacked, pack
 
 Arrays = dict[str, Array]
 _HIDDEN = " (later stages)"
 
 
 def later_stages(name: str) -> str:
-    """Give the name of a compartment's hidden entry."""
+    """Return the name of a compartment's hidden entry."""
     return name + _HIDDEN
 
 
 def shown(state: Arrays) -> Arrays:
-    """Give a state without its hidden entries."""
+    """Return a state without its hidden entries."""
     return {name: x for name, x in state.items() if not name.endswith(_HIDDEN)}
 
 
@@ -36,12 +36,12 @@ def shown_state(p: Any, state: Arrays) -> Arrays:
 
 
 def as_floats(state: Arrays) -> Arrays:
-    """Give a state as a model's functions see it, so that products of counts cannot overflow."""
-    return map_alike(lambda count: count.astype(float), shown(state), kind=jnp.integer)
+    """Return a state as a model's functions see it, so that products of counts cannot overflow."""
+    return map_stacked(lambda count: count.astype(float), shown(state), kind=jnp.integer)
 
 
 def by_stage(state: Arrays, name: str) -> list[Array]:
-    """Give the counts in each stage of a compartment."""
+    """Return the counts in each stage of a compartment."""
     later = list(jnp.unstack(state[later_stages(name)])) if later_stages(name) in state else []
     return [functools.reduce(operator.sub, later, state[name]), *later]
 
@@ -57,7 +57,7 @@ def is_lost(state: Any) -> Array:
 
 
 def fitted(what: str, value: Any, shape: tuple[int, ...]) -> Array:
-    """Give a rate or a share as floats, if it broadcasts to the shape of its compartment."""
+    """Return a rate or a share as floats, if it broadcasts to the shape of its compartment."""
     array = jnp.asarray(value, float)
     if array.ndim > len(shape) or any(
         own not in (1, wanted) for own, wanted in zip(array.shape[::-1], shape[::-1], strict=False)
@@ -71,7 +71,7 @@ def _changed(count: Array, gains: list[Array], losses: list[Array]) -> Array:
 
 
 class Moves:
-    """Gathers the moves of heads that all happen at once, and then makes them."""
+    """Gathers the moves of individuals that all happen at once, and then makes them."""
 
     def __init__(self, state: Mapping[str, Array]) -> None:
         self._state, self._counts = dict(state), list[Array]()
@@ -92,19 +92,19 @@ class Moves:
         return count
 
     def take(self, name: str, count: Array, stage: int = 0) -> None:
-        """Take heads out of a stage of a compartment."""
+        """Take individuals out of a stage of a compartment."""
         self._note(2, name, stage, count)
 
     def add(self, name: str, count: Array, stage: int = 0) -> None:
-        """Put heads into one. A compartment of one number pools an array of them."""
+        """Put individuals into one. A compartment of one number pools an array of them."""
         self._note(1, name, stage, count.sum() if self._state[name].ndim < count.ndim else count)
 
     def made(self) -> Arrays:
-        """Give the new state. All counts are -1 if any is, or was, impossible."""
-        places = each_alike(_changed, self._changes)
+        """Return the new state. All counts are -1 if any is, or was, impossible."""
+        places = each_stacked(_changed, self._changes)
         counts = {name: x for (name, stage), x in places.items() if not stage}
         for name in [name for name in counts if later_stages(name) in self._state]:
             later = range(1, len(self._state[later_stages(name)]) + 1)
             counts[later_stages(name)] = jnp.stack([places[name, stage] for stage in later])
         lost = is_lost([pack(self._counts), pack(self._state, jnp.integer), pack(counts)])
-        return self._state | map_alike(lambda count: jnp.where(lost, -1, count), counts)
+        return self._state | map_stacked(lambda count: jnp.where(lost, -1, count), counts)
