@@ -29,11 +29,28 @@ from sqmc_jax.filters.wrappers import FilterLike, as_filter
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
 from sqmc_jax.kernels.normal import normal_quantile
 
-_PILOT_PARTICLES = 1024
-_MAX_TEMPERATURES = 1000
-_ESS_FRACTION = 0.7
-_ACCEPTANCE = 0.35
-_LEAST_PARTICLES = 10  # of the pilot's, as an effective number
+
+@dataclasses.dataclass(frozen=True)
+class TemperingSettings:
+    """How the pilot chooses the temperatures and the proposals.
+
+    Attributes:
+        n_particles: The pilot's.
+        least_particles: An effective number of those that gets a warning.
+        ess_share: The share of the effective sample size that a step keeps,
+        max_temperatures: in at most so many.
+        acceptance: The rate that the random walk aims at, between the best in one dimension and in
+            many.
+    """
+
+    n_particles: int = 1024
+    least_particles: int = 10
+    ess_share: float = 0.7
+    max_temperatures: int = 1000
+    acceptance: float = 0.35
+
+
+TEMPERING = TemperingSettings()
 
 
 class Schedule(NamedTuple):
@@ -130,7 +147,7 @@ def _next_temperature(weights: np.ndarray, values: np.ndarray, temperature: floa
 
     def surplus(log_rise: float) -> float:
         after = _reweighed(weights, values, math.exp(log_rise))
-        return float((weights @ weights) / (after @ after)) - _ESS_FRACTION
+        return float((weights @ weights) / (after @ after)) - TEMPERING.ess_share
 
     furthest = math.log(1 - temperature)
     if surplus(furthest) >= 0:
@@ -143,7 +160,7 @@ def _pilot(key: Array, bridge: FeynmanKac, size: int, given: np.ndarray | None) 
 
     def run(temperature: float, rise: float, proposal: np.ndarray, state: Any) -> Any:
         data = Data(1, {"temperature": [temperature], "rise": [rise], "proposal": proposal[None]})
-        return sqmc(key, bridge, data, _PILOT_PARTICLES, state=state).state
+        return sqmc(key, bridge, data, TEMPERING.n_particles, state=state).state
 
     temperatures, proposals, scale = [0.0], [np.zeros((size, size))], 2.38 / math.sqrt(size)
     state = run(0.0, 0.0, proposals[0], None)
@@ -154,9 +171,9 @@ def _pilot(key: Array, bridge: FeynmanKac, size: int, given: np.ndarray | None) 
             raise ValueError(
                 "log_likelihood is not finite at any of the pilot's draws from the prior"
             )
-        if given is None and len(temperatures) == _MAX_TEMPERATURES:
+        if given is None and len(temperatures) == TEMPERING.max_temperatures:
             raise ValueError(
-                f"the pilot needs over {_MAX_TEMPERATURES} temperatures: give a schedule"
+                f"the pilot needs over {TEMPERING.max_temperatures} temperatures: give a schedule"
             )
         values = values[alive]
         weights = _reweighed(np.asarray(state.weights, float)[alive], values, 0)
@@ -166,10 +183,10 @@ def _pilot(key: Array, bridge: FeynmanKac, size: int, given: np.ndarray | None) 
             following = given[len(temperatures)]
         flat = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(x)])[alive]
         weights = _reweighed(weights, values, following - temperature)
-        if (left := 1 / (weights @ weights)) < _LEAST_PARTICLES:
+        if (left := 1 / (weights @ weights)) < TEMPERING.least_particles:
             checks.warn(
                 f"the step to temperature {following:.3g} leaves about {left:.0f} of the pilot's "
-                f"{_PILOT_PARTICLES:,} particles, so the result may miss the posterior: use a "
+                f"{TEMPERING.n_particles:,} particles, so the result may miss the posterior: use a "
                 "finer schedule, or a narrower prior"
             )
         covariance = np.atleast_2d(np.cov(flat.T, aweights=weights, ddof=0))
@@ -177,7 +194,7 @@ def _pilot(key: Array, bridge: FeynmanKac, size: int, given: np.ndarray | None) 
         temperatures.append(following)
         proposals.append(scale * np.linalg.cholesky(covariance))
         state = run(following, following - temperature, proposals[-1], state)
-        scale *= math.exp(2 * (float(state.particles.acceptance.mean()) - _ACCEPTANCE))
+        scale *= math.exp(2 * (float(state.particles.acceptance.mean()) - TEMPERING.acceptance))
     return Schedule(np.array(temperatures), np.stack(proposals))
 
 

@@ -30,9 +30,27 @@ from sqmc_jax.inference.fitting.walks import Course, first_sizes
 from sqmc_jax.inference.target.influence import read_by
 from sqmc_jax.kernels.normal import normal_scores
 
-_FIRST, _WIDEST = 0.6, 1.0  # standard deviations of a whole pass's walk, on a log scale
-_GROWTH, _SHRINKAGE = 1.3, 0.75
-_COOLING = 0.2  # what is left of the walk at the last pass
+
+@dataclasses.dataclass(frozen=True)
+class IteratedSettings:
+    """How the sizes of IF2's random walk tune themselves.
+
+    Attributes:
+        first: The standard deviation of a whole pass's walk, on a log scale, at the start
+        widest: and at most.
+        growth: Its factor while the centre moves one way,
+        shrinkage: and when it turns.
+        cooling: What is left of it at the last pass.
+    """
+
+    first: float = 0.6
+    widest: float = 1.0
+    growth: float = 1.3
+    shrinkage: float = 0.75
+    cooling: float = 0.2
+
+
+IF2 = IteratedSettings()
 
 
 class Swarm(NamedTuple):
@@ -120,7 +138,7 @@ class Iterated:
 
     def init(self, problem: Problem, point: Array) -> Swarm:
         places = problem.space.blocks.places
-        sizes = self.boldness * _FIRST * first_sizes(self.bounded, point)[places]
+        sizes = self.boldness * IF2.first * first_sizes(self.bounded, point)[places]
 
         def of_unit(own: Array, sizes: Array) -> Swarm:
             points = jnp.broadcast_to(own, (problem.likelihood.n_particles, len(own)))
@@ -135,7 +153,7 @@ class Iterated:
         )
         shift = jnp.where(blocks.is_own, 0, swarm.centre.mean(axis=0) - swarm.centre)
         sizes = jnp.where(blocks.is_own, swarm.sizes, jnp.median(swarm.sizes, axis=0))
-        widest = np.where(self.bounded, self.boldness * _WIDEST, np.inf)[blocks.places]
+        widest = np.where(self.bounded, self.boldness * IF2.widest, np.inf)[blocks.places]
         sizes = jnp.minimum(sizes, widest)
         swarm = Swarm(swarm.points + shift[:, None], swarm.centre + shift, sizes, swarm.moves)
         return swarm, Course(
@@ -149,7 +167,7 @@ class Iterated:
         form, data, n = lower(likelihood.model), likelihood.data, likelihood.n_particles
         prepared = Bound(form, data).prepare()
         at_start = ~read_by(problem.space, prepared, start=False)
-        sizes = swarm.sizes * _COOLING ** (done**2)
+        sizes = swarm.sizes * IF2.cooling ** (done**2)
         later = jnp.where(at_start, 0, sizes / own_length(data) ** 0.5)
         given = _Pass(problem, swarm.points, jnp.where(at_start, sizes, later), later)
         run = likelihood.filter(key, _perturbed(prepared, given), data, n)
@@ -160,7 +178,7 @@ class Iterated:
         moves = jnp.stack([centre - swarm.centre, swarm.moves[0]])
         # Growth takes three moves the same way, or a parameter with no effect would run off.
         turned = jnp.sign(moves) * jnp.sign(swarm.moves) < 0
-        sizes = swarm.sizes * jnp.select(list(turned), [_SHRINKAGE, 1], _GROWTH)
+        sizes = swarm.sizes * jnp.select(list(turned), [IF2.shrinkage, 1], IF2.growth)
         good = problem.is_inside(centre)
         moved = Swarm(points, centre, sizes, moves)
         moved = jax.tree.map(lambda a, b: jnp.where(good, a, b), moved, swarm)

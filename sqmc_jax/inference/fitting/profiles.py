@@ -38,13 +38,43 @@ from sqmc_jax.inference.optimiser.objective import ENOUGH_RUNS, average, estimat
 from sqmc_jax.inference.optimiser.optimiser import Optimiser
 from sqmc_jax.inference.optimiser.stopping import FAIR
 
-_MOST_RUNS, _PRECISE = 128, 0.05  # for the value at a point, and an error that needs no more
-_SHARE, _GUESS_RUNS = 4, 4  # a value takes this part of a round's runs, and a guess so many
-_SPACING, _WIDENING = 0.5, 1.5  # of our own grid in standard errors, and its growth in a step
-_MAX_POINTS, _MAX_ROUNDS = 14, 20  # on each side, and at each point
-_LONGEST = 3.0  # step of that grid, on a log scale
-_BEYOND, _CLEAR = 0.5, 3  # it ends so far below the cutoff, and so many errors more
-_HIGHER, _MAX_MOVES = 0.1, 3  # a point above the fit by so much more moves it, so many times
+
+@dataclasses.dataclass(frozen=True)
+class ProfileSettings:
+    """Where a profile puts its points, and how hard it works at each.
+
+    Attributes:
+        error: That of the value at a point, which runs are averaged to reach,
+        most_runs: with no more than these,
+        budget_parts: nor than one in so many of a round's.
+        guess_runs: Those that choose between two starts for a point.
+        spacing: That of its own grid, in standard errors.
+        widening: The factor by which that may grow in a step,
+        longest: up to this on a log scale.
+        max_points: On each side.
+        max_rounds: The optimiser's, at each point.
+        beyond: A side ends so far below the cutoff,
+        clear: and so many Monte Carlo errors more.
+        higher: A point above the fit by this, and by those errors, moves the fit,
+        max_moves: at most so many times.
+    """
+
+    error: float = 0.05
+    most_runs: int = 128
+    budget_parts: int = 4
+    guess_runs: int = 4
+    spacing: float = 0.5
+    widening: float = 1.5
+    longest: float = 3.0
+    max_points: int = 14
+    max_rounds: int = 20
+    beyond: float = 0.5
+    clear: int = 3
+    higher: float = 0.1
+    max_moves: int = 3
+
+
+PROFILE = ProfileSettings()
 _FAR_OUT, _LOGS = 1e4, 80  # coordinates that stand for an end, and that bracket any value
 
 
@@ -146,8 +176,10 @@ class _Profiler:
     def _maximum(self, optimiser: Optimiser, arrived: bool) -> _Maximum:
         objective, point, anchor = self._search.objective, optimiser.point, optimiser.policy_point
         found = estimate_at(objective, point, objective.seeds(ENOUGH_RUNS), anchor)
-        most = min(_MOST_RUNS, max(objective.budget // _SHARE, 2 * ENOUGH_RUNS))
-        if (wanted := min(ENOUGH_RUNS * (found[1] / _PRECISE) ** 2, most)) > ENOUGH_RUNS:
+        most = min(
+            PROFILE.most_runs, max(objective.budget // PROFILE.budget_parts, 2 * ENOUGH_RUNS)
+        )
+        if (wanted := min(ENOUGH_RUNS * (found[1] / PROFILE.error) ** 2, most)) > ENOUGH_RUNS:
             found = estimate_at(objective, point, objective.seeds(int(wanted) + 1), anchor)
         self.maxima.append(_Maximum(to_positions(objective.problem.limits, point), *found, arrived))
         return self.maxima[-1]
@@ -162,38 +194,42 @@ class _Profiler:
         optimiser.hold(k)
         if places is None and plateau is not None and plateau.side in (0, side):
             return
-        most, way = _LONGEST if best.bounded[k] else np.inf, best.covariances(k)
-        step = min(_SPACING * np.sqrt(way[k]) or best.axes.scales[k], most / 3)
+        most, way = PROFILE.longest if best.bounded[k] else np.inf, best.covariances(k)
+        step = min(PROFILE.spacing * np.sqrt(way[k]) or best.axes.scales[k], most / 3)
         if plateau is not None and plateau.inside is not None and best.bounded[k]:
-            step = max(abs(plateau.inside - best.point[k]) - most / 2, _SPACING)
-        for place in [None] * _MAX_POINTS if places is None else places:
+            step = max(abs(plateau.inside - best.point[k]) - most / 2, PROFILE.spacing)
+        for place in [None] * PROFILE.max_points if places is None else places:
             last = points[-1]
             place = last[k] + side * step if place is None else place
             # Start from the better of the last point and the line that the maxima have followed.
             ahead = last + (place - last[k]) / (way[k] or np.inf) * way
             guesses = np.where(np.arange(len(last)) == k, place, [last, ahead])
             anchor = guesses[1] if optimiser.is_small else optimiser.anchor
-            maxima = average(objective.runs(guesses, objective.seeds(_GUESS_RUNS), anchor)).sum(
-                axis=1
-            )
+            maxima = average(
+                objective.runs(guesses, objective.seeds(PROFILE.guess_runs), anchor)
+            ).sum(axis=1)
             optimiser = optimiser.fork(guesses[np.argmax(maxima)])
-            arrived = bool(optimiser.held.all()) or optimiser.run(FAIR, _MAX_ROUNDS)
+            arrived = bool(optimiser.held.all()) or optimiser.run(FAIR, PROFILE.max_rounds)
             found = self._maximum(optimiser, bool(arrived))
             points.append(optimiser.point)
             loss = maximum.value - found.value
             roots.append(np.sign(loss) * np.sqrt(2 * abs(loss)))
             way = points[-1] - points[max(len(points) - 3, 0)]
-            depth = stats.chi2.ppf(self._level, 1) / 2 + _BEYOND + _CLEAR * min(found.error, 1)
+            depth = (
+                stats.chi2.ppf(self._level, 1) / 2
+                + PROFILE.beyond
+                + PROFILE.clear * min(found.error, 1)
+            )
             if places is None and loss > depth:
                 break
-            rise = max(abs(roots[-1] - roots[-2]), _SPACING / _WIDENING)
-            step = min(min(step, most) * max(_SPACING / rise, _WIDENING**-3), most)
+            rise = max(abs(roots[-1] - roots[-2]), PROFILE.spacing / PROFILE.widening)
+            step = min(min(step, most) * max(PROFILE.spacing / rise, PROFILE.widening**-3), most)
 
     def trace(self, search: Fit) -> None:
         """Find the maxima. If one is above the fit's own, the fit moves there."""
         self._search, self.maxima = search, []
         search.sharpen(eager=True)
-        for move in range(_MAX_MOVES + 1):
+        for move in range(PROFILE.max_moves + 1):
             search.stage, best = "profile", search.best
             axis, maximum = (
                 _Axis(search.objective.problem, self._name, best.point),
@@ -207,10 +243,12 @@ class _Profiler:
                 sides = [places[places < best.point[k]][::-1], places[places >= best.point[k]]]
             for side, places in zip((-1, 1), sides, strict=True):
                 self._walk_out(maximum, k, side, places)
-            peak = max(self.maxima, key=lambda x: x.value - _CLEAR * x.error)
-            if peak.value - maximum.value < _HIGHER + _CLEAR * np.hypot(peak.error, maximum.error):
+            peak = max(self.maxima, key=lambda x: x.value - PROFILE.clear * x.error)
+            if peak.value - maximum.value < PROFILE.higher + PROFILE.clear * np.hypot(
+                peak.error, maximum.error
+            ):
                 return
-            if move < _MAX_MOVES:
+            if move < PROFILE.max_moves:
                 search.move_to(peak.position, peak.value)
         warn("the profile keeps finding higher maxima than its fit: try more starts", UserWarning)
 

@@ -17,10 +17,29 @@ from sqmc_jax._support.devices import sharing
 from sqmc_jax.filtering.batches import Cost, Runner, in_lanes, steps_per_chunk
 from sqmc_jax.inference.fitting.problem import Problem
 
-_MAX_CHUNK = 50  # steps between two chances to stop
-# Rprop's first step and its longest on a log scale, and its factors while a sign holds and turns.
-_FIRST, _LONGEST, _GROWTH, _SHRINKAGE = 0.1, 0.7, 1.5, 0.5
-_LAST_SHARE = 5  # an estimate is the mean of this part of a walk
+
+@dataclasses.dataclass(frozen=True)
+class WalkSettings:
+    """The steps of a walk. The factors are near Riedmiller and Braun's 1.2 and 0.5.
+
+    Attributes:
+        first: Rprop's first step, on a log scale,
+        longest: and its longest.
+        growth: Its factor while the gradient's sign holds,
+        shrinkage: and when it turns.
+        n_parts: An estimate is the mean of the last of so many parts of a walk.
+        max_chunk: The steps between two chances to stop.
+    """
+
+    first: float = 0.1
+    longest: float = 0.7
+    growth: float = 1.5
+    shrinkage: float = 0.5
+    n_parts: int = 5
+    max_chunk: int = 50
+
+
+WALK = WalkSettings()
 
 
 class Course(NamedTuple):
@@ -98,15 +117,15 @@ class Signs:
     bounded: tuple[bool, ...]
 
     def init(self, problem: Problem, point: Array) -> Any:
-        return point, point, _FIRST * first_sizes(self.bounded, point), 0 * point
+        return point, point, WALK.first * first_sizes(self.bounded, point), 0 * point
 
     def step(self, problem: Problem, state: Any, key: Array, done: Array) -> tuple[Any, Course]:
         point, last, sizes, signs = state
         value, grad = jax.value_and_grad(partial(_loss, problem, key))(point)
         good = jnp.isfinite(value) & ~jnp.any(jnp.isnan(grad)) & problem.is_inside(point)
         agreement = jnp.where(good, signs * jnp.sign(-grad), -1)
-        sizes *= jnp.select([agreement > 0, agreement < 0], [_GROWTH, _SHRINKAGE], 1)
-        sizes = jnp.where(np.array(self.bounded), jnp.minimum(sizes, _LONGEST), sizes)
+        sizes *= jnp.select([agreement > 0, agreement < 0], [WALK.growth, WALK.shrinkage], 1)
+        sizes = jnp.where(np.array(self.bounded), jnp.minimum(sizes, WALK.longest), sizes)
         signs, point = jnp.where(agreement < 0, 0, jnp.sign(-grad)), jnp.where(good, point, last)
         return (point + signs * sizes, point, sizes, signs), Course(point, -value, good)
 
@@ -173,7 +192,7 @@ def walk(
     if journal.is_reading:  # if it has no gradient, the saved steps are another walker's
         first = jax.tree.map(lambda x: x[0], states)
         jax.eval_shape(own_settings(walk.step), first, seeds[0, 0], np.zeros(()))
-    size = steps_per_chunk(work * len(starts), _MAX_CHUNK)
+    size = steps_per_chunk(work * len(starts), WALK.max_chunk)
     runner = Runner(_advance, devices, Cost(problem.likelihood.n_particles), len(starts))
     blank = np.zeros((len(starts), size, starts.shape[1]))
     empty = Course(blank, blank[..., 0], blank[..., 0] > 0)
@@ -190,4 +209,4 @@ def walk(
 
 def ends_of(course: Course) -> Any:
     """Return each start's estimate: the mean of the last fifth of its steps."""
-    return course.points[:, -max(course.points.shape[1] // _LAST_SHARE, 1) :].mean(axis=1)
+    return course.points[:, -max(course.points.shape[1] // WALK.n_parts, 1) :].mean(axis=1)

@@ -10,6 +10,7 @@ Every so often the chains share their covariances. One that was known before, fr
 as so many effective draws beside theirs.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,12 +20,29 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-_PERIOD = 5
-_SHARE = 0.35
-_TAIL = 5  # the degrees of freedom of an independence proposal
-SHARING_PERIOD = 25  # steps
-_KNOWN_DRAWS = 8  # for each dimension
-_DRAWS_PER_STEP = 0.15  # effective ones, over the dimension, that count once the early ones fade
+
+@dataclasses.dataclass(frozen=True)
+class AdaptationSettings:
+    """How a proposal is learnt.
+
+    Attributes:
+        probe_period: One warm-up step in so many has no length.
+        share: The share of those steps' acceptance rate that the others aim at.
+        tail: The degrees of freedom of an independence proposal.
+        sharing_period: The steps after which the chains share their covariances.
+        known_draws: The draws for each dimension that a fit's covariance is worth.
+        draws_per_step: The effective draws, times the dimension, that a step adds.
+    """
+
+    probe_period: int = 5
+    share: float = 0.35
+    tail: int = 5
+    sharing_period: int = 25
+    known_draws: int = 8
+    draws_per_step: float = 0.15
+
+
+ADAPTATION = AdaptationSettings()
 
 
 class Independence(NamedTuple):
@@ -81,7 +99,10 @@ class Adaptation(NamedTuple):
         """Learn from one warm-up step and its probability of acceptance."""
         rate, offset = self.rate(iteration), position - self.mean
         covariance = (1 - rate) * (self.covariance + rate * jnp.outer(offset, offset))
-        push = jnp.where(is_probe(iteration), -_SHARE * (_PERIOD - 1), 1) * probability
+        push = (
+            jnp.where(is_probe(iteration), -ADAPTATION.share * (ADAPTATION.probe_period - 1), 1)
+            * probability
+        )
         # A step that is far too long is never accepted, but then the covariance shrinks.
         log_size = jnp.clip(self.log_size + 2 * push / (iteration + 10) ** 0.6, -5, 2)
         return Adaptation(self.mean + rate * offset, covariance, log_size, self.known)
@@ -89,10 +110,14 @@ class Adaptation(NamedTuple):
     def independence(self, key: Array, position: Array, taken: Array) -> Independence:
         """Propose from a Student law with the learnt centre and shape."""
         factor, size = jnp.linalg.cholesky(self.shape), len(position)
-        normals = jax.random.normal(key, (size + _TAIL,))
+        normals = jax.random.normal(key, (size + ADAPTATION.tail,))
         new = normals[:size] / jnp.sqrt(jnp.mean(normals[size:] ** 2))
         old = solve_triangular(factor, position - self.mean, lower=True)
-        log_ratio = (size + _TAIL) / 2 * jnp.log((_TAIL + new @ new) / (_TAIL + old @ old))
+        log_ratio = (
+            (size + ADAPTATION.tail)
+            / 2
+            * jnp.log((ADAPTATION.tail + new @ new) / (ADAPTATION.tail + old @ old))
+        )
         return Independence(taken & jnp.isfinite(log_ratio), self.mean + factor @ new, log_ratio)
 
     def pooled(self) -> "Adaptation":
@@ -112,8 +137,15 @@ class Adaptation(NamedTuple):
         if self.known is None:
             return self
         size = self.mean.shape[-1]
-        learnt = _DRAWS_PER_STEP * len(self.mean) * (n_steps - n_steps % SHARING_PERIOD) / size
-        share: Any = np.full_like(self.known.share, 1 / (1 + learnt / (_KNOWN_DRAWS * size)))
+        learnt = (
+            ADAPTATION.draws_per_step
+            * len(self.mean)
+            * (n_steps - n_steps % ADAPTATION.sharing_period)
+            / size
+        )
+        share: Any = np.full_like(
+            self.known.share, 1 / (1 + learnt / (ADAPTATION.known_draws * size))
+        )
         return self._replace(known=self.known._replace(share=share))
 
 
@@ -128,4 +160,4 @@ def for_each(function: Callable[..., Any], adaptation: Any, *others: Any) -> Any
 
 def is_probe(iteration: Array) -> Array:
     """Tell whether a warm-up step should leave the parameters where they are."""
-    return iteration % _PERIOD == _PERIOD - 1
+    return iteration % ADAPTATION.probe_period == ADAPTATION.probe_period - 1

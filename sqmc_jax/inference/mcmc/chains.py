@@ -15,16 +15,35 @@ from sqmc_jax._support.printing import outline
 from sqmc_jax.filtering.batches import Cost, Runner
 from sqmc_jax.filtering.health import remedy_for
 from sqmc_jax.filtering.randomness import as_threefry
-from sqmc_jax.inference.mcmc.adaptation import SHARING_PERIOD, Adaptation, for_each, is_probe
+from sqmc_jax.inference.mcmc.adaptation import ADAPTATION, Adaptation, for_each, is_probe
 from sqmc_jax.inference.mcmc.kernel import PMMHKernel, PMMHState, series_kernel
 from sqmc_jax.inference.target.parameters import Space
 
-_REFITS = (1 / 8, 1 / 4, 1 / 2, 3 / 4)  # the shares of warm-up after which a policy is fitted anew
-_LEAST_WARMUP, _MOST_FREE = 200, 8  # steps and components, for independence proposals
-_NOISY = 0.5  # the sd of an estimate above which a policy that was given is compared with a new one
-_REACH = 1.5  # of the axes along which a policy follows, in sds of the posterior
-_MOST_VARIANCE = 25  # that one position may add, as policies are compared
-_N_PAIRS = 8  # of estimates for each chain, to measure their noise
+
+@dataclasses.dataclass(frozen=True)
+class ChainSettings:
+    """What the warm-up does beyond adapting a random walk.
+
+    Attributes:
+        least_warmup: The steps that independence proposals need to be learnt,
+        most_free: and the most components that they serve.
+        refits: The shares of warm-up after which a policy is fitted anew.
+        noisy: The sd of an estimate above which a policy that was given is compared with a new one.
+        reach: That of the axes along which a policy follows, in sds of the posterior.
+        most_variance: What one position may add, as policies are compared.
+        n_pairs: Of estimates for each chain, to measure their noise.
+    """
+
+    least_warmup: int = 200
+    most_free: int = 8
+    refits: tuple[float, ...] = (1 / 8, 1 / 4, 1 / 2, 3 / 4)
+    noisy: float = 0.5
+    reach: float = 1.5
+    most_variance: int = 25
+    n_pairs: int = 8
+
+
+CHAINS = ChainSettings()
 
 
 class Chains(NamedTuple):
@@ -96,7 +115,7 @@ def _start(
 
 def _proposes_independently(kernel: PMMHKernel) -> bool:
     """Tell whether independence proposals pay: they need little noise and few dimensions."""
-    return kernel._likelihood.looks_ahead and kernel._space.size <= _MOST_FREE
+    return kernel._likelihood.looks_ahead and kernel._space.size <= CHAINS.most_free
 
 
 def _iterate(kernel: PMMHKernel, key: Array, chain: Chains) -> tuple[Chains, Array]:
@@ -105,7 +124,7 @@ def _iterate(kernel: PMMHKernel, key: Array, chain: Chains) -> tuple[Chains, Arr
     proposal = jnp.where(warming & is_probe(iteration), 0, state.proposal)
     independence = None
     if _proposes_independently(kernel):
-        taken = ~warming & (chain.n_warmup >= _LEAST_WARMUP) & (iteration % 3 > 0)
+        taken = ~warming & (chain.n_warmup >= CHAINS.least_warmup) & (iteration % 3 > 0)
         own_key = jax.random.fold_in(key, 2**20)
         independence = adaptation.independence(own_key, state.position, taken)
     given = state._replace(proposal=proposal, path=(state.path, chain.last))
@@ -237,7 +256,7 @@ class Stepper:
     def noise_among(self, samples: Any, chains: Chains) -> float:
         """Measure the estimate's sd at some of the draws."""
         n_draws = jax.tree.leaves(samples)[0].shape[1]
-        index = np.linspace(0, n_draws - 1, _N_PAIRS).astype(int)
+        index = np.linspace(0, n_draws - 1, CHAINS.n_pairs).astype(int)
         positions = _positions(self._given._space, jax.tree.map(lambda x: x[:, index], samples))
         done = int(chains.iteration[0])
         return float(np.sqrt(self._variances(np.asarray(positions), chains.anchor, done).mean()))
@@ -247,18 +266,21 @@ class Stepper:
 
         It follows the parameters if that helps, a little beyond where the chains have been.
         """
-        anchor, axes = centre(chains.adaptation.mean), _REACH * self._given._axes(chains.adaptation)
-        normals = np.random.default_rng(done).normal(size=(len(anchor), _N_PAIRS, len(axes)))
+        anchor, axes = (
+            centre(chains.adaptation.mean),
+            CHAINS.reach * self._given._axes(chains.adaptation),
+        )
+        normals = np.random.default_rng(done).normal(size=(len(anchor), CHAINS.n_pairs, len(axes)))
 
         def noise_of(anchor: Any) -> float:
             variances = self._variances(origin + normals @ axes, anchor, done)
-            return np.sqrt(np.minimum(variances, _MOST_VARIANCE).mean())
+            return np.sqrt(np.minimum(variances, CHAINS.most_variance).mean())
 
         origin = anchor[0]
         given = np.inf if chains.anchor is not None else noise_of(None)
-        if given < _NOISY:
+        if given < CHAINS.noisy:
             return chains
-        if (noise := noise_of(anchor)) > _NOISY / 2:
+        if (noise := noise_of(anchor)) > CHAINS.noisy / 2:
             following = np.repeat(np.vstack([origin, axes])[None], len(anchor), axis=0)
             if (other := noise_of(following)) < noise:
                 anchor, noise = following, other
@@ -272,13 +294,13 @@ class Stepper:
         """Take at most so many steps; give the chains, their draws and the count."""
         done, count = int(chains.iteration[0]), min(most, self._size)
         if done < chains.n_warmup[0]:
-            count = min(count, SHARING_PERIOD - done % SHARING_PERIOD)
-            if done % SHARING_PERIOD == 0:
+            count = min(count, ADAPTATION.sharing_period - done % ADAPTATION.sharing_period)
+            if done % ADAPTATION.sharing_period == 0:
                 chains = chains._replace(adaptation=for_each(Adaptation.shared, chains.adaptation))
         learnt = partial(Adaptation.after, n_steps=min(done, max(int(chains.n_warmup[0]) - 1, 0)))
         chains = chains._replace(adaptation=for_each(learnt, chains.adaptation))
         if self._given._likelihood.looks_ahead:
-            refits = [int(share * chains.n_warmup[0]) for share in _REFITS]
+            refits = [int(share * chains.n_warmup[0]) for share in CHAINS.refits]
             if done in refits and done:
                 chains = self._refitted(chains, done)
             count = min([count, *(at - done for at in refits if at > done)])

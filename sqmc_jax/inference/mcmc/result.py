@@ -15,11 +15,27 @@ from sqmc_jax.forecasting.starts import Endings
 from sqmc_jax.inference.mcmc.chains import Chains
 from sqmc_jax.inference.mcmc.convergence import bulk_ess, by_name, longest_stay, r_hat
 
-# Vehtari et al. ask for 1.01 and 400 before results are published. These mark results that mislead.
-_MOST_R_HAT, _LEAST_ESS = 1.05, 100
-# A chain sticks if it stands still for this share of its draws, and for at least so many steps.
-_STUCK_SHARE, _STUCK_STEPS = 0.1, 100
-_MOST_NOISE = 2.5  # the sd of an estimate at which a step of no length is refused 12 times in 13
+
+@dataclasses.dataclass(frozen=True)
+class TrustSettings:
+    """What marks draws that would mislead.
+
+    Attributes:
+        most_r_hat: Vehtari et al. (2021) ask for 1.01 before results are published,
+        least_ess: and for 400.
+        stuck_share: A chain sticks if it stands still for this share of its draws,
+        stuck_steps: and for at least so many steps.
+        most_noise: The sd of an estimate at which a step of no length is refused 12 times in 13.
+    """
+
+    most_r_hat: float = 1.05
+    least_ess: int = 100
+    stuck_share: float = 0.1
+    stuck_steps: int = 100
+    most_noise: float = 2.5
+
+
+TRUST = TrustSettings()
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -125,23 +141,23 @@ def faults_of(result: PMMHResult, n_blocks: int, remedy: str) -> list[str]:
     """Return the reasons not to trust the draws, each with a remedy. That for noise is given."""
     r_hats, sizes, faults = components(result.r_hat), components(result.ess), []
     worst, thinnest = max(r_hats, key=lambda x: r_hats[x]), min(sizes, key=lambda x: sizes[x])
-    if r_hats[worst] > _MOST_R_HAT:
+    if r_hats[worst] > TRUST.most_r_hat:
         faults.append(
             f"the chains disagree, with an R-hat of {r_hats[worst]:.2f} for {worst!r}: take more "
             "draws and a longer warm-up, or look for several modes"
         )
-    if not sizes[thinnest] >= _LEAST_ESS:
+    if not sizes[thinnest] >= TRUST.least_ess:
         faults.append(
             f"the effective sample size of {thinnest!r} is only {np.fmax(sizes[thinnest], 1):.0f}: "
             "take more draws"
         )
     stay, n_draws = longest_stay(result.accepted), result.accepted.shape[1]
-    if n_draws >= _STUCK_STEPS and result.acceptance_rate.min() < 0.01:
+    if n_draws >= TRUST.stuck_steps and result.acceptance_rate.min() < 0.01:
         faults.append("a chain accepted under 1% of its proposals: use more particles or blocks")
-    elif stay >= max(_STUCK_STEPS, _STUCK_SHARE * n_draws):
+    elif stay >= max(TRUST.stuck_steps, TRUST.stuck_share * n_draws):
         faults.append(f"a chain stuck for {stay:,} steps: use more particles or blocks")
     # A step draws one block anew, and so meets about its share of the variance.
-    if result.noise is not None and result.noise > _MOST_NOISE * n_blocks**0.5:
+    if result.noise is not None and result.noise > TRUST.most_noise * n_blocks**0.5:
         faults.append(
             f"the log-likelihood's estimate has an sd of {result.noise:.2g} over the draws, so "
             f"they may miss where it is noisiest: use {remedy}"

@@ -1,5 +1,6 @@
 """The population on its way through the data: reweighing, resampling and moving."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -9,14 +10,35 @@ from scipy import optimize, special
 from sqmc_jax.inference.mcmc.adaptation import Adaptation
 from sqmc_jax.inference.sequential.filters import Filters
 
-# Shares of the population, as effective sizes: to resample below, and to temper a step below.
-_UNEVEN, _TOO_UNEVEN = 0.5, 0.25
-_STILL, _MAX_MOVES = 0.15, 20  # moves go on until this share of the members would not have moved
-# Acceptance rates: of the moves, to look for the cause; of a move of no length, to blame the noise.
-_LOW, _NOISY = 0.15, 0.35
-_MAX_STAGES = 200
-# Effective members for each free component, and one more, that a covariance for the moves needs.
-_LEAST_MEMBERS = 5
+
+@dataclasses.dataclass(frozen=True)
+class PopulationSettings:
+    """When a population is resampled, and how long it is moved.
+
+    Attributes:
+        uneven: The share of the members, as an effective size, below which they are resampled
+            (Chopin, Jacob and Papaspiliopoulos, 2013),
+        too_uneven: and below which a step is tempered,
+        max_stages: in at most so many stages.
+        still: Moves go on until only this share would not have moved,
+        max_moves: or for so many.
+        low: An acceptance rate whose cause is sought.
+        noisy: That of a move of no length below which the noise is to blame.
+        least_members: Effective ones for each free component, and one more, that a covariance
+            needs.
+    """
+
+    uneven: float = 0.5
+    too_uneven: float = 0.25
+    max_stages: int = 200
+    still: float = 0.15
+    max_moves: int = 20
+    low: float = 0.15
+    noisy: float = 0.35
+    least_members: int = 5
+
+
+POPULATION = PopulationSettings()
 
 
 class Population(NamedTuple):
@@ -90,7 +112,7 @@ def _next_share(log_weights: np.ndarray, last: np.ndarray, left: float) -> float
     """Return how much more of a step's increments to take, of the power that is left."""
     log_weights = np.where(last > -np.inf, log_weights, -np.inf)
     last, before = np.where(last > -np.inf, last, 0), _effective(log_weights)
-    if _effective(log_weights + left * last) >= min(_TOO_UNEVEN, before / 2):
+    if _effective(log_weights + left * last) >= min(POPULATION.too_uneven, before / 2):
         return left
 
     def excess(log_share: float) -> float:
@@ -133,7 +155,12 @@ class Sampler:
         end = min(end, begin + max(begin // 4, 4))
         kept, increments = self.filters.extend(members, seeds, begin, end)
         log_weights = before.log_weights[:, None] + np.cumsum(increments, axis=1)
-        count = 1 + np.append(np.flatnonzero(_effective(log_weights) < _UNEVEN), end - begin - 1)[0]
+        count = (
+            1
+            + np.append(
+                np.flatnonzero(_effective(log_weights) < POPULATION.uneven), end - begin - 1
+            )[0]
+        )
         if begin + count < end:  # it looked too far ahead
             kept = self.filters.extend(members, seeds, begin, begin + count)[0]
         for k in range(count):
@@ -144,7 +171,7 @@ class Sampler:
     def _take_in(self, now: Population, *, may_move: bool = True) -> Population:
         """Weigh the members by their last increments, in stages if those are very uneven."""
         end, share, log_increment, rates = now.n_steps + 1, 0.0, 0.0, []
-        for stage in range(_MAX_STAGES):
+        for stage in range(POPULATION.max_stages):
             last = np.asarray(now.members.path.last, float)
             if not np.any(now.log_weights + last > -np.inf):
                 raise ValueError(
@@ -152,14 +179,14 @@ class Sampler:
                     "that observation, or they need more particles"
                 )
             more = 1 - share
-            if may_move and stage < _MAX_STAGES - 1:
+            if may_move and stage < POPULATION.max_stages - 1:
                 more = _next_share(now.log_weights, last, more)
             share = 1.0 if more == 1 - share else share + more
             log_weights = now.log_weights + more * last
             log_increment += (total := special.logsumexp(log_weights))
             members = now.members._replace(log_likelihood=now.members.log_likelihood + more * last)
             now = now._replace(members=members, log_weights=log_weights - total)
-            if may_move and (share < 1 or _effective(log_weights) < _UNEVEN):
+            if may_move and (share < 1 or _effective(log_weights) < POPULATION.uneven):
                 now, rate = self._rejuvenate(now, end, share)
                 rates.append(rate)
             if share == 1 or (now.noisy and self.may_grow):
@@ -179,7 +206,7 @@ class Sampler:
     def _check_size(self, now: Population, end: int) -> None:
         count, size = now.members.position.shape
         left = _effective(now.log_weights) * count
-        if self.faults.few_at < 0 and left < min(_LEAST_MEMBERS * (size + 1), count / 8):
+        if self.faults.few_at < 0 and left < min(POPULATION.least_members * (size + 1), count / 8):
             self.faults = self.faults._replace(few_at=end - 1, n_left=round(left))
 
     def _rejuvenate(self, now: Population, end: int, share: float) -> tuple[Population, float]:
@@ -204,10 +231,10 @@ class Sampler:
             return float(accepted.mean())
 
         independent = True
-        while np.prod(1 - np.array(rates)) > _STILL and len(rates) < _MAX_MOVES:
+        while np.prod(1 - np.array(rates)) > POPULATION.still and len(rates) < POPULATION.max_moves:
             rates.append(move(walk, independent, 3, len(rates)))
-            if rates[-1] < _LOW and not noisy:
-                noisy = move(0 * walk, False, 4, len(rates)) < _NOISY
+            if rates[-1] < POPULATION.low and not noisy:
+                noisy = move(0 * walk, False, 4, len(rates)) < POPULATION.noisy
                 if noisy and self.may_grow:
                     break
                 walk, independent = walk / (1 if independent else 2), False
