@@ -230,7 +230,9 @@ class _Walk:
         if kind is float:
             return value.hex()
         if place in self.seen:
-            return () if kind is tuple and not value else Same(value)
+            # Tuples and our own objects are made anew, and hold the same however they are shared.
+            is_plain = kind is tuple or kind.__module__.startswith("sqmc_jax.")
+            return (is_plain and self.seen[place][1]) or Same(value)
         self.seen[place] = value, None
         mark, parts = _open(value)
         digest: Hashable = (mark, *map(self.digest, parts))
