@@ -27,6 +27,7 @@ from sqmc_jax.data.clock import Origin
 from sqmc_jax.data.columns import order_for
 from sqmc_jax.data.conversion import describe_step
 from sqmc_jax.data.frames import observation_names, side_by_side, to_frame
+from sqmc_jax.data.padding import cut, unless_padding
 from sqmc_jax.data.series import as_data, describe_row
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.base import Componentwise, draw_uniforms, tails_within
@@ -38,8 +39,18 @@ from sqmc_jax.filtering.ancestors import Ordering
 from sqmc_jax.filtering.cloud import Cloud, move_particle_axis, weigh
 from sqmc_jax.filtering.preflight import Bound, Prepared
 from sqmc_jax.filtering.proposal import Aimed, without_proposal
-from sqmc_jax.filtering.randomness import Purpose, side_key, sobol_points
+from sqmc_jax.filtering.randomness import (
+    Purpose,
+    StepSeeds,
+    as_threefry,
+    hashed_points,
+    shuffle,
+    side_key,
+    sobol_points,
+    step_seeds,
+)
 from sqmc_jax.filtering.record import Estimates, Genealogy
+from sqmc_jax.filtering.running import padded_with
 from sqmc_jax.filtering.scan import Scan
 from sqmc_jax.filters.filter import BaseFilter
 from sqmc_jax.filters.functions import sqmc
@@ -50,7 +61,7 @@ from sqmc_jax.forms.series_laws import SeriesLaws
 from sqmc_jax.kernels.normal import normal_quantile
 from sqmc_jax.panels.dataset import as_dataset
 from sqmc_jax.panels.units import Unit
-from sqmc_jax.qmc.sobol import sobol
+from sqmc_jax.qmc.scrambling import hashed_bits
 from sqmc_jax.results import History
 
 _FIELDS = "predicted", "pit", "standardized"
@@ -148,7 +159,7 @@ def _mean(law: Any, u: Array, key: Array) -> Array | None:
         return sample(law, key)
 
 
-def _predictions(key: Array, prepared: Prepared, filtered: History) -> Any:
+def _predictions(key: StepSeeds, prepared: Prepared, filtered: History) -> Any:
     """Move each step's filtering law on through a gap, by the one scan."""
     steps, n = prepared.steps, filtered.log_weights.shape[1]
 
@@ -164,14 +175,14 @@ def _predictions(key: Array, prepared: Prepared, filtered: History) -> Any:
     return Scan(n, sobol_points, Ordering(), Genealogy(), Aimed(aim)).run(key, gaps).history
 
 
-def _judge_row(key: Array, model: Any, cloud: History, step: Step) -> tuple[Residuals, Array]:
+def _judge_row(seed: Array, model: Any, cloud: History, step: Step) -> tuple[Residuals, Array]:
     """Judge a row's observation, or each of its named series."""
 
     def law_at(x: Any) -> Any:
         return model._structure.observed_law(model.params, x, step)
 
     if (laws := SeriesLaws.of(law_at(jax.tree.map(lambda x: x[0], cloud.particles)))) is None:
-        return _judge(key, law_at, cloud, step.y)
+        return _judge(seed, law_at, cloud, step.y)
     if laws.is_chained:
         raise TypeError("residuals need each series' own law, but one depends on the others")
     found, beyond = {}, jnp.array(False)
@@ -180,7 +191,7 @@ def _judge_row(key: Array, model: Any, cloud: History, step: Step) -> tuple[Resi
         def own(x: Any, name: Any = name) -> Any:
             return cast(SeriesLaws, SeriesLaws.of(law_at(x))).parts[name]
 
-        found[name], far = _judge(jax.random.fold_in(key, k), own, cloud, y)
+        found[name], far = _judge(hashed_bits(seed, np.arange(2) + 2 * k), own, cloud, y)
         beyond |= far
     fields = ({name: getattr(x, field) for name, x in found.items()} for field in _FIELDS)
     predicted, pit, standardized = fields
@@ -188,12 +199,12 @@ def _judge_row(key: Array, model: Any, cloud: History, step: Step) -> tuple[Resi
     return Residuals(predicted if known else None, pit, standardized), beyond
 
 
-def _judge(key: Array, law_at: Any, cloud: History, y: Array) -> tuple[Residuals, Array]:
+def _judge(seed: Array, law_at: Any, cloud: History, y: Array) -> tuple[Residuals, Array]:
     """Set one observation against the cloud that predicts it. Tell if it lies beyond them all."""
     (n,), weights = cloud.log_weights.shape, jnp.exp(cloud.log_weights)
-    coin_key, points_key, order_key, draw_key = jax.random.split(key, 4)
-    coin, seen = draw_uniforms(coin_key, y.shape), jnp.nan_to_num(y)
-    points = sobol(points_key, n, y.size)[jax.random.permutation(order_key, n)]
+    coins, sobol, order, others = hashed_bits(seed, np.arange(8)).reshape(4, 2)
+    coin, seen = hashed_points(y.size, 1)(coins).reshape(y.shape), jnp.nan_to_num(y)
+    points = sobol_points(n, y.size)(sobol).T[shuffle(order, n)]
 
     def of_particle(x: Any, u: Array, key: Array) -> Any:
         law = _by_component(law_at(x))
@@ -207,7 +218,7 @@ def _judge(key: Array, law_at: Any, cloud: History, y: Array) -> tuple[Residuals
         mean = _mean(law, u, key)
         return None if mean is None else jnp.broadcast_to(mean, y.shape), *tails
 
-    keys = jax.random.split(draw_key, n)
+    keys = jax.random.split(as_threefry(others), n)
     found = jax.vmap(without_overflow(of_particle, cloud.particles), out_axes=-1)(
         cloud.particles, points, keys
     )
@@ -223,20 +234,26 @@ def _judge(key: Array, law_at: Any, cloud: History, y: Array) -> tuple[Residuals
 
 
 @compiled()
-def _residuals(key: Array, bound: Bound, run: Any) -> tuple[Residuals, Array]:
-    prepared, (move_key, key) = bound.prepare(), jax.random.split(key)
-    clouds = _predictions(move_key, prepared, run.history)
+def _residuals(
+    key: Array, bound: Bound, history: History, failed_at: Array
+) -> tuple[Residuals, Array]:
+    prepared, key = bound.prepare(), side_key(key, Purpose.RESIDUALS)
+    steps, seeds = prepared.steps, step_seeds(key, prepared.steps.t)
+    clouds = _predictions(StepSeeds(seeds), prepared, history)
 
-    def at_step(at: tuple[Array, History, Step]) -> tuple[Residuals, Array]:
-        found, beyond = _judge_row(at[0], prepared.model, *at[1:])
-        known = (run.failed_at < 0) | (at[2].t <= run.failed_at)
-        return jax.tree.map(lambda x: jnp.where(known, x, jnp.nan), found), known & beyond
+    def at_step(_: None, at: tuple[Array, History, Step]) -> tuple[None, tuple[Residuals, Array]]:
+        seed, cloud, step = at
+        found, beyond = _judge_row(~seed, prepared.model, cloud, step)
+        known = (failed_at < 0) | (step.t <= failed_at)
+        return None, (jax.tree.map(lambda x: jnp.where(known, x, jnp.nan), found), known & beyond)
 
-    return lax.map(at_step, (jax.random.split(key, len(bound.data)), clouds, prepared.steps))
+    return lax.scan(
+        unless_padding(at_step, prepared.length), None, (steps.t, (seeds, clouds, steps))
+    )[1]
 
 
 def _of_unit(key: Array, n_particles: int, filter: BaseFilter, unit: Unit) -> Residuals:
-    key, form, data = unit.key(key), lower(unit.model).replace(report=None), unit.padded()
+    key, form, data = unit.key(key), lower(unit.model).replace(report=None), unit.data
     if data.y is None:
         raise ValueError("residuals need observations, but the data has none")
     if form._structure.observed_law is None:
@@ -246,8 +263,9 @@ def _of_unit(key: Array, n_particles: int, filter: BaseFilter, unit: Unit) -> Re
         )
     run = filter(key, form, data, n_particles, record=Estimates(history=True))
     plain = lower(without_proposal(form)).replace(log_lookahead=None)
-    found, beyond = _residuals(side_key(key, Purpose.RESIDUALS), Bound(plain, data), run)
-    if checks.is_concrete(run.failed_at) and np.any(run.failed_at >= 0):
+    bound, history = padded_with(Bound(plain, data), run.history)
+    found, beyond = cut(_residuals(key, bound, history, run.failed_at), len(data))
+    if checks.is_concrete(run.failed_at) and np.any(np.asarray(run.failed_at) >= 0):
         place = describe_step(data._index, int(run.failed_at), "step")
         checks.warn(f"all weights vanished at {place}, so later residuals are NaN")
     if checks.is_concrete(beyond) and (rows := np.flatnonzero(beyond)).size:
@@ -256,7 +274,7 @@ def _of_unit(key: Array, n_particles: int, filter: BaseFilter, unit: Unit) -> Re
             f"{describe_row(data, rows[0])}. Their residuals are large, but may be shown far too "
             "large: use more particles"
         )
-    return dataclasses.replace(unit.cut(found), _origin=run.state._clock.origin)
+    return dataclasses.replace(found, _origin=run.state._clock.origin)
 
 
 def residuals(

@@ -84,6 +84,18 @@ class History:
     log_weights: Array
     ancestors: Array
 
+    def _held(self, length: Any) -> "History":
+        """Let the particles stand still through any padding, given the length before that."""
+        if length is None:
+            return self
+        n_steps, n = self.ancestors.shape
+        rows = jnp.arange(n_steps)
+        last = jax.tree.map(lambda x: x[jnp.minimum(rows, length - 1)], self)
+        ancestors = jnp.where(
+            rows[:, None] < length, self.ancestors, jnp.arange(n, dtype=jnp.int32)
+        )
+        return dataclasses.replace(last, ancestors=ancestors)
+
     def quantiles(self, probs: ArrayLike) -> Any:
         """Return the weighted quantiles of each component at each step, as (T, len(probs), ...)."""
         return weighted_quantiles(self.particles, self.log_weights, probs)

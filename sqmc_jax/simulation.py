@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sqmc_jax._support.checks import as_key, is_concrete, warn
+from sqmc_jax._support.checks import as_key, is_concrete, is_eager, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import is_saturated, vary_like
 from sqmc_jax._support.weighted import invert
 from sqmc_jax.data.named import only_seen
+from sqmc_jax.data.padding import cut, unless_padding
 from sqmc_jax.data.series import without_observations
 from sqmc_jax.data.steps import Step, step_at, unless_overflowing
 from sqmc_jax.dist.base import draw_uniforms
@@ -73,6 +74,7 @@ def draw_states(key: Array, prepared: Prepared, state: FilterState, n: int) -> A
 def _simulate(key: Array, bound: Bound, state: FilterState | None) -> tuple[Any, Any]:
     model: Any
     model, steps, *_ = prepared = bound.prepare()
+    key = side_key(key, Purpose.SIMULATION)
     keys = jax.vmap(lambda t: jax.random.split(jax.random.fold_in(key, t)))(steps.t)
 
     start, step = start_of(model), step_at(steps, 0)
@@ -95,12 +97,15 @@ def _simulate(key: Array, bound: Bound, state: FilterState | None) -> tuple[Any,
     else:
         x = model.initial(model.params, draw_uniforms(keys[0, 0], (model.initial_dim,)), step)
     x = vary_like(x, (jax.random.key_data(key), model.params, steps))
-    states, observations = unless_overflowing(steps, lax.scan(advance, x, (keys, steps))[1])
+    rows = lax.scan(
+        unless_padding(advance, prepared.length), x, (jnp.arange(len(keys)), (keys, steps))
+    )[1]
+    states, observations = unless_overflowing(steps, rows)
     return states, only_seen(observations, bound.data.seen)
 
 
 def _of_unit(key: Array, unit: Unit) -> tuple[Any, Any]:
-    key, model, data, state = unit.key(key), unit.model, unit.padded(), unit.start
+    key, model, data, state = unit.key(key), unit.model, unit.data, unit.start
     if isinstance(model, SubstepModel):
         model = model.replace(construction="forward")
     form, clock = with_whole_state(model) if state is None else lower(model), None
@@ -112,20 +117,23 @@ def _of_unit(key: Array, unit: Unit) -> tuple[Any, Any]:
         if is_concrete(state) and (step := int(state._ledger.failed_at)) >= 0:
             raise ValueError(f"state comes from a run whose weights all vanished at step {step}")
     bound = bind(form, without_observations(data, form._structure.schedule.tied), clock)
-    states, observations = _simulate(side_key(key, Purpose.SIMULATION), bound, state)
+    if is_eager() and is_concrete((key, bound, state)):
+        states, observations = cut(_simulate(key, bound.padded(), state), len(bound.data))
+    else:
+        states, observations = _simulate(key, bound, state)
     check_drawn(bound.form, observations)
     is_lost = bound.form._structure.is_lost
     if (
         is_lost
         and bound.form.report in (None, shown_state)
         and is_concrete(states)
-        and is_lost(jax.tree.leaves(states))
+        and is_lost(jax.device_get(jax.tree.leaves(states)))
     ):
         warn("a rate was negative or NaN, or a count overflowed; from there on the counts are -1")
     counts = [x for x in jax.tree.leaves((states, observations)) if x.dtype == jnp.int32]
     if is_concrete(counts) and any(is_saturated(np.asarray(x)).any() for x in counts):  # type: ignore[arg-type]
         warn("a count overflowed, and stands at the greatest int32: count in larger units")
-    return unit.cut((states, observations))
+    return states, observations
 
 
 def simulate(

@@ -148,6 +148,17 @@ def _anywhere_in_batch(size: int, is_batched: list[bool], flags: Array) -> tuple
     return anywhere(flags), False
 
 
+def computed_if(wanted: Array, function: Callable[..., Any], *args: Any) -> Any:
+    """Call a function, or return zeros at no cost. A batch calls it if any of its runs wants to."""
+    function = jax.jit(function)  # so that it is traced once
+    like = function.eval_shape(*args)
+
+    def zeros() -> Any:
+        return vary_like(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like), args)
+
+    return lax.cond(anywhere(wanted), lambda: function(*args), zeros)
+
+
 def batched_like(tree: Any, others: Any) -> Any:
     """Make `vmap` batch `tree` whenever it batches any of `others`. It compiles to nothing.
 

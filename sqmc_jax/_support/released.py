@@ -88,6 +88,7 @@ MOVED = {
     "observed_diffusion": ["forms.observed_diffusion"],
     "panels.each": ["panels.dataset"],
     "preflight": ["filtering.preflight", "filtering.screening"],
+    "proposals.guard": ["proposals.policy"],
     "randomness": ["filtering.randomness"],
     "resampling": [],
     "resampling.buckets": [],
@@ -115,6 +116,7 @@ RENAMED = {
     "forms.state_space": {"_Kernel": "_Move"},
     "inference.likelihoods.series": {"Likelihood": "SeriesLikelihood"},
     "inference.mcmc.adaptation": {"Leap": "Independence"},
+    "proposals.guard": {"find_policy": "fit_policy"},
     "proposals.regulator": {"Fit": "Surrogate"},
 }
 

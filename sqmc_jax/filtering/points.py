@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax._support.checks import is_concrete, warn
-from sqmc_jax.filtering.randomness import Points, PointSet, as_threefry
+from sqmc_jax.filtering.randomness import Points, PointSet, as_threefry, shuffle
 
 PointFunction = Callable[[Array, int, int], Array]  # from a key, n and dim to points (n, dim)
 
@@ -82,7 +82,7 @@ class Shuffled:
         ordered = self.points(n, dim)
 
         def points(seed: Array) -> Array:
-            order = jax.random.permutation(jax.random.fold_in(as_threefry(seed), 2), n)
-            return ordered(seed)[:, order]
+            own = jax.random.key_data(jax.random.fold_in(as_threefry(seed), 2))
+            return ordered(seed)[:, shuffle(own, n)]
 
         return points

@@ -59,7 +59,9 @@ class Bound(NamedTuple):
 
     def padded(self) -> "Bound":
         """Pad known data to a length that others share, so that they share its programs."""
-        return self._replace(data=padded(self.data))
+        data = padded(self.data)
+        form = self.form if len(data) == len(self.data) else self.form._resized(len(data))
+        return Bound(form, data, self.clock)
 
     def steps(self) -> tuple[Step, Clock]:
         """Return the steps as the model will see them, and the clock after them."""

@@ -47,6 +47,10 @@ class Proposal:
     def check(self, bound: Bound) -> None:
         """Refuse known data that it cannot start on."""
 
+    def completed(self, bound: Bound) -> Bound:
+        """Add to a model whatever must be fitted to its data before it can run."""
+        return bound
+
     def wrap(self, prepared: Prepared) -> Wrapped:
         """Return what the filter is to run."""
         return Wrapped(prepared)

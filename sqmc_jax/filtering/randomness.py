@@ -11,6 +11,7 @@ from jax import Array
 
 from sqmc_jax._support.checks import as_key
 from sqmc_jax.dist.base import draw_uniforms
+from sqmc_jax.kernels.ordering import argsort
 from sqmc_jax.kernels.points import scrambled_sobol
 from sqmc_jax.qmc.scrambling import hashed_bits, to_uniform
 
@@ -83,3 +84,13 @@ def other_key(key: Any, number: int) -> Any:
     if isinstance(key, StepSeeds):
         return jax.tree.map(lambda seeds: seeds + np.uint32(number), key)
     return jax.random.fold_in(key, 2**30 + number)
+
+
+def generator_of(key: Array, *place: int) -> np.random.Generator:
+    """Return NumPy's generator for a known key, which has nothing to compile."""
+    return np.random.default_rng([*np.asarray(jax.random.key_data(key)).tolist(), *place])
+
+
+def shuffle(seed: Array, n: int) -> Array:
+    """Return a random order of n things. It is quicker to compile than JAX's own."""
+    return argsort(hashed_bits(seed, jnp.arange(n))[None])

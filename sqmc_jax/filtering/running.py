@@ -6,23 +6,28 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from sqmc_jax._support.checks import MAX_POINT_DIM, MAX_POINT_ENTRIES, is_concrete, is_eager, warn
 from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.control import Control, control_for
 from sqmc_jax._support.packing import pack, pack_each, unpack, unstack_on_host
 from sqmc_jax.data.following import remembering
-from sqmc_jax.data.padding import cut
+from sqmc_jax.data.padding import cut, history_can_be_padded, own_rows, placed_like, resized
+from sqmc_jax.data.steps import with_hints
 from sqmc_jax.filtering.health import Vitals, check_moments, check_run
 from sqmc_jax.filtering.preflight import Bound
-from sqmc_jax.filtering.proposal import proposal_of
+from sqmc_jax.filtering.proposal import Proposal, proposal_of, without_proposal
 from sqmc_jax.filtering.randomness import StepSeeds, check_key, other_key
 from sqmc_jax.filtering.record import Recording
 from sqmc_jax.filtering.scan import Scan
 from sqmc_jax.filtering.screening import bind
-from sqmc_jax.forms.feynman_kac import Model
+from sqmc_jax.forms.feynman_kac import Model, lower
 from sqmc_jax.results import FilterResult, FilterState
+
+# The model's own moves give a twisted run's moments if each step keeps this share of the particles,
+# and so many, as its effective sample size.
+_LEAST_SHARE, _LEAST_ESS = 1 / 8, 32
 
 
 def check_state(state: Any) -> None:
@@ -47,45 +52,80 @@ def _runs_twice(scan: Scan) -> bool:
     return scan.proposal.looks_ahead and scan.recording.needs_causal
 
 
-def _joined(ahead: FilterResult, causal: FilterResult) -> FilterResult:
+def _joined(control: Control, ahead: FilterResult, causal: FilterResult) -> FilterResult:
     """Return one run's likelihood and last state, with a causal run's laws by step.
 
     The causal increments share out the difference, so that they still sum to the likelihood. A
     recorder's carry belongs with the particles that it saw, so it goes with the causal state.
     """
-    increments = jnp.where(jnp.isfinite(causal.log_increments), causal.log_increments, 0)
-    shares = jnp.where(jnp.any(increments != 0), increments != 0, True)
-    increments += (ahead.log_likelihood - jnp.sum(increments)) * shares / jnp.sum(shares)
+    xp, given = control.xp, (ahead.log_likelihood, ahead.failed_at, causal.log_increments)
+    total, failed_at, own = map(xp.asarray, given)
+    increments = xp.where(xp.isfinite(own), own, 0)
+    shares = xp.where(xp.any(increments != 0), increments != 0, True).astype(own.dtype)
+    gap = xp.where(failed_at < 0, total - xp.sum(increments), 0)
+    increments = xp.where(failed_at < 0, increments + gap * shares / xp.sum(shares), own)
     return dataclasses.replace(
         causal,
         log_likelihood=ahead.log_likelihood,
-        log_increments=jnp.where(ahead.failed_at < 0, increments, causal.log_increments),
+        log_increments=placed_like(increments, ahead.log_likelihood) if xp is np else increments,
         n_invalid=ahead.n_invalid,
         failed_at=ahead.failed_at,
         state=ahead.state if causal.state._carry is None else causal.state,
     )
 
 
-def _vitals_of(result: FilterResult) -> Vitals:
-    return Vitals(result.ess, result.log_increments, result.n_invalid, result._samples)
+Once = Callable[[Scan, Any, Bound, FilterState | None], FilterResult]
+
+
+def _scan(scan: Scan, key: Any, bound: Bound, state: FilterState | None) -> FilterResult:
+    return scan.run(key, bound.prepare(), state)
+
+
+def _for_moments(once: Once, control: Control, scan: Scan, key: Any, bound: Bound) -> FilterResult:
+    """Run by the model's own moves or, if their weights are too uneven, by a causal proposal."""
+    xp, bound = control.xp, bound._replace(form=lower(without_proposal(bound.form)))
+    guided = partial(
+        once, dataclasses.replace(scan, proposal=scan.proposal.causal), key, bound, None
+    )
+    if scan.n_particles < _LEAST_ESS:
+        return guided()
+    plain = once(dataclasses.replace(scan, proposal=Proposal()), key, bound, None)
+    is_thin = xp.asarray(plain.ess) < max(_LEAST_SHARE * scan.n_particles, _LEAST_ESS)
+    is_thin = xp.any(is_thin & own_rows(bound.data._length, len(is_thin), xp))
+    # Their samples differ in shape, and neither is wanted.
+    ways = [
+        lambda run=run: dataclasses.replace(run(), _samples=None) for run in (lambda: plain, guided)
+    ]
+    return control.switch(is_thin.astype(xp.int32), ways)
 
 
 def run_bound(
-    scan: Scan, key: Any, bound: Bound, state: FilterState | None
+    scan: Scan, key: Any, bound: Bound, state: FilterState | None, once: Once = _scan
 ) -> tuple[FilterResult, Vitals]:
-    """Filter, with no checks of known values. Call it inside a compiled function."""
-    prepared = bound.prepare()
+    """Filter, with no checks of known values. `once` makes each run that this takes."""
+    bound = scan.proposal.completed(bound)
     if _runs_twice(scan):
-        first = dataclasses.replace(scan, recording=Recording()).run(key, prepared)
-        causal = dataclasses.replace(scan, proposal=scan.proposal.causal)
-        result = _joined(first, causal.run(key, prepared))
+        first = once(dataclasses.replace(scan, recording=Recording()), key, bound, None)
+        control = control_for((first, bound))
+        result = _joined(control, first, _for_moments(once, control, scan, key, bound))
     else:
-        result = first = scan.run(key, prepared, state)
-    return dataclasses.replace(result, _samples=None), _vitals_of(first)
+        result = first = once(scan, key, bound, state)
+    vitals = Vitals(first.ess, first.log_increments, first.n_invalid, first._samples)
+    return dataclasses.replace(result, _samples=None), vitals
 
 
-_scan = compiled(0)(run_bound)
-BY_STEP = "log_increments", "mean", "variance", "ess", "summary", "n_invalid", "quantiles"
+_run_traced, _scan_compiled = compiled(0)(run_bound), compiled(0)(_scan)
+BY_STEP = (
+    "log_increments",
+    "mean",
+    "variance",
+    "ess",
+    "summary",
+    "n_invalid",
+    "quantiles",
+    "history",
+    "records",
+)
 
 
 @compiled(0)
@@ -100,27 +140,33 @@ def _scan_to_stacks(scan: Scan, key: Any, bound: Bound, state: FilterState | Non
     return fields, dataclasses.replace(result, state=last, **dict.fromkeys(names))  # type: ignore[arg-type]
 
 
-def _scan_padded(
-    scan: Scan, key: Any, bound: Bound, state: FilterState | None
-) -> tuple[FilterResult, Vitals]:
+def _scan_padded(scan: Scan, key: Any, bound: Bound, state: FilterState | None) -> FilterResult:
     """Run by a program that serves many lengths. The padding is neither run nor returned."""
+    is_affordable = scan.recording.is_light or history_can_be_padded(bound.data, scan.n_particles)
+    if isinstance(key, StepSeeds) or not is_affordable:
+        return _scan_compiled(scan, key, bound, state)
     rows, result = _scan_to_stacks(scan, key, bound.padded(), state)
-    rows = cut(rows, len(bound.data))
-    fields, last = unpack((rows, result.state), unstack_on_host)
-    result = dataclasses.replace(result, state=last, **fields)
-    return dataclasses.replace(result, _samples=None), _vitals_of(result)
+    fields, last = unpack((cut(rows, len(bound.data)), result.state), unstack_on_host)
+    return dataclasses.replace(result, state=last, **fields)
 
 
-def _can_pad(scan: Scan, key: Any) -> bool:
-    """A loop of unknown length has no gradient, and a policy or seeds by step fit one length."""
-    fixed = scan.proposal.looks_ahead or isinstance(key, StepSeeds)
-    return scan.recording.is_light and not fixed and is_eager()
+def padded_with(bound: Bound, history: Any) -> tuple[Bound, Any]:
+    """Pad the data and a run's history for another program, if they are known."""
+    bound = bound._replace(data=with_hints(bound.data, None, bound.form._structure.schedule))
+    n_particles = history.log_weights.shape[-1]
+    if not is_concrete((bound, history)) or not history_can_be_padded(bound.data, n_particles):
+        return bound, history
+    bound = bound.padded()
+    return bound, resized(history, len(bound.data))
 
 
 def _check_size(scan: Scan, key: Any, state: FilterState | None, bound: Bound) -> None:
     """Trace a run that could pass a limit, so that it is refused before any wait."""
-    if scan.n_particles * MAX_POINT_DIM > MAX_POINT_ENTRIES or not scan.recording.is_light:
-        jax.eval_shape(partial(_scan, scan), key, bound, state)
+    is_small = scan.recording.is_light or history_can_be_padded(bound.data, scan.n_particles)
+    if scan.n_particles * MAX_POINT_DIM > MAX_POINT_ENTRIES or not is_small:
+        jax.eval_shape(
+            partial(_scan, dataclasses.replace(scan, proposal=Proposal())), key, bound, state
+        )
 
 
 def check_result(
@@ -153,11 +199,13 @@ def run(
             )
     clock = None if state is None else state._clock
     bound = bind(model, data, clock, partial(_check_size, scan, key, state))
-    once = partial(_scan_padded if _can_pad(scan, key) else _scan, scan)
-    result, vitals = once(key, bound, state)
+    is_known = is_eager() and is_concrete((key, bound, state))
+    given = scan.proposal.completed(bound) if is_known else bound
+    runner = partial(run_bound, once=_scan_padded) if is_known else _run_traced
+    result, vitals = runner(scan, key, given, state)
 
     def rerun(number: int) -> Any:
-        return once(other_key(key, number), bound, state)[1].log_increments
+        return runner(scan, other_key(key, number), given, state)[1].log_increments
 
     if is_concrete((vitals, state)):
         check_result(scan, result, vitals, bound, state, rerun)

@@ -19,8 +19,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sqmc_jax._support.checks import check_point_set, check_storage
-from sqmc_jax._support.numerics import anywhere, prepend, vary_like
+from sqmc_jax._support.numerics import prepend, vary_like
 from sqmc_jax._support.packing import pack, pack_each, unpack
+from sqmc_jax.data.padding import unless_padding
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.filtering.ancestors import Choice, Resampler, choose_ancestors
 from sqmc_jax.filtering.cloud import Cloud, weigh
@@ -179,23 +180,12 @@ class Scan:
             carry = self.begin(shared, seeds[0], step_at(steps, 0))
         else:
             carry, head = self.init(shared, seeds[0], step_at(steps, 0))
-        step: Any = partial(self.step, shared)
-        if prepared.length is not None:
-            step = partial(_unless_padding, jax.jit(step), steps.t[0] + prepared.length)
-        carry, rows = unpack(_repeat(step, carry, (seeds, steps), head, span))
+        step = unless_padding(partial(self.step, shared), prepared.length)
+        series = steps.t - steps.t[0], (seeds, steps)
+        carry, rows = unpack(_repeat(step, carry, series, head, span))
         check_storage("history", sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(rows)))
         last = to_state(wrapped.unwrap(carry[0]), carry[1], steps.t, rows, prepared.clock, state)
         return to_result(self.recording, steps.t, rows, last)
-
-
-def _unless_padding(step: Any, end: Array, carry: Carry, at: Any) -> tuple[Carry, Entry]:
-    """Take a step if it comes before the `end`. A batch goes on until all its runs have ended."""
-    like, own = step.eval_shape(carry, at)[1], at[1].t < end
-
-    def skip() -> tuple[Carry, Entry]:
-        return carry, vary_like(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like), carry)
-
-    return lax.cond(anywhere(own), lambda: lax.cond(own, lambda: step(carry, at), skip), skip)
 
 
 def _repeat(

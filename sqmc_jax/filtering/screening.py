@@ -14,10 +14,10 @@ from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import is_float, unknown_number
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.following import following
-from sqmc_jax.data.series import Data, as_data, describe_row
+from sqmc_jax.data.series import Data, as_data, describe_row, own_length
 from sqmc_jax.data.steps import check_covariates, step_at, with_hints
 from sqmc_jax.filtering.preflight import Bound, explaining, typed
-from sqmc_jax.filtering.proposal import Proposal, proposal_of
+from sqmc_jax.filtering.proposal import Proposal, proposal_of, without_proposal
 from sqmc_jax.filtering.timing import check_continues, check_times, reads
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Model, lower
 from sqmc_jax.forms.magnitudes import (
@@ -65,10 +65,11 @@ def is_noise_too_fine(model: FeynmanKac, data: Data) -> Any:
 
 
 @compiled()
-def _state_is_blurred(model: Any, data: Data) -> Array:
+def _state_is_blurred(bound: Bound) -> Array:
     """Tell whether rounding a component is felt beside all the noise that it will ever get."""
-    model, steps, *_ = Bound(model, data).prepare()
-    p, first, later = model.params, step_at(steps, 0), step_at(steps, len(data) - 1)
+    model: Any
+    (model, steps, *_), length = bound.prepare(), own_length(bound.data)
+    p, first, later = model.params, step_at(steps, 0), step_at(steps, length - 1)
 
     def variances(draw: Any, dim: int) -> tuple[Any, list[Array]]:
         pushes = jnp.asarray(0.4 * np.random.default_rng(0).normal(size=(4, dim)), float)
@@ -82,7 +83,7 @@ def _state_is_blurred(model: Any, data: Data) -> Array:
     for leaf, once, each in zip(
         filter(is_float, jax.tree.leaves(x)), at_first, at_each, strict=True
     ):
-        sd = jnp.sqrt(once + len(data) * each) / (jnp.finfo(leaf.dtype).eps * jnp.abs(leaf))
+        sd = jnp.sqrt(once + length * each) / (jnp.finfo(leaf.dtype).eps * jnp.abs(leaf))
         blurred |= jnp.any((sd > 1e-3) & (sd < 4))  # any less is no noise at all
     return blurred
 
@@ -98,7 +99,7 @@ def _check_precision(model: FeynmanKac, data: Data, verdicts: dict[str, Any]) ->
     if not blurred and verdicts.get(LARGE_START):
         # Forward derivatives do not pass a `custom_vjp`.
         with contextlib.suppress(TypeError), jax.core.eval_context():
-            blurred = ["the state"] * bool(_state_is_blurred(model, data))
+            blurred = ["the state"] * bool(_state_is_blurred(Bound(model, data).padded()))
     if blurred:
         warn(f"float32 cannot hold {' and '.join(blurred)} finely enough. {_FLOAT64}")
 
@@ -108,12 +109,12 @@ def check_ranges(model: FeynmanKac, data: Data, clock: Clock | None = None) -> N
     if clock is not None:
         check_continues(model, data, clock)
     check_covariates(data, clock, model._structure.n_substeps, model._structure.schedule)
-    verdicts = {}
+    verdicts, plain = {}, lower(without_proposal(model))
     if is_concrete((model, data, clock)):
         # Run it now, even inside a jit that closes over the model. If the model's functions close
         # over traced values, nothing is known yet.
         with contextlib.suppress(jax.errors.UnexpectedTracerError), jax.core.eval_context():
-            verdicts = jax.device_get(_verdicts(Bound(model, data, clock).padded()))
+            verdicts = jax.device_get(_verdicts(Bound(plain, data, clock).padded()))
     if not is_concrete(verdicts):
         verdicts = {}
     for message, wrong in verdicts.items():

@@ -17,7 +17,8 @@ from sqmc_jax.data.schedule import Schedule
 from sqmc_jax.data.series import Data, describe_row, start_time_of
 from sqmc_jax.data.steps import check_follows, scale_of, step_at
 from sqmc_jax.filtering.preflight import Bound, explaining
-from sqmc_jax.forms.feynman_kac import FeynmanKac
+from sqmc_jax.filtering.proposal import without_proposal
+from sqmc_jax.forms.feynman_kac import FeynmanKac, lower
 
 _CLOCK = "time dt"
 _USUAL_WITHIN = 0.12  # how far intervals may differ and still be of one kind, as months are
@@ -59,7 +60,12 @@ def reads(
     parts: str = "initial transition observation potential",
 ) -> bool:
     """Tell whether some parts of a model depend on some fields of a step."""
-    return _depends(Bound(model, data).padded(), fields.split(), parts.split()) is not None
+    return (
+        _depends(
+            Bound(lower(without_proposal(model)), data).padded(), fields.split(), parts.split()
+        )
+        is not None
+    )
 
 
 def check_continues(model: FeynmanKac, data: Data, clock: Clock) -> None:

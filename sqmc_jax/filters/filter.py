@@ -6,7 +6,7 @@ import contextvars
 import dataclasses
 import numbers
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
@@ -26,6 +26,8 @@ from sqmc_jax.results import FilterResult, FilterState
 
 class BaseFilter(abc.ABC):
     """What the algorithms need of their `filter` argument."""
+
+    _skips_padding: ClassVar[bool] = False  # whether it is known to
 
     @abc.abstractmethod
     def __call__(
@@ -134,6 +136,7 @@ class Filter(BaseFilter):
     resampling: str = "hilbert"
     ess_threshold: float = 1.0
     _name: str = dataclasses.field(default="Filter", init=False, repr=False, compare=False)
+    _skips_padding = True
 
     def __post_init__(self) -> None:
         if not callable(self.points) and not (

@@ -62,6 +62,10 @@ class Model:
     def _lower(self) -> "FeynmanKac":
         return with_params(_form_of(type(self), self._flatten()[1]), self.params)  # type: ignore[arg-type]
 
+    def _resized(self, n_steps: int) -> Self:
+        """Return the model for its data padded or cut to a length."""
+        return self
+
     def replace(self, **fields: Any) -> Self:
         """Return a copy with some fields changed. New `params` need no new compilation."""
         return dataclasses.replace(self, **fields)

@@ -7,10 +7,11 @@ the first stage under a hidden one.
 import functools
 import operator
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sqmc_jax._support.numerics import is_float, is_saturated
@@ -49,11 +50,8 @@ def by_stage(state: Arrays, name: str) -> list[Array]:
 def is_lost(state: Any) -> Array:
     """Tell whether any count has overflowed, or is negative as after an impossible rate."""
     counts = (x for x in jax.tree.leaves(state) if jnp.issubdtype(x.dtype, jnp.integer))
-    return functools.reduce(
-        operator.or_,
-        (jnp.any((count < 0) | is_saturated(count)) for count in counts),
-        jnp.array(False),
-    )
+    faults = (((count < 0) | is_saturated(count)).any() for count in counts)
+    return functools.reduce(operator.or_, faults, cast(Array, np.False_))
 
 
 def fitted(what: str, value: Any, shape: tuple[int, ...]) -> Array:

@@ -39,7 +39,7 @@ def _filter_unit(call: _Call, model: Model, row: Stack) -> tuple[FilterResult, V
 
 def _unpadded(result: FilterResult, length: int) -> FilterResult:
     rows = (*[slice(None)] * np.ndim(result.log_likelihood), slice(length))
-    fields = {name: getattr(result, name) for name in (*BY_STEP, "history", "records")}
+    fields = {name: getattr(result, name) for name in BY_STEP}
     return dataclasses.replace(result, **jax.tree.map(lambda x: x[rows], fields))
 
 

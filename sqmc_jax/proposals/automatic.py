@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from sqmc_jax._support.checks import is_concrete, warn
-from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import unfused
 from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.cloud import Cloud, each
@@ -23,15 +22,14 @@ from sqmc_jax.forms.feynman_kac import (
     FeynmanKac,
     Model,
     check_model,
-    start_of,
-    with_start,
 )
 from sqmc_jax.forms.state_space import StateSpaceModel, by_own_proposal
 from sqmc_jax.panels.dataset import as_dataset
-from sqmc_jax.proposals.chain import Chain, flat, on_scale
-from sqmc_jax.proposals.guard import NoPolicyError, Policy, find_policy
+from sqmc_jax.proposals.chain import Chain, chain_to_twist, flat, on_scale
+from sqmc_jax.proposals.guard import fit_policy
 from sqmc_jax.proposals.one_step import one_step_aim
 from sqmc_jax.proposals.pilot import rule_at
+from sqmc_jax.proposals.policy import NoPolicyError, Policy
 from sqmc_jax.proposals.regulator import Rule
 from sqmc_jax.proposals.steering import Steering, as_particles, as_states, steered, untwisted
 
@@ -76,6 +74,8 @@ class _Twisting(_OneStep):
             warn(f"{message}: leave it out, or use guided(model)", UserWarning)
         if policy is not None and not isinstance(policy, Policy):
             raise ValueError("the model's policies are those of a panel: call twisted(model, data)")
+        if policy is not None and len(policy._rules.z0) != len(bound.data):
+            raise ValueError(_OTHER_DATA)
         if policy is None or not is_concrete((policy._y, y)):
             return
         if policy._y is not None and y is not None and policy._y.size == y.size:
@@ -84,9 +84,13 @@ class _Twisting(_OneStep):
             if not np.array_equal(own, y, equal_nan=True):
                 raise ValueError(_OTHER_DATA)
 
+    def completed(self, bound: Bound) -> Bound:
+        form = cast(Twisted, bound.form)
+        return bound._replace(form=with_policy(form, form.policy or fit_policy(bound)))
+
     def wrap(self, prepared: Prepared) -> Wrapped:
-        chain, policy = _chain_to_twist(prepared), cast(Twisted, prepared.model).policy
-        policy = find_policy(chain) if policy is None else _on_own_data(policy, chain)
+        chain = chain_to_twist(prepared)
+        policy = _on_own_data(cast(Any, prepared.model).policy, chain)
 
         def aim(cloud: Cloud | None, step: Step) -> tuple[Any, Steering]:
             rule = self._rule(policy, cloud, step.t)
@@ -146,6 +150,9 @@ class Twisted(Guided):
     policy: Policy | None = None
     _proposal = _Twisting()
 
+    def _resized(self, n_steps: int) -> Self:
+        return with_policy(self, self.policy and self.policy._resized(n_steps))
+
     def _flatten(self) -> tuple[Any, tuple[tuple[str, Any], ...]]:
         leaves, static = Model._flatten(with_policy(self, None))
         return [*leaves, (jax.tree_util.GetAttrKey("policy"), self.policy)], static
@@ -167,22 +174,6 @@ _OTHER_DATA = (
 )
 
 
-def _chain_to_twist(prepared: Prepared) -> Chain:
-    """A policy looks ahead by itself, so a look-ahead beside it would count the future twice.
-
-    Nor may it look at any padding.
-    """
-    model: Any = prepared.model.replace(log_lookahead=None)
-    if prepared.length is not None:
-        weigh = prepared.model.log_potential
-
-        def log_potential(p: Any, x_prev: Any, x: Any, step: Step) -> Any:
-            return jnp.where(step.t < prepared.length, cast(Any, weigh)(p, x_prev, x, step), 0)
-
-        model = with_start(model.replace(log_potential=log_potential), start_of(model))
-    return Chain(prepared._replace(model=model))
-
-
 def _on_own_data(policy: Policy, chain: Chain) -> Policy:
     """Return the policy, or the bootstrap's if traced data turns out not to be its own."""
     y, wanted = chain.steps.y, (len(chain.steps.t), chain.n_steered, chain.size)
@@ -199,12 +190,6 @@ def _on_own_data(policy: Policy, chain: Chain) -> Policy:
 
 # A fit counts as so many particles, so that on a CPU each unit tries just the candidates it needs.
 PILOT_COST = 256
-
-
-@compiled()
-def fit_policy(bound: Bound) -> Policy:
-    """Fit a policy to a model at its params."""
-    return find_policy(_chain_to_twist(bound.prepare()))
 
 
 def twisted(model: Model, data: Any = None) -> Twisted:

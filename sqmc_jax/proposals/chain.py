@@ -1,6 +1,5 @@
 """A prepared model seen as a chain of vectors that normal scores drive."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sqmc_jax._support.numerics import is_float
+from sqmc_jax._support.control import in_batches
+from sqmc_jax._support.numerics import is_float, prepend
 from sqmc_jax._tracing.dependence import depends_on
 from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax._tracing.scores import from_scores
+from sqmc_jax.data.padding import own_rows
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.filtering.preflight import Prepared, explaining
 
@@ -23,13 +24,16 @@ def flat(x: Any) -> Array:
     return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(x)])
 
 
+def features(xp: Any, x: Any, scale: Any) -> Any:
+    """Compute log(1 + x / scale) where the scale is positive, and else take x."""
+    logged = xp.log(1 + xp.abs(x) / xp.where(scale > 0, scale, 1))
+    return xp.where(scale > 0, xp.where(x < 0, -logged, logged), x)
+
+
 @continuous
 def on_scale(x: Array, scale: Array | None) -> Array:
-    """Return the features of a vector: log(1 + x / scale) where that is positive, and else x."""
-    if scale is None:
-        return x
-    logged = jnp.log(1 + jnp.abs(x) / jnp.where(scale > 0, scale, 1))
-    return jnp.where(scale > 0, jnp.where(x < 0, -logged, logged), x)
+    """Compute the `features` of a vector, or with no scale take it as it is."""
+    return x if scale is None else features(jnp, x, scale)
 
 
 class Chain:
@@ -41,13 +45,14 @@ class Chain:
         dims: The uniforms of the first move and of the later ones.
         n_steered: How many of them a policy steers.
         looks_back: Whether the potential depends on the last state too.
+        length: If the steps are padded, how many are its own.
     """
 
     def __init__(self, prepared: Prepared) -> None:
         model: Any = prepared.model
         self.model = model
         self.params, self.steps = lax.stop_gradient((self.model.params, prepared.steps))
-        self.state = prepared.state
+        self.state, self.length = prepared.state, prepared.length
         self.dims = int(model.initial_dim), int(model.transition_dim)
         self.n_steered = min(max(*self.dims, 1), MAX_STEERED)
         self.size = sum(leaf.size for leaf in jax.tree.leaves(self.state))
@@ -78,9 +83,27 @@ class Chain:
         return jax.tree.unflatten(structure, leaves)
 
     @property
-    def is_count(self) -> Array:
-        """Which entries of a vector are whole numbers."""
-        return flat(jax.tree.map(lambda x: jnp.full(x.shape, not is_float(x)), self.state)) > 0
+    def is_own(self) -> Array:
+        """Which steps are not padding."""
+        return own_rows(self.length, len(self.steps.t))
+
+    def without_padding(self, series: Any) -> Any:
+        """Set the padding's rows of some series to zero."""
+        return jax.tree.map(lambda x: jnp.where(self.is_own, x.T, 0).T, series)
+
+    def has_derivatives(self) -> bool:
+        """Tell whether the move has forward derivatives, which counts and custom rules bar."""
+        step, x = step_at(self.steps, 0), self.unflat(jnp.zeros(self.size))
+
+        def cost(z: Array) -> Array:
+            new = self.move(self.params, (self.move(self.params, (), z, step),), z, step)
+            return self.log_potential(self.params, (x,), new, step)
+
+        try:
+            z = jnp.zeros(self.n_steered)
+            return not self.has_counts and bool(jax.eval_shape(jax.jacfwd(cost), z))
+        except TypeError:
+            return False
 
     def move(self, p: Any, x_prev: tuple[Any, ...], z: Array, step: Step) -> Any:
         """Move by normal scores. Any that are not given are zero."""
@@ -105,15 +128,15 @@ class Chain:
         return -self.log_potential(self.params, () if first else (x_prev,), x, step)
 
     def at_each_step(self, function: Callable[..., Any], *series: Any, floats: int) -> Any:
-        """Return `function(first, step, *values)` by step, in batches that suit its floats."""
+        """Compute `function(first, step, *values)` by step, or zeros for the padding."""
         first, later = (step_at((self.steps, *series), k) for k in (0, slice(1, None)))
-        head = jax.tree.map(lambda x: x[None], function(True, *first))
-        if (n_later := len(self.steps.t) - 1) == 0:
-            return head
-        # Padding to whole batches saves compiling a last, shorter one.
-        n_batches = math.ceil(n_later * floats / 2**21)
-        batch = math.ceil(n_later / n_batches)
-        index = jnp.minimum(jnp.arange(n_batches * batch), n_later - 1).reshape(n_batches, batch)
-        each = jax.vmap(lambda k: function(False, *jax.tree.map(lambda x: x[k], later)))
-        rest = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:n_later], lax.map(each, index))
-        return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), head, rest)
+        head = function(True, *first)
+        if len(self.steps.t) == 1:
+            return jax.tree.map(lambda x: x[None], head)
+        n_later = jnp.sum(self.is_own) - 1
+        return prepend(head, in_batches(lambda row: function(False, *row), later, n_later, floats))
+
+
+def chain_to_twist(prepared: Prepared) -> Chain:
+    """A policy looks ahead by itself, so a look-ahead beside it would count the future twice."""
+    return Chain(prepared._replace(model=prepared.model.replace(log_lookahead=None)))

@@ -16,7 +16,7 @@ from jax import Array
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import matmul
 from sqmc_jax.proposals.chain import on_scale
-from sqmc_jax.proposals.guard import Policy
+from sqmc_jax.proposals.policy import Policy
 
 
 def _linear_terms(centre: Policy, other: Policy) -> tuple[Array, Array]:

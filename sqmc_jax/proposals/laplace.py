@@ -9,10 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.control import chosen
 from sqmc_jax._support.numerics import prepend, product, vary_like
 from sqmc_jax.data.steps import Step, step_at
-from sqmc_jax.proposals.chain import Chain, flat
-from sqmc_jax.proposals.regulator import Surrogate, convex, finite_or_flat, rules_for
+from sqmc_jax.filtering.preflight import Bound
+from sqmc_jax.proposals.chain import Chain, chain_to_twist, flat
+from sqmc_jax.proposals.pilot import Pilots
+from sqmc_jax.proposals.regulator import Surrogate, convex, finite_or_flat
 
 _MAX_ITERATIONS = 20
 _LENGTHS = (1.0, 0.4, 0.1, 0.01)  # of the steps that the line search tries
@@ -42,6 +46,7 @@ def _follow(chain: Chain, before: Array, z: Array, gain: Array) -> _Path:
     x, head = advance(jnp.zeros(chain.size), step_at(series, 0), True)
     later = step_at(series, slice(1, None))
     path = prepend(head, lax.scan(advance, vary_like(x, (series, chain.params)), later)[1])
+    path = chain.without_padding(path)
     return path._replace(cost=jnp.nan_to_num(jnp.sum(path.cost), nan=jnp.inf, posinf=jnp.inf))
 
 
@@ -65,34 +70,31 @@ def _expand(chain: Chain, path: _Path, searching: Array) -> Surrogate:
     return chain.at_each_step(at_step, path.before, path.z, floats=floats)
 
 
-def fit_at_mode(chain: Chain) -> Surrogate:
+@compiled()
+def _improve(
+    bound: Bound, path: _Path, target: Array, gain: Array, may_go_on: Array
+) -> tuple[Array, _Path, Surrogate]:
+    """Search the line to the regulator's noise. Return whether to go on, the path and its fits."""
+    chain = chain_to_twist(bound.prepare())
+    zs = path.z + jnp.array(_LENGTHS)[:, None, None] * (target - path.z)
+    tries = jax.vmap(lambda z: _follow(chain, path.before, z, gain))(zs)
+    best = jax.tree.map(lambda x: x[jnp.argmin(tries.cost)], tries)
+    searching = may_go_on & (path.cost - best.cost > 1e-3 + 1e-6 * jnp.abs(best.cost))
+    path = chosen(jnp, best.cost < path.cost, best, path)
+    return searching, path, _expand(chain, path, searching)
+
+
+def fit_at_mode(pilots: Pilots) -> Surrogate:
     """Return the fits where the search stops. The guard judges whether that is good enough."""
-    n_steps, size = len(chain.steps.t), chain.size
-    shapes = (size,), (chain.n_steered,), (chain.n_steered, size)
-    before, z, gain = (jnp.zeros((n_steps, *shape)) for shape in shapes)
+    xp, flat_fits = pilots.xp, pilots.flat_surrogates()
 
     def improve(carry: Any) -> Any:
-        iteration, _, path, target, gain, _ = carry
-        lengths = jnp.array(_LENGTHS)[:, None, None]
-        zs = path.z + lengths * (target - path.z)
-        tries = jax.vmap(lambda z: _follow(chain, path.before, z, gain))(zs)
-        best = jax.tree.map(lambda x: x[jnp.argmin(tries.cost)], tries)
-        gained = path.cost - best.cost > 1e-3 + 1e-6 * jnp.abs(best.cost)
-        searching = gained & (iteration < _MAX_ITERATIONS)
-        path = jax.tree.map(lambda a, b: jnp.where(best.cost < path.cost, a, b), best, path)
-        surrogates = _expand(chain, path, searching)
-        rules = rules_for(surrogates)
-        return iteration + 1, searching, path, rules.z0, rules.gain, surrogates
+        iteration, _, path, surrogates = carry
+        rules, may_go_on = pilots.rules_for(surrogates)[0], iteration < _MAX_ITERATIONS
+        found = pilots.control.call(_improve, pilots.bound, path, rules.z0, rules.gain, may_go_on)
+        return iteration + 1, *found
 
-    start = _Path(before, z, jnp.array(jnp.inf))
-    first = jnp.array(0), jnp.array(True), start, z, gain, flat_surrogates(chain)
-    carry = vary_like(first, (chain.params, chain.steps))
-    return lax.while_loop(lambda c: c[1], improve, carry)[-1]
-
-
-def flat_surrogates(chain: Chain) -> Surrogate:
-    """Return fits that steer nothing."""
-    d, m = chain.size, chain.n_steered
-    k = 2 * d if chain.looks_back else d
-    shapes = (d,), (m,), (k,), (k, d + m), (k, k), (k,), (k, k)
-    return Surrogate(*(jnp.zeros((len(chain.steps.t), *shape)) for shape in shapes))
+    start = _Path(flat_fits.before, flat_fits.z0, pilots.number(xp.inf))
+    return pilots.control.loop(
+        lambda c: c[1], improve, (xp.int32(0), xp.asarray(True), start, flat_fits)
+    )[-1]

@@ -18,7 +18,7 @@ from sqmc_jax.filtering.cloud import Cloud, move_particle_axis
 from sqmc_jax.filtering.proposal import Aim
 from sqmc_jax.kernels.gather import take
 from sqmc_jax.proposals.chain import Chain, flat
-from sqmc_jax.proposals.regression import fit_by_regression
+from sqmc_jax.proposals.regression import fit_by_regression, sample_of, slopes_of_cost
 from sqmc_jax.proposals.regulator import Rule, rotated, rule_for
 from sqmc_jax.proposals.steering import Steering, steer
 
@@ -60,7 +60,10 @@ def one_step_aim(chain: Chain) -> Aim:
             best, best_merit, found = jax.tree.map(
                 lambda a, b: jnp.where(wins, a, b), (rule, merit, number), (best, best_merit, found)
             )
-            local = fit_by_regression(chain, None, not parents, step, before, z, after, log_weights)
+            moves = before, z, after, slopes_of_cost(chain, not parents, step, before, after)
+            local = fit_by_regression(
+                sample_of(chain, None, chain.dims[len(parents)], *moves, log_weights)
+            )
             return rule_for(local, idle.pull, idle.stiffness)[0], best, best_merit, found
 
         start = idle, idle, jnp.array(-jnp.inf, float), jnp.array(0)

@@ -5,13 +5,15 @@ References:
     Deligiannidis and Doucet (2020), Controlled sequential Monte Carlo.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.control import namespace
 from sqmc_jax._support.numerics import vary_like
 
 N_PLACES = 2  # the coordinates that an automatic Λ keeps
@@ -53,49 +55,72 @@ class Rule(NamedTuple):
     view: Array
 
     @classmethod
-    def idle(cls, size: int, n_steered: int) -> "Rule":
+    def idle(cls, size: int, n_steered: int, xp: Any = jnp) -> "Rule":
         """Return the rule of the bootstrap filter."""
-        x, eye, zeros = jnp.zeros(size), jnp.eye(n_steered), jnp.zeros
+        x, eye, zeros = xp.zeros(size), xp.eye(n_steered), xp.zeros
         steering = zeros(n_steered), zeros((n_steered, size)), eye, eye, zeros(())
-        return cls(x, *steering, x, x, zeros((size, size)), jnp.eye(N_PLACES, size))
+        return cls(x, *steering, x, x, zeros((size, size)), xp.eye(N_PLACES, size))
+
+    @classmethod
+    def idle_for(cls, n_steps: int, size: int, n_steered: int, xp: Any = jnp) -> "Rule":
+        """Return that rule for each of some steps."""
+        idle = cls.idle(size, n_steered, xp)
+        return cls._make(xp.broadcast_to(x, (n_steps, *x.shape)) for x in idle)
 
 
-def eigh(matrix: Array) -> tuple[Array, Array]:
+# Those of the functions below that ask for a `namespace` take NumPy's arrays too, with any axes in
+# front.
+
+
+def _times(matrix: Any, vector: Any) -> Any:
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def _outer(vector: Any) -> Any:
+    return vector[..., None] * vector[..., None, :]
+
+
+def eigh(matrix: Any) -> tuple[Any, Any]:
     """Return eigenvalues, the largest first, and their vectors."""
-    if len(matrix) == 1:  # a call to LAPACK would cost more than all the rest of a scalar step
-        return matrix[0], jnp.ones_like(matrix)
-    values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(matrix), matrix, 0))
-    return values[::-1], vectors[:, ::-1]
+    xp = namespace(matrix)
+    if matrix.shape[-1] == 1:  # a call to LAPACK would cost more than the rest of a scalar step
+        return matrix[..., 0], xp.ones_like(matrix)
+    values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(matrix), matrix, 0))
+    return values[..., ::-1], vectors[..., ::-1]
 
 
-def solve(matrix: Array, right: Array) -> Array:
-    """Solve a linear system."""
-    return right / matrix[0, 0] if len(matrix) == 1 else jnp.linalg.solve(matrix, right)
+def solve(matrix: Any, right: Any) -> Any:
+    """Solve a linear system for some columns."""
+    return (
+        right / matrix if matrix.shape[-1] == 1 else namespace(matrix).linalg.solve(matrix, right)
+    )
 
 
-def convex(curvature: Array, units: Array, *, mirror: Array | bool = False) -> Array:
+def convex(curvature: Any, units: Any, *, mirror: Any = False) -> Any:
     """Make a curvature's negative part zero, or positive, measuring each entry in its unit."""
-    values, vectors = eigh(curvature * jnp.outer(units, units))
-    values = jnp.where(mirror, jnp.abs(values), jnp.maximum(values, 0))
-    return (vectors * values) @ vectors.T / jnp.outer(units, units)
+    xp, (values, vectors) = namespace(curvature), eigh(curvature * _outer(units))
+    values = xp.where(mirror, xp.abs(values), xp.maximum(values, 0))
+    return (vectors * values[..., None, :]) @ vectors.mT / _outer(units)
 
 
 def finite_or_flat(local: Surrogate) -> Surrogate:
-    """Return a fit that failed no slope and no cost, so that its step is not steered."""
-    good = jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in local]))
-    return jax.tree.map(lambda x: jnp.where(good, x, 0), local)
+    """Take the slope and the cost from a fit that failed, so that its step is not steered."""
+    xp, front = namespace(local.before), local.before.shape[:-1]
+    good = xp.all(xp.isfinite(xp.concatenate([x.reshape(*front, -1) for x in local], -1)), -1)
+    return Surrogate._make(xp.where(good.T, x.T, 0).T for x in local)
 
 
-def blend(old: Surrogate, new: Surrogate, share: Array) -> Surrogate:
-    """Move one step's old fit part of the way to the new one, about the new one's point."""
-    moved = jnp.concatenate([new.before - old.before, new.z0 - old.z0])
-    reached = old.reached + old.slope @ moved
-    reached += share * (new.reached - reached)
+def blend(old: Surrogate, new: Surrogate, share: Any) -> Surrogate:
+    """Move an old fit part of the way to the new one, about the new one's point."""
+    xp = namespace(new.before)
+    moved = xp.concatenate([new.before - old.before, new.z0 - old.z0], axis=-1)
+    reached = old.reached + _times(old.slope, moved)
+    reached = reached + share * (new.reached - reached)
     old, new = (
-        local._replace(gradient=local.gradient + local.curvature @ (reached - local.reached))
-        for local in (old, new)
+        x._replace(gradient=x.gradient + _times(x.curvature, reached - x.reached))
+        for x in (old, new)
     )
-    mixed = jax.tree.map(lambda a, b: jnp.where(share == 1, b, a + share * (b - a)), old, new)
+    mixed = jax.tree.map(lambda a, b: xp.where(share == 1, b, a + share * (b - a)), old, new)
     return mixed._replace(before=new.before, z0=new.z0, reached=reached)
 
 
@@ -128,54 +153,52 @@ def rule_for(local: Surrogate, pull: Array, stiffness: Array) -> tuple[Rule, Arr
     return jax.tree.map(lambda a, b: jnp.where(good, a, b), left, (idle, 0, 0))
 
 
-def rules_for(
-    surrogates: Surrogate, power: Array | float = 1.0, foresight: Array | float = 1.0
-) -> Rule:
-    """Work backwards through all steps, aiming at G to a power and discounting the future."""
+@compiled()
+def rules_for(surrogates: Surrogate, length: Any, power: Any, foresight: Any) -> tuple[Rule, Array]:
+    """Work backwards from the `length`-th step, aiming at G to a power and discounting the future.
 
-    def back(later: tuple[Array, Array, Array], local: Surrogate) -> tuple[tuple[Array, ...], Rule]:
-        centre, pull, stiffness = later
-        pull += stiffness @ (local.reached[: len(centre)] - centre)
+    Return also the steps over which a steered particle remembers where it was, at most all of them.
+    """
+    (n_steps, size), n_steered = surrogates.before.shape, surrogates.z0.shape[1]
+
+    def back(k: Array, so_far: Any) -> Any:
+        (centre, pull, stiffness, whole), t = so_far[0], length - 1 - k
+        local = jax.tree.map(lambda x: x[t], surrogates)
+        pull += stiffness @ (local.reached[:size] - centre)
         local = local._replace(gradient=power * local.gradient, curvature=power * local.curvature)
         rule, pull, stiffness = rule_for(local, foresight * pull, foresight * stiffness)
-        return (local.before, pull, stiffness), rule
+        steered = local.slope[:size, :size] + local.slope[:size, size:] @ rule.gain
+        later = local.before, pull, stiffness, jnp.where(t > 0, whole @ steered, whole)
+        return later, jax.tree.map(lambda rows, new: rows.at[t].set(new), so_far[1], rule)
 
-    size = surrogates.before.shape[1]
-    end = vary_like((jnp.zeros(size), jnp.zeros(size), jnp.zeros((size, size))), surrogates)
-    return lax.scan(back, end, surrogates, reverse=True)[1]  # type: ignore[arg-type]
-
-
-def memory_of(surrogates: Surrogate, rules: Rule) -> Array:
-    """The steps over which a steered particle remembers where it was, at most all of them."""
-    n_steps, size = surrogates.before.shape
-    slope = surrogates.slope[1:, :size]
-    steered = slope[..., :size] + slope[..., size:] @ rules.gain[1:]
-    start = vary_like(jnp.eye(size), steered)
-    whole = lax.scan(lambda so_far, step: (step @ so_far, None), start, steered)[0]
+    end = jnp.zeros(size), jnp.zeros(size), jnp.zeros((size, size)), jnp.eye(size)
+    first = vary_like((end, Rule.idle_for(n_steps, size, n_steered)), surrogates)
+    (*_, whole), rules = lax.fori_loop(0, length, back, first)
     # The trace does not depend on the units, and the slowest direction is most of it.
-    return n_steps / jnp.fmax(-jnp.log(jnp.abs(jnp.trace(whole))), 1)
+    return rules, length / jnp.fmax(-jnp.log(jnp.abs(jnp.trace(whole))), 1)
 
 
 def rotated(rule: Rule) -> Rule:
     """Turn the noise, so that the first Sobol coordinates move what the data pin down most."""
-    size = len(rule.z0)
+    xp, size = namespace(rule.z0), rule.z0.shape[-1]
     # The small terms keep the model's own order among directions that matter equally.
-    ties = jnp.diag(jnp.linspace(1e-4, 0, size) * (size > 1))
-    values, vectors = eigh(rule.inverse.T @ rule.inverse + ties)
-    lengths = jnp.sqrt(jnp.maximum(values, 1))
-    log_det = -jnp.sum(jnp.log(lengths))
-    return rule._replace(root=vectors / lengths, inverse=(vectors * lengths).T, log_det=log_det)
+    ties = xp.diag(xp.linspace(1e-4, 0, size, dtype=rule.z0.dtype) * (size > 1))
+    values, vectors = eigh(rule.inverse.mT @ rule.inverse + ties)
+    lengths = xp.sqrt(xp.maximum(values, 1))[..., None, :]
+    log_det = -xp.sum(xp.log(lengths), axis=(-2, -1))
+    return rule._replace(root=vectors / lengths, inverse=(vectors * lengths).mT, log_det=log_det)
 
 
-def view_of(stiffness: Array, covariance: Array) -> Array:
-    """The directions of a cloud along which the cost-to-go varies most, each of variance 1."""
-    units = jnp.sqrt(jnp.diag(covariance))
-    units = jnp.where(units > 0, units, 1)
-    values, vectors = eigh(covariance / jnp.outer(units, units))
-    live = values > 1e-5
-    lengths = jnp.sqrt(jnp.where(live, values, 1))
-    factor = jnp.where(live, units[:, None] * vectors * lengths, 0)
+def view_of(stiffness: Any, covariance: Any) -> Any:
+    """Find the directions of a cloud along which the cost-to-go varies most, each of variance 1."""
+    xp, size = namespace(covariance), covariance.shape[-1]
+    units = xp.sqrt(xp.diagonal(covariance, axis1=-2, axis2=-1))
+    units = xp.where(units > 0, units, 1)
+    values, vectors = eigh(covariance / _outer(units))
+    live, units = values[..., None, :] > 1e-5, units[..., None]
+    lengths = xp.sqrt(xp.where(live, values[..., None, :], 1))
+    factor = xp.where(live, units * vectors * lengths, 0)
     # Where the future tells no direction from another, the widest come first.
-    _, order = eigh(factor.T @ stiffness @ factor + 1e-6 * jnp.diag(values))
-    view = order[:, :N_PLACES].T @ jnp.where(live, vectors / (units[:, None] * lengths), 0).T
-    return jnp.pad(jnp.nan_to_num(view, posinf=0, neginf=0), ((0, N_PLACES - len(view)), (0, 0)))
+    _, order = eigh(factor.mT @ stiffness @ factor + 1e-6 * values[..., None] * xp.eye(size))
+    view = xp.eye(N_PLACES, size) @ order.mT @ xp.where(live, vectors / (units * lengths), 0).mT
+    return xp.nan_to_num(view, posinf=0, neginf=0)

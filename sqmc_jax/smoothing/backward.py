@@ -10,6 +10,7 @@ References:
     algorithms, arXiv:1506.06117; Dau and Chopin (2023), On backward smoothing algorithms.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -18,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sqmc_jax._support.numerics import is_float
+from sqmc_jax.data.padding import own_rows, unless_padding
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.dist.composite import NoDensityError
 from sqmc_jax.filtering.preflight import Prepared
@@ -63,6 +65,25 @@ def links(history: History, steps: Step) -> tuple[Any, ...]:
     return earlier.particles, earlier.log_weights, later, step_at(steps, slice(1, None))
 
 
+def go_back(
+    back: Callable[[Any, Any], Any], last: Any, series: Any, length: Any
+) -> tuple[Any, Any]:
+    """Scan `back(later, link) -> (earlier, kept)` over the links, from the last step of the data.
+
+    Return what is carried at every step, and what is kept of each link. Any padding holds `last`.
+    """
+
+    def both(later: Any, link: Any) -> Any:
+        return (found := back(later, link))[0], found
+
+    n_links = len(jax.tree.leaves(series)[0])
+    rows = jnp.arange(1, n_links + 1), series
+    carried, kept = lax.scan(unless_padding(both, length), last, rows, reverse=True)[1]
+    is_own = own_rows(length, n_links + 1)[1:]
+    carried = jnp.where(is_own.reshape(-1, *(1,) * last.ndim), carried, last)
+    return jnp.concatenate([carried, last[None]]), kept
+
+
 def shown(model: FeynmanKac, particles: Any, n_axes: int) -> Any:
     """Return what results show of particles that lie along the first `n_axes` axes."""
     report: Any = model.report and partial(model.report, model.params)
@@ -71,7 +92,7 @@ def shown(model: FeynmanKac, particles: Any, n_axes: int) -> Any:
     return report(particles) if report else particles
 
 
-def has_no_choice(model: FeynmanKac, history: History, steps: Step) -> Array:
+def has_no_choice(model: FeynmanKac, history: History, steps: Step, length: Any) -> Array:
     """Tell whether the kernel can only lead back to each particle's own parent.
 
     That is so where a component has no noise and differs between particles, as a lag does: a
@@ -95,5 +116,6 @@ def has_no_choice(model: FeynmanKac, history: History, steps: Step) -> Array:
         near = share(own, jax.tree.map(nudged, x), alive)
         return jnp.stack([share(own, x, alive), near, share(other, x, alive & (other != own))])
 
-    own, near, others = jnp.mean(lax.map(shares, links(history, steps)), axis=0)
+    is_own = own_rows(length, len(steps.t))[1:, None]
+    own, near, others = jnp.mean(lax.map(shares, links(history, steps)), axis=0, where=is_own)
     return (own < 0.05) | ((near < 0.05) & (others < 0.05))

@@ -18,15 +18,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sqmc_jax._support.checks import check_storage, is_concrete
+from sqmc_jax._support.checks import check_storage, is_concrete, is_eager
 from sqmc_jax._support.compiling import compiled
+from sqmc_jax.data.padding import placed_like, resized, room_for
 from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.cloud import Cloud, move_particle_axis, reported
 from sqmc_jax.filtering.preflight import Bound
+from sqmc_jax.filtering.proposal import without_proposal
 from sqmc_jax.filtering.record import Fields, Recording
-from sqmc_jax.forms.feynman_kac import FeynmanKac
+from sqmc_jax.forms.feynman_kac import FeynmanKac, lower
 from sqmc_jax.kernels.gather import take
-from sqmc_jax.results import FilterState
+from sqmc_jax.results import FilterResult, FilterState
 from sqmc_jax.smoothing.lags import FIRST_WINDOW, WIDENING, Choice, Tally, choose, halves, ladder
 from sqmc_jax.smoothing.result import SmoothingResult, effective_number, unless_failed
 
@@ -181,23 +183,48 @@ class Lagged(Recording):
         return window._replace(variances=variances, tally=tally)
 
 
+class _Run(NamedTuple):
+    """What the smoother needs of a run. Its `records` may be padded beyond its steps."""
+
+    records: Row
+    n_steps: Any
+    window: Window
+    particles: Any
+    log_likelihood: Array
+    failed_at: Array
+
+    @classmethod
+    def of(cls, found: FilterResult) -> "_Run":
+        n_steps, records, state = len(found.ess), found.records, found.state
+        if is_eager() and is_concrete(found):
+            records = resized(records, room_for(n_steps))
+        own = state._carry, state.particles, found.log_likelihood, found.failed_at
+        return cls(records, np.int32(n_steps), *own)
+
+
 @compiled(0)
-def _gathered(recording: Lagged, form: FeynmanKac, run: Any) -> tuple[SmoothingResult, Choice]:
-    """Choose a run's lag, and give the rows of its steps and of a whole window before them."""
-    window, lags, n_new = run.state._carry, recording.lags, len(run.ess)
-    choice = choose(lags, window.tally, window.n_steps, len(window.weights))
-    lag, steps = jnp.array(lags)[choice.place], np.arange(-lags[-1], n_new)
+def _gathered(recording: Lagged, form: FeynmanKac, run: _Run) -> tuple[SmoothingResult, Choice]:
+    """Choose a run's lag, and return the rows of its steps and of a whole window before them."""
+    window, lags, n_new = run.window, recording.lags, run.n_steps
     last = lax.map(lambda lag: recording.law_at(window, lag), jnp.arange(lags[-1] + 1))
+    # A lag that reaches beyond the first step stands for the whole series.
+    is_whole, whole = np.array(lags) >= window.n_steps, window.n_steps - 1
+    tally = window.tally._replace(
+        n_steps=jnp.where(is_whole, 1, window.tally.n_steps),
+        rarity=jnp.where(is_whole, 1 / last.n_distinct[whole], window.tally.rarity),
+    )
+    choice = choose(lags, tally, window.n_steps, len(window.weights))
+    lag, steps = jnp.array(lags)[choice.place], np.arange(-lags[-1], len(run.records.mean))
 
     def by_step(recorded: Array, final: Array) -> Array:
         """Return what was recorded a lag later, or the window's law if that step is yet to come."""
         own = recorded[jnp.clip(steps + lag, 0, n_new - 1), choice.place]
         return jnp.where(
-            steps + lag < n_new, own.T, final[np.minimum(n_new - 1 - steps, lags[-1])].T
+            steps + lag < n_new, own.T, final[jnp.clip(n_new - 1 - steps, 0, lags[-1])].T
         ).T
 
     rows = unless_failed(run.failed_at, jax.tree.map(by_step, run.records, last))
-    shown = reported(form, move_particle_axis(run.state.particles, 0, -1))
+    shown = reported(form, move_particle_axis(run.particles, 0, -1))
     like = jax.tree.map(lambda x: x[..., 0], shown)
     mean, variance, covariance, points = (_shaped(like, x) for x in rows[:4])
     result = SmoothingResult(
@@ -211,12 +238,22 @@ def _gathered(recording: Lagged, form: FeynmanKac, run: Any) -> tuple[SmoothingR
         points,
         recording.levels,
     )
-    return dataclasses.replace(result, n_distinct=rows.n_distinct, lag=lag), choice
+    return dataclasses.replace(
+        result, n_distinct=rows.n_distinct, lag=jnp.minimum(lag, whole)
+    ), choice
+
+
+def _rows_between(tree: Any, first: int, end: int) -> Any:
+    if not is_concrete(tree):
+        return jax.tree.map(lambda x: x[first:end], tree)
+    return placed_like(
+        jax.tree.map(lambda x: np.asarray(x)[first:end], tree), jax.tree.leaves(tree)[0]
+    )
 
 
 def _lags_for(lag: int | None, longest: int, n_new: int, before: Window | None) -> tuple[int, ...]:
     seen = 0 if before is None else int(before.n_steps)
-    wanted = min(longest if lag is None else lag, seen + n_new - 1)
+    wanted = min(longest if lag is None else lag, room_for(seen + n_new) - 1)
     if before is not None and min(wanted, seen - 1) >= len(before.lines):
         if lag is not None:
             raise ValueError(f"state holds a lag of only {len(before.lines) - 1}, but lag is {lag}")
@@ -242,17 +279,17 @@ def smooth_by_lag(
     while True:
         recording = Lagged(_lags_for(lag, longest, len(bound.data), before), levels)
         found = run(record=recording, state=state)
-        result, choice = _gathered(recording, bound.form, found)
+        result, choice = _gathered(recording, lower(without_proposal(bound.form)), _Run.of(found))
         if lag is not None or state or not is_concrete(choice):
             break
-        if result.lag < longest or choice.is_level:
+        if int(result.lag) < longest or choice.is_level:
             break
         longest *= WIDENING
     revised = 0 if before is None else min(int(result.lag), int(before.n_steps))
-    first = recording.lags[-1] - revised
+    first, end = recording.lags[-1] - revised, recording.lags[-1] + len(bound.data)
     rows = {x: getattr(result, x) for x in ("mean", "variance", "quantiles", "n_distinct")}
-    rows = jax.tree.map(lambda x: x[first:], rows)
-    rows["lag_covariance"] = jax.tree.map(lambda x: x[first + 1 :], result.lag_covariance)
+    rows = _rows_between(rows, first, end)
+    rows["lag_covariance"] = _rows_between(result.lag_covariance, first + 1, end)
     window = found.state._carry._replace(
         began=np.int32(began), lag=np.int32(-1 if lag is None else lag)
     )
@@ -261,7 +298,7 @@ def smooth_by_lag(
         result,
         **rows,
         _labels=origin.labels if origin else (),
-        lag=result.lag if lag is None else jnp.int32(lag),
+        lag=result.lag if lag is None else jax.device_put(np.int32(lag)),
         state=dataclasses.replace(found.state, _carry=window),
         first_step=began - revised,
     ), choice

@@ -14,7 +14,15 @@ from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.cloud import move_particle_axis
 from sqmc_jax.forms.feynman_kac import FeynmanKac
 from sqmc_jax.results import History
-from sqmc_jax.smoothing.backward import BLOCK_ENTRIES, links, log_backward, log_link, pick, shown
+from sqmc_jax.smoothing.backward import (
+    BLOCK_ENTRIES,
+    go_back,
+    links,
+    log_backward,
+    log_link,
+    pick,
+    shown,
+)
 from sqmc_jax.smoothing.groups import GROUP_SIZE, deal
 
 # From the parents' weights so far and some children with theirs: the parents' new weights, each
@@ -76,7 +84,7 @@ def _within_groups(key: Array, model: FeynmanKac, link: Any, lefts: Any) -> Shar
 
 
 def marginal_weights(
-    model: FeynmanKac, history: History, steps: Step, key: Array | None = None
+    model: FeynmanKac, history: History, steps: Step, length: Any, key: Array | None = None
 ) -> tuple[Array, Any]:
     """Return the smoothing log-weights of the filter's particles, and the lag covariances.
 
@@ -110,9 +118,9 @@ def marginal_weights(
             lambda c, a, b: c.sum(0) + matmul(stray, a[later.ancestors] * b), cross, lefts, rights
         )
         weights /= jnp.sum(weights)
-        return weights, (weights, jax.tree.map(lambda c, x: c.reshape(x.shape[1:]), cross, after))
+        return weights, jax.tree.map(lambda c, x: c.reshape(x.shape[1:]), cross, after)
 
     last = jnp.exp(history.log_weights[-1])
     keys = None if key is None else jax.random.split(key, n_steps)[1:]
-    _, (weights, lag) = lax.scan(back, last, (links(history, steps), keys), reverse=True)
-    return jnp.log(jnp.concatenate([weights, last[None]])), lag
+    weights, lag = go_back(back, last, (links(history, steps), keys), length)
+    return jnp.log(weights), lag

@@ -16,26 +16,26 @@ from sqmc_jax.forms.feynman_kac import FeynmanKac
 from sqmc_jax.kernels.ordering import hilbert_order
 from sqmc_jax.qmc.sobol import sobol
 from sqmc_jax.results import History
-from sqmc_jax.smoothing.backward import BLOCK_ENTRIES, links, log_backward, log_link, pick
+from sqmc_jax.smoothing.backward import BLOCK_ENTRIES, go_back, links, log_backward, log_link, pick
 
 _MCMC_STEPS = 3
 
 
-def _follow(choose_parents: Any, last: Array, series: Any) -> Array:
-    """Walk back from the particles `last`, and give the index of each path at each step."""
-    _, earlier = lax.scan(lambda i, at: 2 * (choose_parents(i, at),), last, series, reverse=True)
-    return jnp.concatenate([earlier, last[None]])
+def _follow(choose_parents: Any, last: Array, series: Any, length: Any = None) -> Array:
+    """Walk back from the particles `last`, and return the index of each path at each step."""
+    return go_back(lambda index, at: (choose_parents(index, at), None), last, series, length)[0]
 
 
 def backward_sample(
-    key: Array, model: FeynmanKac, history: History, steps: Step, n_paths: int
+    key: Array, model: FeynmanKac, history: History, steps: Step, length: Any, n_paths: int
 ) -> Array:
     """Sample the backward kernel exactly, over ordered particles, by one scrambled point set."""
     n_steps, n = history.log_weights.shape
     dim = min(n_steps, checks.MAX_POINT_DIM)
     points_key, rest_key = jax.random.split(key)
     u = [sobol(points_key, n_paths, dim).T, draw_uniforms(rest_key, (n_steps - dim, n_paths))]
-    uniforms = jnp.concatenate(u)[::-1]
+    n_later = (n_steps if length is None else length) - 1 - jnp.arange(n_steps)
+    uniforms = jnp.concatenate(u)[jnp.maximum(n_later, 0)]
 
     def order_of(particles: Any) -> Array:
         return hilbert_order(coordinates(model, move_particle_axis(particles, 0, -1)))
@@ -55,7 +55,7 @@ def backward_sample(
 
     order = order_of(pick(history.particles, -1))
     last = order[invert(history.log_weights[-1][order], uniforms[-1])]
-    return _follow(choose_parents, last, (links(history, steps), uniforms[:-1]))
+    return _follow(choose_parents, last, (links(history, steps), uniforms[:-1]), length)
 
 
 def backward_path(key: Array, model: FeynmanKac, history: History, steps: Step) -> Any:
@@ -77,7 +77,7 @@ def last_draws(key: Array, history: History, n_paths: int) -> Array:
 
 
 def metropolis_sample(
-    key: Array, model: FeynmanKac, history: History, steps: Step, n_paths: int
+    key: Array, model: FeynmanKac, history: History, steps: Step, length: Any, n_paths: int
 ) -> Array:
     """Start at each particle's own parent, and propose others from the filtering weights."""
     keys = jax.random.split(key, len(history.log_weights))
@@ -94,8 +94,8 @@ def metropolis_sample(
             chosen, value = jnp.where(accept, candidate, chosen), jnp.where(accept, proposed, value)
         return chosen
 
-    last = last_draws(keys[-1], history, n_paths)
-    return _follow(choose_parents, last, (links(history, steps), keys[:-1]))
+    last = last_draws(keys[-1 if length is None else length - 1], history, n_paths)
+    return _follow(choose_parents, last, (links(history, steps), keys[:-1]), length)
 
 
 def lineages(history: History, last: Array) -> Array:

@@ -13,6 +13,7 @@ from sqmc_jax._support.compiling import static
 from sqmc_jax._support.numerics import blanked
 from sqmc_jax._support.printing import outline
 from sqmc_jax.data.frames import labelled, moment_columns, to_frame
+from sqmc_jax.data.padding import cut
 from sqmc_jax.data.series import as_data, describe_row
 from sqmc_jax.filtering.health import few_for, remedy_for
 from sqmc_jax.filtering.preflight import Bound
@@ -56,6 +57,16 @@ class SmoothingResult:
     lag: Any = None
     state: Any = None
     first_step: int = static(0)
+
+    def _first_steps(self, n_steps: int) -> "SmoothingResult":
+        """Drop the rows of any padding."""
+        rows = {x: getattr(self, x) for x in ("mean", "variance", "quantiles", "n_distinct")}
+        return dataclasses.replace(
+            self,
+            **cut(rows, n_steps),
+            lag_covariance=cut(self.lag_covariance, n_steps - 1),
+            paths=cut(self.paths, n_steps, axis=1),
+        )
 
     def to_frame(self, data: Any = None) -> Any:
         """Return a DataFrame with a row for each step, as `FilterResult.to_frame` does.

@@ -4,11 +4,12 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled
+from sqmc_jax.data.padding import placed_like
 from sqmc_jax.data.steps import with_hints
 from sqmc_jax.filtering.health import remedy_for
 from sqmc_jax.filtering.impoverishment import first_draws_left
@@ -16,7 +17,7 @@ from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of, without_proposal
 from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.filtering.record import Genealogy
-from sqmc_jax.filtering.running import check_state
+from sqmc_jax.filtering.running import check_state, padded_with
 from sqmc_jax.filters.filter import BaseFilter
 from sqmc_jax.filters.functions import sqmc
 from sqmc_jax.filters.wrappers import FilterLike, as_filter
@@ -25,7 +26,7 @@ from sqmc_jax.forms.feynman_kac import Model, lower, with_whole_state
 from sqmc_jax.panels.dataset import as_dataset
 from sqmc_jax.panels.units import Unit
 from sqmc_jax.proposals.automatic import guided, twisted
-from sqmc_jax.proposals.guard import is_lack_of_policy
+from sqmc_jax.proposals.policy import is_lack_of_policy
 from sqmc_jax.results import FilterState
 from sqmc_jax.smoothing.backward import has_density, has_no_choice
 from sqmc_jax.smoothing.history import pooled_run, separate_paths, smooth_history
@@ -50,13 +51,13 @@ def _has_density(bound: Bound) -> tuple[()] | None:
 def has_density_on(bound: Bound) -> bool:
     """Tell whether a model's moves have a density."""
     data = with_hints(bound.data, None, bound.form._structure.schedule)
-    return _has_density(bound._replace(data=data)) is not None
+    return _has_density(Bound(lower(without_proposal(bound.form)), data).padded()) is not None
 
 
 @compiled()
 def _has_no_choice(bound: Bound, history: Any) -> Array:
-    model, steps, *_ = bound.prepare()
-    return has_no_choice(model, history, steps)
+    model, steps, *_ = prepared = bound.prepare()
+    return has_no_choice(model, history, steps, prepared.length)
 
 
 class _Smoother(NamedTuple):
@@ -97,23 +98,24 @@ class _Smoother(NamedTuple):
     def by_history(self, method: str | None) -> SmoothingResult:
         """Go back through a whole run. With no method, choose one for a model with a density."""
         run = self._with(self.bound.form.replace(report=None))._run(record=Genealogy())
-        known = method is None and checks.is_concrete(run) and run.failed_at < 0
-        if known and _has_no_choice(self.bound, run.history):
+        known = method is None and checks.is_concrete(run) and int(run.failed_at) < 0
+        plain = self.bound._replace(form=lower(without_proposal(self.bound.form)))
+        if known and _has_no_choice(*padded_with(plain, run.history)):
             return self.without_density()
         method = method or ("marginal" if self.n <= _MAX_MARGINAL else "grouped")
-        own = side_key(self.key, Purpose.SMOOTHING)
-        result = smooth_history(own, self.bound, run, method, self.n_paths, self.levels)
+        result = smooth_history(self.key, plain, run, method, self.n_paths, self.levels)
         return self._counted(result, run.state)
 
     def _counted(self, result: SmoothingResult, state: FilterState) -> SmoothingResult:
         """Count particles as one if they share a component that rests on the start."""
-        if not checks.is_concrete(result) or result.failed_at >= 0:
+        if not checks.is_concrete(result) or int(result.failed_at) >= 0:
             return result
         form, data, _ = self.bound
         left = first_draws_left(
             Bound(form, with_hints(data, None, form._structure.schedule)), state
         )
-        return dataclasses.replace(result, n_distinct=jnp.minimum(result.n_distinct, left))
+        counts = np.minimum(np.asarray(result.n_distinct), left)
+        return dataclasses.replace(result, n_distinct=placed_like(counts, result.n_distinct))
 
     def _by_window(self, lag: int | None, state: Any) -> tuple[SmoothingResult, Choice]:
         result, choice = smooth_by_lag(self._run, self.bound, lag, self.levels, state)
@@ -127,7 +129,7 @@ class _Smoother(NamedTuple):
         own = side_key(self.key, Purpose.SMOOTHING)
         bound = self.bound._replace(form=self.bound.form.replace(report=None))
         run, distinct = pooled_run(own, bound, self.filter, self.n)
-        pooled = smooth_history(own, self.bound, run, "genealogy", self.n_paths, self.levels)
+        pooled = smooth_history(self.key, self.bound, run, "genealogy", self.n_paths, self.levels)
         return dataclasses.replace(
             pooled, log_likelihood=result.log_likelihood, n_distinct=distinct
         )
@@ -141,7 +143,7 @@ class _Smoother(NamedTuple):
 
     def _is_cut_short(self, result: SmoothingResult, choice: Choice) -> bool:
         known = checks.is_concrete(choice) and not proposal_of(self.bound.form).looks_ahead
-        return bool(known and result.failed_at < 0 and not choice.is_level)
+        return bool(known and int(result.failed_at) < 0 and not choice.is_level)
 
     def _finished(self, result: SmoothingResult, choice: Choice) -> SmoothingResult:
         if self._is_cut_short(result, choice):
@@ -166,7 +168,7 @@ class _Smoother(NamedTuple):
         with checks.hold_warnings() as held:  # they are of no concern if this run is set aside
             result, choice = self._by_window(None, None)
         will_do = not checks.is_concrete(choice) or (choice.is_good and not n_thin(result, self.n))
-        if not will_do and result.failed_at < 0 and (form := self._twisted()) is not None:
+        if not will_do and int(result.failed_at) < 0 and (form := self._twisted()) is not None:
             return self._with(form).without_density()
         for warning in held:
             checks.warn(*warning)
@@ -194,17 +196,6 @@ def _check_lagged(method: str | None, lag: Any, state: Any, n_paths: int | None)
         checks.check_count("lag", lag, minimum=0)
     if state is not None and n_paths is not None:
         raise ValueError("n_paths needs the whole series, so it cannot go with state")
-
-
-def _unpadded(result: SmoothingResult, unit: Unit, length: int) -> SmoothingResult:
-    rows = {x: getattr(result, x) for x in ("mean", "variance", "quantiles", "n_distinct")}
-    return dataclasses.replace(
-        result,
-        **unit.cut(rows),
-        lag_covariance=unit.cut(result.lag_covariance, shorter=1),
-        paths=unit.cut(result.paths, axis=1),
-        state=result.state if length == len(unit.data) else None,
-    )
 
 
 def smooth(
@@ -259,12 +250,9 @@ def smooth(
         method, lag = "lag", lag and int(lag)
 
     def of_unit(unit: Unit) -> SmoothingResult:
-        # A lag is chosen from the data, and its run must end where they do, so as to go on.
-        form, data = lower(unit.model), unit.data if method == "lag" else unit.padded()
-        if data is not unit.data and not has_density_on(Bound(form, data)):
-            data = unit.data
-        smoother = _Smoother(unit.key(key), Bound(form, data), n, filter, n_paths, levels)
-        result = smoother.by(method, lag, unit.start)
-        return result if data is unit.data else _unpadded(result, unit, len(data))
+        bound = Bound(lower(unit.model), unit.data)
+        return _Smoother(unit.key(key), bound, n, filter, n_paths, levels).by(
+            method, lag, unit.start
+        )
 
     return as_dataset(data).map(of_unit, model, state)

@@ -1,6 +1,5 @@
 import pickle
 from functools import partial
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -54,9 +53,9 @@ def test_a_lucky_bootstrap_pilot_does_not_unseat_an_exact_policy(plane):
 
 def test_one_run_far_above_the_truth_is_put_down_to_luck():
     lorenz, truth = jnp.array([426.2, 398.3, 433.4, 432.2, 422.0, 443.4]), 437.49
-    assert truth - 12 < floor_of(lorenz, 3.6) < truth
-    assert floor_of(lorenz.at[-1].set(460.0), 3.6) > truth  # too far for luck
-    assert -1.1 < floor_of(jnp.array([-1.0, -1.0, -1.0, jnp.nan]), 0.01) < -1
+    assert truth - 12 < floor_of(jnp, lorenz, 3.6) < truth
+    assert floor_of(jnp, lorenz.at[-1].set(460.0), 3.6) > truth  # too far for luck
+    assert -1.1 < floor_of(jnp, jnp.array([-1.0, -1.0, -1.0, jnp.nan]), 0.01) < -1
 
 
 @slow
@@ -215,10 +214,10 @@ def test_a_positive_state_gets_a_log_scale():
 def test_a_state_that_is_negative_only_at_no_real_weight_gets_a_log_scale():
     states = np.exp(np.random.default_rng(0).normal(size=(20, 64, 1)))
     states[:, 0] = -0.1
-    chain, floored = SimpleNamespace(is_count=np.array([False])), np.zeros((20, 64))
-    assert log_scales(chain, states, floored)[0] == 0
+    is_count, floored = np.array([False]), np.zeros((20, 64))
+    assert log_scales(np, is_count, states, floored)[0] == 0
     floored[:, 0] = -0.5 * 0.01**2 / 1e-32  # of a normal law whose variance is max(x, 1e-32)
-    assert log_scales(chain, states, floored)[0] > 0
+    assert log_scales(np, is_count, states, floored)[0] > 0
 
 
 @slow

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import sqmc_jax as sq
-from sqmc_jax.proposals.guard import CANDIDATES
+from sqmc_jax.proposals.policy import CANDIDATES
 from tests.helpers import assert_mean, runs
 from tests.released.subjects import Y, read_pickles
 from tests.released.subjects_2 import FOLDER, uses
