@@ -14,12 +14,13 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from sqmc_jax._support.checks import is_concrete, warn
+from sqmc_jax._support.checks import is_concrete, is_eager, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import compensated_sum, matmul, prepend, vary_like
 from sqmc_jax._support.printing import outline
 from sqmc_jax._tracing.derivatives import with_safe_derivatives
 from sqmc_jax.data.frames import moment_columns, to_frame
+from sqmc_jax.data.padding import cut, own_rows, padded, unless_padding
 from sqmc_jax.data.series import Data, describe_row
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.filtering.preflight import Bound
@@ -90,9 +91,18 @@ def _run(model: StateSpaceModel, data: Data, smooth: bool) -> KalmanResult:
     nothing = Gaussian(zeros, jnp.zeros((len(zeros), 0)))
     first = _filter_step(model, unravel, nothing, step_at(steps, 0), first=True)[:2]
     start = vary_like(first[0], (model.params, steps))
-    _, (rest, links) = lax.scan(forward, start, step_at(steps, slice(1, None)))
+    later = step_at((steps.t, steps), slice(1, None))
+    _, (rest, links) = lax.scan(unless_padding(forward, data._length), start, later)
     (laws, log_increments), lag = prepend(first, rest), None
     if smooth:
+        if data._length is not None:  # a row of padding tells nothing of the noise before it
+            factor = jnp.pad(
+                links.factor, ((0, 0), (0, 0), (0, max(len(zeros) - links.factor.shape[2], 0)))
+            )
+            is_own = own_rows(data._length, len(data))[1:, None, None]
+            links = links._replace(
+                factor=jnp.where(is_own, factor, jnp.eye(factor.shape[1], factor.shape[2]))
+            )
         laws, lag = smoothed(laws, links)
     covariance, shaped = matmul(laws.factor, laws.factor.mT), jax.vmap(unravel)
     mean, variance = shaped(laws.mean), shaped(jnp.diagonal(covariance, axis1=1, axis2=2))
@@ -110,7 +120,13 @@ def _kalman(unit: Unit, smooth: bool) -> KalmanResult:
     if not isinstance(model, StateSpaceModel):
         raise TypeError(f"Kalman needs a StateSpaceModel, got {type(model).__name__}")
     form, data, *_ = bind(model, unit.data)
-    result = _compiled(with_params(model, form.params), data, smooth)
+    model = with_params(model, form.params)
+    if is_eager() and is_concrete((model, data)):
+        found = _compiled(model, padded(data), smooth)
+        lag = cut(found.lag_covariance, len(data) - 1)
+        result = KalmanResult._make([found.log_likelihood, *cut(found[1:-1], len(data)), lag])
+    else:
+        result = _compiled(model, data, smooth)
     if (
         is_concrete(result)
         and (rows := np.flatnonzero(np.asarray(result.log_increments) == -np.inf)).size
