@@ -136,7 +136,7 @@ class Call(NamedTuple):
         with Driver(progress, None, " runs", _QUIET_SECONDS, checkpoint) as driver:
             while True:
                 (starts,) = journal.notes.setdefault("starts", [np.asarray(positions)])
-                search = Fit(key, problem, starts, most, devices, driver, journal)
+                search = Fit(key, problem.padded(), starts, most, devices, driver, journal)
                 try:
                     with driver.stoppable():
                         work(search)

@@ -16,7 +16,7 @@ from sqmc_jax.forms.feynman_kac import lower
 from sqmc_jax.inference.fitting.problem import Problem, to_positions, values_at
 from sqmc_jax.inference.optimiser.objective import ENOUGH_RUNS, overall_sd, sd_of
 from sqmc_jax.proposals.automatic import following
-from sqmc_jax.proposals.guard import is_lack_of_policy
+from sqmc_jax.proposals.policy import is_lack_of_policy
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,6 +97,7 @@ class FilterObjective:
         y = np.zeros(len(data)) if data.y is None else np.asarray(data.y)
         n_seen = int(np.sum(~np.isnan(y).reshape(len(y), -1).all(axis=1)))
         self.n_steps, self._draws = min(n_seen, likelihood.typical_length), likelihood.draws
+        self._own_share = len(likelihood.unpadded().data) / len(likelihood.data)
         self._is_exact = likelihood.is_exact
         self.has_substeps = structure.n_substeps > 1 or structure.schedule.has_slots
         self._least_particles, self._max_particles = likelihood.n_particles, max_particles
@@ -115,14 +116,19 @@ class FilterObjective:
 
     @property
     def work(self) -> int:
-        """The uniforms of one run."""
+        """The uniforms of one run, with its padding, so that its programs stay the same."""
         return max(self._draws.later, 1) * len(self.problem.likelihood.data) * self.n_particles
 
     @property
     def budget(self) -> int:
         n_units = len(self.blocks.places)
-        work = self.work // n_units * (OBJECTIVE.twisting_cost if self.is_twisted else 1)
-        runs = min(OBJECTIVE.work_per_round // work, OBJECTIVE.runs_per_round)
+        work = (
+            self.work
+            * self._own_share
+            // n_units
+            * (OBJECTIVE.twisting_cost if self.is_twisted else 1)
+        )
+        runs = min(int(OBJECTIVE.work_per_round // work), OBJECTIVE.runs_per_round)
         return runs // min(n_units, OBJECTIVE.counted_units)
 
     def seeds(self, count: int) -> np.ndarray:
@@ -130,7 +136,7 @@ class FilterObjective:
 
     def model_at(self, point: np.ndarray) -> Any:
         """Return the user's model with the parameters at a point."""
-        return self.problem.likelihood.at(values_at(self.problem, point))
+        return self.problem.likelihood.unpadded().at(jax.device_put(values_at(self.problem, point)))
 
     def _fit_policy(self, position: tuple[float, ...]) -> Any:
         params = values_at(self.problem.replace(limits=None), np.array(position))

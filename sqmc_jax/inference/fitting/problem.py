@@ -12,12 +12,14 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from scipy import sparse, special
 
+from sqmc_jax._support.checks import is_concrete, is_eager
 from sqmc_jax._support.compiling import compiled, static
 from sqmc_jax.filters.wrappers import FilterLike
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.forms.params import named_params
 from sqmc_jax.inference.likelihoods.panel import likelihood_of
 from sqmc_jax.inference.likelihoods.whole import WholeLikelihood
+from sqmc_jax.inference.target.evaluation import log_prior_of, values_of
 from sqmc_jax.inference.target.parameters import Space
 from sqmc_jax.inference.target.supports import onto
 
@@ -82,13 +84,17 @@ class Problem:
         """Return the model with those."""
         return self.likelihood.at(self.values(point))
 
+    def padded(self) -> "Problem":
+        """Pad the data, so that other lengths share its programs."""
+        return self.replace(likelihood=self.likelihood.padded())
+
     def log_prior(self, point: Array) -> Array:
         """Return the prior's log-density, or zero."""
         return self.space.log_prior(self.position(point))
 
     def log_priors(self, points: np.ndarray) -> np.ndarray:
         """Return it for each of some known points."""
-        return np.asarray(_log_priors(self, points), float)
+        return log_prior_of(self.space, to_positions(self.limits, points)).astype(float)
 
     def is_inside(self, point: Array) -> Array:
         """Tell whether the parameters are strictly inside their ranges, rounding included."""
@@ -113,16 +119,12 @@ def pose(
     return Problem(likelihood, None, likelihood.space(prior or {}, bounds or {}).for_search())
 
 
-@compiled()
 def values_at(problem: Problem, points: Any) -> Mapping[str, Any]:
     """Return the parameters for points along any leading axes."""
+    if is_eager() and is_concrete(points):
+        return values_of(problem.space, to_positions(problem.limits, np.asarray(points, float)))
     rows = jax.vmap(problem.values)(points.reshape(-1, points.shape[-1]))
     return jax.tree.map(lambda x: x.reshape(*points.shape[:-1], *x.shape[1:]), rows)
-
-
-@compiled()
-def _log_priors(problem: Problem, points: Any) -> Array:
-    return jax.vmap(problem.log_prior)(points)
 
 
 @compiled(0)

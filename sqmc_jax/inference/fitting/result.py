@@ -35,7 +35,7 @@ class FitResult:
             as known.
         flat: Those that the data do not determine, alone or together.
         aic: Akaike's criterion.
-        method: How it got near: "gradient" or "iterated", or "newton" if a panel took no walk.
+        method: How it got near: "gradient" or "iterated", or "newton" if it took no walk.
         interrupted: Whether Ctrl-C ended the fit early.
         n_particles: The size of the filter at the end. It is raised if a run is too noisy.
         searches: A DataFrame with a row for each start: where it ended, its log-likelihood there,

@@ -48,6 +48,7 @@ class SearchSettings:
         gentle: and the size of its random walk there. Longer or bolder, it drifts far along each
             ridge to wherever its own noise costs least, and all starts end in that one basin.
         lost: A panel walks only if a run's sd is above this, since a round costs but a few passes.
+        near: A series takes no walk if Newton's method promises less than this for each parameter.
         most_slack: How much better than the walk's end another point must be, however noisy.
         twist_within: Once a round promises fewer sds of a run than this, the noise holds BHHH up.
         n_final_runs: Those that give the log-likelihood to report.
@@ -57,12 +58,18 @@ class SearchSettings:
     n_gentle_steps: int = 20
     gentle: float = 0.3
     lost: float = 10
+    near: float = 10
     most_slack: float = 10
     twist_within: float = 30
     n_final_runs: int = 32
 
 
 SEARCH = SearchSettings()
+
+
+def _as_array(value: Any) -> Array:
+    """Do as `jnp.asarray` does, which would compile a program for each shape."""
+    return jax.device_put(np.asarray(value, jnp.result_type(float)))
 
 
 class Fit:
@@ -241,9 +248,21 @@ class Fit:
         self._chosen = self._best_start
         self._stops = dict.fromkeys(range(len(self.optimisers)), "took its steps")
 
+    def _is_near(self) -> bool:
+        """Tell whether a lone start is so good that a walk would not repay its compilation."""
+        if len(self.optimisers) > 1 or len(self.objective.blocks.places) > 1:
+            return False
+        survey = self.best.fork(self.best.point).measure(ROUGH)
+        return bool(
+            survey and survey.sd < SEARCH.lost and survey.gain < SEARCH.near * self.best.size
+        )
+
     def _get_near(self, method: str) -> None:
         """Walk from each start. Go on from the end, or from a better point if the walk got lost."""
         objective, is_small, opening = self.objective, self.best.is_small, list(self._chunks)
+        if method == "auto" and self._is_near():
+            self._method = "newton"
+            return
         if method == "auto" and len(objective.blocks.places) > 1:
             if all(objective.sds_at([x], x)[0] < SEARCH.lost for x in self._starts):
                 self._method = "newton"
@@ -331,12 +350,12 @@ class Fit:
         unstopped = "interrupted" if interrupted else "ran out of rounds"
         return FitResult(
             model=self.objective.model_at(best.point),
-            log_likelihood=jnp.asarray(values[self._best_start], float),
-            trace=dict(values_at(problem, course.points)),
-            objective=jnp.asarray(course.objective, float),
-            best_start=jnp.asarray(self._best_start),
-            n_skipped=jnp.sum(~course.good, axis=1),
-            log_likelihood_error=jnp.asarray(self._likelihood[1], float),
+            log_likelihood=_as_array(values[self._best_start]),
+            trace=jax.device_put(dict(values_at(problem, course.points))),
+            objective=_as_array(course.objective),
+            best_start=jax.device_put(self._best_start),
+            n_skipped=jax.device_put(np.sum(~course.good, axis=1)),
+            log_likelihood_error=_as_array(self._likelihood[1]),
             converged=False if interrupted else self.verdict and not verdict.fault,
             on_bound=tuple(names[errors.on_bound].tolist()),
             flat=tuple(names[errors.flat].tolist()),

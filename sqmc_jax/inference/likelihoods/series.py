@@ -10,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqmc_jax._support.checks import MAX_PARTICLES, check_count
+from sqmc_jax._support.checks import MAX_PARTICLES, check_count, is_concrete
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.weighted import invert
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.following import remembering
+from sqmc_jax.data.padding import padded, unpadded
 from sqmc_jax.data.series import Data, own_length, telling_leaves
 from sqmc_jax.dist.base import draw_uniforms
 from sqmc_jax.filtering.batches import Cost, Runner
 from sqmc_jax.filtering.preflight import Bound
+from sqmc_jax.filtering.proposal import without_proposal
 from sqmc_jax.filtering.randomness import StepSeeds, as_threefry
 from sqmc_jax.filtering.record import Genealogy
 from sqmc_jax.filtering.screening import bind
@@ -28,7 +30,7 @@ from sqmc_jax.inference.likelihoods.protocol import Params, Terms
 from sqmc_jax.inference.likelihoods.whole import WholeLikelihood
 from sqmc_jax.inference.target.parameters import Space
 from sqmc_jax.proposals.automatic import fit_policy, twisted
-from sqmc_jax.proposals.guard import Policy
+from sqmc_jax.proposals.policy import Policy
 from sqmc_jax.results import FilterResult
 from sqmc_jax.smoothing.backward import pick
 from sqmc_jax.smoothing.linear import completed
@@ -98,6 +100,18 @@ class SeriesLikelihood(WholeLikelihood):
         runner = Runner(partial(_one_run, work), devices, Cost(self.n_particles, cost))
         return (found for found, _ in runner.chunks((self, shared), (seeds, own)))
 
+    def padded(self) -> Self:
+        if not self.filter._skips_padding:
+            return self
+        data = padded(self.data)
+        return self.replace(model=self.model._resized(len(data)), data=data)
+
+    def unpadded(self) -> Self:
+        if self.data._length is None or not is_concrete(self.data):
+            return self
+        data = unpadded(self.data)
+        return self.replace(model=self.model._resized(len(data)), data=data)
+
     def space(self, prior: Any, bounds: Mapping[str, Any]) -> Space:
         return Space(self.model, prior, bounds)
 
@@ -106,7 +120,7 @@ class SeriesLikelihood(WholeLikelihood):
 
     @property
     def specimen(self) -> Self:
-        return self
+        return self.unpadded()
 
     @property
     def unit_names(self) -> Sequence[Any]:
@@ -114,16 +128,16 @@ class SeriesLikelihood(WholeLikelihood):
 
     @property
     def typical_length(self) -> int:
-        return len(self.data)
+        return int(own_length(self.data))
 
     @property
     def identifying_arrays(self) -> list[Any]:
-        return telling_leaves(self.data)
+        return telling_leaves(self.unpadded().data)
 
     @property
     def clock(self) -> Clock:
-        bound = Bound(lower(self.model), self.data)
-        return remembering(jax.device_get(_clock_after(bound)), self.data, None)
+        bound = Bound(lower(without_proposal(self.model)), self.data).padded()
+        return remembering(jax.device_get(_clock_after(bound)), self.unpadded().data, None)
 
 
 @jax.tree_util.register_dataclass
@@ -131,8 +145,15 @@ class SeriesLikelihood(WholeLikelihood):
 class WithPath(SeriesLikelihood):
     """A likelihood that keeps, with each estimate, a path of the states from the same run."""
 
+    def padded(self) -> Self:
+        """A linear part is drawn given all the rows, so it can have no padding."""
+        return self if self.model._lower()._structure.linear else super().padded()
+
     def _run_and_path(self, seeds: Array, params: Params, key: Array) -> tuple[FilterResult, Any]:
         given = filter_key(seeds, self.data), self.at(params), self.data, self.n_particles
         run: Any = self.filter(*given, record=Genealogy())
-        path, key = trace_one_path(key, run.history), jax.random.fold_in(key, 1)
+        path, key = (
+            trace_one_path(key, run.history._held(self.data._length)),
+            jax.random.fold_in(key, 1),
+        )
         return run, completed(key, self.at(params), self.data, path)

@@ -96,6 +96,14 @@ class WholeLikelihood(abc.ABC):
     def clock(self) -> Any:
         """Where its data end."""
 
+    def padded(self) -> Self:
+        """Return it with known data padded, so that other lengths share its programs."""
+        return self
+
+    def unpadded(self) -> Self:
+        """Undo that."""
+        return self
+
     def replace(self, **fields: Any) -> Self:
         """Return a copy with some fields changed."""
         return dataclasses.replace(self, **fields)

@@ -20,6 +20,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from sqmc_jax._support.control import namespace
+
 
 @dataclasses.dataclass(frozen=True)
 class AdaptationSettings:
@@ -69,9 +71,10 @@ class Adaptation(NamedTuple):
     known: Known | None = None
 
     @classmethod
-    def start(cls, position: Array) -> "Adaptation":
-        sd = 0.05 * jnp.where(jnp.abs(position) > 20, jnp.abs(position), 1)
-        return cls(position, jnp.diag(sd**2), jnp.zeros(()))
+    def start(cls, position: Any) -> "Adaptation":
+        xp = namespace(position)
+        sd = 0.05 * xp.where(xp.abs(position) > 20, xp.abs(position), 1)
+        return cls(position, xp.diag(sd**2), xp.zeros(()))
 
     def knowing(self, covariance: Array) -> "Adaptation":
         """Start from a covariance that is known."""

@@ -11,13 +11,15 @@ import numpy as np
 from jax import Array, lax
 
 from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.numerics import matmul
 from sqmc_jax._support.printing import outline
-from sqmc_jax.filtering.batches import Cost, Runner
+from sqmc_jax.data.padding import resized
+from sqmc_jax.filtering.batches import Cost, Runner, steps_per_chunk
 from sqmc_jax.filtering.health import remedy_for
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.inference.mcmc.adaptation import ADAPTATION, Adaptation, for_each, is_probe
-from sqmc_jax.inference.mcmc.kernel import PMMHKernel, PMMHState, series_kernel
-from sqmc_jax.inference.target.parameters import Space
+from sqmc_jax.inference.mcmc.kernel import START_TRIES, PMMHKernel, PMMHState, series_kernel
+from sqmc_jax.inference.target.evaluation import to_free_scale, values_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,21 +74,35 @@ class Chains(NamedTuple):
         return outline(self)
 
 
+class Programs(NamedTuple):
+    """What runs a batch of chains.
+
+    Attributes:
+        advance: `(kernel, count, seeds, chains)`: takes so many steps, and returns the draws too.
+        runner: Makes a `Runner` of the same size for another function.
+    """
+
+    advance: Callable[..., tuple[Chains, Any]]
+    runner: Callable[[Callable[..., Any]], Runner]
+
+
 class Scheme(NamedTuple):
     """How the chains of one kind of data are run.
 
     Attributes:
         kernel: Builds the kernel, from the arguments of `pmmh_kernel`.
-        begin: From the kernel, a key and a position to a chain's first state, its adaptation and a
-            last hidden state.
-        informed: Tells an adaptation the posterior's covariance, and returns it with its proposal.
+        adapt: From the kernel, a position and any root of the posterior's covariance to a chain's
+            first adaptation and proposal.
+        start: Makes a first estimate for each chain. It takes the `Programs`, the kernel, and by
+            chain a seed, a position, a proposal and an adaptation. It returns their states, and a
+            last hidden state for each.
         iterate: Takes one step, learns from it in warm-up, and tells whether it was accepted.
         finish: Completes a result, given the user's data.
     """
 
     kernel: Callable[..., PMMHKernel[Any]]
-    begin: Callable[..., tuple[Any, Any, Any]]
-    informed: Callable[..., tuple[Any, Any]]
+    adapt: Callable[..., tuple[Any, Any]]
+    start: Callable[..., tuple[Any, Any]]
     iterate: Callable[..., tuple[Chains, Array]]
     finish: Callable[..., Any]
 
@@ -96,21 +112,55 @@ def _to_end(kernel: PMMHKernel) -> PMMHKernel:
     return dataclasses.replace(kernel, _keeps=("path", "last"))
 
 
-def _begin(kernel: PMMHKernel, key: Array, position: Array) -> tuple[Any, Any, Any]:
+def _adapt(kernel: PMMHKernel, position: Array, root: Array | None) -> tuple[Any, Any]:
     adaptation = Adaptation.start(position)
-    state = _to_end(kernel)._start(key, position, adaptation.proposal())
-    return state._replace(path=state.path[0]), adaptation, state.path[1]
-
-
-def _informed(kernel: PMMHKernel, covariance: Any, adaptation: Any) -> tuple[Any, Any]:
-    adaptation = adaptation.knowing(jnp.asarray(covariance, float))
+    adaptation = adaptation if root is None else adaptation.knowing(matmul(root, root.T))
     return adaptation, adaptation.proposal()
 
 
+@compiled(0)
+def _adapted(adapt: Any, kernel: PMMHKernel, positions: Array, root: Any) -> Any:
+    return jax.vmap(lambda position: adapt(kernel, position, root))(positions)
+
+
+@compiled()
+def _kept_by(kernel: PMMHKernel, position: Array, seeds: Array) -> Any:
+    return _to_end(kernel)._estimate(as_threefry(seeds[0]), position, seeds, position).path
+
+
 def _start(
-    begin: Any, kernel: PMMHKernel, seed: Array, position: Array
-) -> tuple[PMMHState, Adaptation, Any]:
-    return begin(kernel, jax.random.fold_in(as_threefry(seed), 0), position)
+    programs: Programs,
+    kernel: PMMHKernel,
+    seeds: Any,
+    positions: Any,
+    proposal: Any,
+    adaptation: Any,
+) -> tuple[PMMHState, Any]:
+    """Take steps of no length from an estimate of zero, so that one program serves all steps."""
+    count, randoms = len(seeds), map(np.random.default_rng, np.asarray(seeds).tolist())
+    blocks = np.array(
+        [x.integers(2**32, size=(kernel._n_blocks, 2), dtype=np.uint32) for x in randoms]
+    )
+    like = jax.eval_shape(_kept_by, kernel, positions[0], blocks[0])
+    path, last = jax.tree.map(lambda x: np.zeros((count, *x.shape), x.dtype), like)
+    fields = values_of(kernel._space, positions), positions, np.full(count, -np.inf), blocks
+    found = PMMHState._make([*fields, 0 * proposal, path]), last
+    for attempt in range(START_TRIES):
+        before = np.full(count, -1 - attempt, np.int32)  # the steps that come before the first
+        chains = Chains(found[0], adaptation, before, before, blocks[:, 0, 0], None, found[1])
+        moved, has_one = (
+            programs.advance(kernel, 1, seeds, chains)[0],
+            found[0].log_likelihood > -np.inf,
+        )
+        if attempt:
+            found = jax.tree.map(
+                lambda a, b, c=has_one: np.where(c, a.T, b.T).T, found, (moved.current, moved.last)
+            )
+        else:
+            found = moved.current, moved.last
+        if np.all(found[0].log_likelihood > -np.inf):
+            break
+    return found[0]._replace(proposal=proposal), found[1]
 
 
 def _proposes_independently(kernel: PMMHKernel) -> bool:
@@ -137,7 +187,7 @@ def _iterate(kernel: PMMHKernel, key: Array, chain: Chains) -> tuple[Chains, Arr
     return chain._replace(current=current, adaptation=adaptation, last=last), info.accepted
 
 
-SERIES = Scheme(series_kernel, _begin, _informed, _iterate, lambda result, data: result)
+SERIES = Scheme(series_kernel, _adapt, _start, _iterate, lambda result, data: result)
 
 
 def _next(iterate: Any, kernel: PMMHKernel, seed: Array, chain: Chains) -> tuple[Chains, Any]:
@@ -179,7 +229,7 @@ def _anchored(kernel: PMMHKernel, anchor: Any) -> PMMHKernel:
     """
 
     def policy_at(position: np.ndarray) -> Any:
-        return kernel._likelihood.policy_at(kernel._space.values(jnp.asarray(position, float)))
+        return kernel._likelihood.policy_at(values_of(kernel._space, position))
 
     axes = kernel._plain_axes
     if anchor is None:
@@ -201,25 +251,41 @@ def centre(positions: Any) -> np.ndarray:
     return np.broadcast_to(np.median(positions, axis=0), positions.shape)
 
 
-@compiled(0)
-def _positions(space: Space, samples: Any) -> Array:
-    return jax.vmap(jax.vmap(space.position))(samples)
-
-
 class Stepper:
-    """Takes the chains through a chunk of steps.
+    """Takes the chains through a chunk of at `most` so many steps.
 
     A policy may be fitted anew during warm-up. After it, it must not, or they would be inexact.
     """
 
     def __init__(
-        self, scheme: Scheme, kernel: PMMHKernel, seeds: Array, devices: tuple[Any, ...], size: int
+        self, scheme: Scheme, kernel: PMMHKernel, seeds: Array, devices: tuple[Any, ...], most: int
     ) -> None:
-        self._given, self._seeds, self._size = kernel, seeds, size
-        sizes = devices, Cost(kernel._likelihood.n_particles), len(seeds)
-        self._start = Runner(partial(_start, scheme.begin), *sizes)
-        self._advance = Runner(partial(_advance, scheme.iterate, size), *sizes)
+        self._n_steps = len(kernel._likelihood.data)
+        self._given = kernel = dataclasses.replace(kernel, _likelihood=kernel._likelihood.padded())
+        likelihood, self._scheme, self._seeds = kernel._likelihood, scheme, np.asarray(seeds)
+        work = likelihood.n_particles * len(likelihood.data) * len(seeds) // len(devices)
+        self._size = steps_per_chunk(work, most)
+        runner = partial(
+            Runner, devices=devices, cost=Cost(likelihood.n_particles), count=len(seeds)
+        )
+        self._runner = runner(partial(_advance, scheme.iterate, self._size))
+        self._programs = Programs(self._advance, runner)
         self._anchor, self._kernel = np.nan, kernel
+
+    def _advance(
+        self, kernel: PMMHKernel, count: int, seeds: Any, chains: Chains
+    ) -> tuple[Chains, Any]:
+        """Any path of the states is padded as the data is, on its way through the program."""
+
+        def with_path(chains: Chains, n_steps: int) -> Chains:
+            return chains._replace(
+                current=chains.current._replace(path=resized(chains.current.path, n_steps, 1))
+            )
+
+        given = with_path(chains._replace(anchor=None), len(kernel._likelihood.data))
+        moved, (*draws, paths, last) = self._runner((kernel, np.int32(count)), seeds, given)
+        moved = with_path(moved._replace(anchor=chains.anchor), self._n_steps)
+        return moved, (*draws, resized(paths, self._n_steps, 2), last)
 
     @property
     def remedy(self) -> str:
@@ -233,21 +299,34 @@ class Stepper:
             self._kernel, self._anchor = _anchored(self._given, anchor), anchor
         return self._kernel
 
-    def start(self, positions: Any, anchor: Any) -> tuple[PMMHState, Adaptation, Any]:
-        """Make a first estimate at each position. Return also the last states of those runs."""
-        current, adaptation, last = self._start(self._kernel_at(anchor), self._seeds, positions)
-        self._given._check_start(current)
-        return current, adaptation, last
+    def adapt(self, positions: Any, covariance: np.ndarray | None) -> tuple[Any, Any]:
+        """Return each chain's first adaptation and proposal, given any covariance from a fit."""
+        root = None if covariance is None else np.linalg.cholesky(covariance)
+        return jax.device_get(_adapted(self._scheme.adapt, self._given, positions, root))
 
-    def _variances(self, positions: np.ndarray, anchor: Any, done: int) -> np.ndarray:
+    def start(self, positions: Any, proposal: Any, adaptation: Any, anchor: Any) -> tuple[Any, Any]:
+        """Make a first estimate at each position. Return also the last states of those runs."""
+        given = self._seeds, positions, proposal, adaptation
+        current, last = self._scheme.start(self._programs, self._kernel_at(anchor), *given)
+        self._given._check_start(current)
+        return current, last
+
+    def restart(self, chains: Chains, anchor: Any) -> tuple[Any, Any]:
+        """Do so where some chains stand."""
+        return self.start(
+            chains.current.position, chains.current.proposal, chains.adaptation, anchor
+        )
+
+    def _variances(self, chains: Chains, positions: np.ndarray, anchor: Any) -> np.ndarray:
         """Return an estimate's variance at positions, as (chains, some, size), by two runs each."""
-        kernel = self._kernel_at(anchor)
-        random = np.random.default_rng([*np.asarray(self._seeds[0]).tolist(), done])
+        start = partial(self._scheme.start, self._programs, self._kernel_at(anchor))
+        random = np.random.default_rng([*self._seeds[0].tolist(), int(chains.iteration[0])])
         seeds = random.integers(
             2**32, size=(positions.shape[1], 2, len(positions), 2), dtype=np.uint32
         )
+        rest = chains.current.proposal, chains.adaptation
         runs = [
-            [self._start(kernel, own, positions[:, k])[0].log_likelihood for own in pair]
+            [start(own, positions[:, k], *rest)[0].log_likelihood for own in pair]
             for k, pair in enumerate(seeds)
         ]
         with np.errstate(invalid="ignore"):
@@ -257,9 +336,9 @@ class Stepper:
         """Measure the estimate's sd at some of the draws."""
         n_draws = jax.tree.leaves(samples)[0].shape[1]
         index = np.linspace(0, n_draws - 1, CHAINS.n_pairs).astype(int)
-        positions = _positions(self._given._space, jax.tree.map(lambda x: x[:, index], samples))
-        done = int(chains.iteration[0])
-        return float(np.sqrt(self._variances(np.asarray(positions), chains.anchor, done).mean()))
+        some, front = jax.tree.map(lambda x: x[:, index], samples), (len(self._seeds), len(index))
+        positions = to_free_scale(self._given._space, some, front)
+        return float(np.sqrt(self._variances(chains, positions, chains.anchor).mean()))
 
     def _refitted(self, chains: Chains, done: int) -> Chains:
         """Fit the policy where the chains are, unless the user's own serves there.
@@ -273,7 +352,7 @@ class Stepper:
         normals = np.random.default_rng(done).normal(size=(len(anchor), CHAINS.n_pairs, len(axes)))
 
         def noise_of(anchor: Any) -> float:
-            variances = self._variances(origin + normals @ axes, anchor, done)
+            variances = self._variances(chains, origin + normals @ axes, anchor)
             return np.sqrt(np.minimum(variances, CHAINS.most_variance).mean())
 
         origin = anchor[0]
@@ -286,8 +365,7 @@ class Stepper:
                 anchor, noise = following, other
         if given < 2 * noise:
             return chains
-        current, _, last = self.start(chains.current.position, anchor)
-        current = current._replace(proposal=chains.current.proposal)
+        current, last = self.restart(chains, anchor)
         return chains._replace(current=current, anchor=anchor, last=last)
 
     def advance(self, chains: Chains, most: int) -> tuple[Chains, Any, int]:
@@ -306,6 +384,4 @@ class Stepper:
             count = min([count, *(at - done for at in refits if at > done)])
         if done == chains.n_warmup[0] and _proposes_independently(self._given):
             chains = chains._replace(adaptation=chains.adaptation.pooled())
-        shared = self._kernel_at(chains.anchor), np.int32(count)
-        moved, draws = self._advance(shared, self._seeds, chains._replace(anchor=None))
-        return moved._replace(anchor=chains.anchor), draws, count
+        return *self._advance(self._kernel_at(chains.anchor), count, self._seeds, chains), count

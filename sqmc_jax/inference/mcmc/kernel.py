@@ -33,6 +33,7 @@ from sqmc_jax.forms.params import check_names, named_params
 from sqmc_jax.inference.likelihoods.protocol import Likelihood
 from sqmc_jax.inference.likelihoods.series import SeriesLikelihood, WithPath
 from sqmc_jax.inference.mcmc.adaptation import Independence
+from sqmc_jax.inference.target.evaluation import log_prior_of
 from sqmc_jax.inference.target.parameters import Space
 from sqmc_jax.proposals.drift import drift_of
 
@@ -147,11 +148,9 @@ class PMMHKernel(Generic[Target]):
 
     def _check_start(self, state: PMMHState) -> None:
         """Refuse a start, or a batch of them, that no step could be compared with."""
-        if not checks.is_concrete(state):
+        if not checks.is_concrete(state) or not checks.is_eager():
             return
-        if not np.isfinite(
-            jnp.vectorize(self._space.log_prior, signature="(n)->()")(state.position)
-        ).all():
+        if not np.isfinite(log_prior_of(self._space, state.position)).all():
             raise ValueError(
                 f"the prior's density is zero or not finite at the start, {_show(state)}"
             )

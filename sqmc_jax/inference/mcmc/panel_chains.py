@@ -13,8 +13,9 @@ from sqmc_jax._support.numerics import matmul
 from sqmc_jax.data.by_unit import is_by_unit
 from sqmc_jax.data.following import remembering
 from sqmc_jax.data.panel import Panel
+from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.inference.mcmc.adaptation import Adaptation, is_probe
-from sqmc_jax.inference.mcmc.chains import Chains, Scheme
+from sqmc_jax.inference.mcmc.chains import Chains, Programs, Scheme
 from sqmc_jax.inference.mcmc.panel_kernel import ByMove, PanelKernel, panel_kernel
 from sqmc_jax.inference.mcmc.result import PMMHResult
 from sqmc_jax.panels.results import PanelPosterior, Units
@@ -55,19 +56,23 @@ def _proposal(kernel: PanelKernel, moves: ByMove) -> ByMove:
     return ByMove(own, None if shared is None else shared[:, : len(kernel._moved.shared)], hyper)
 
 
-def _begin(kernel: PanelKernel, key: Array, position: Array) -> tuple[Any, Any, Any]:
-    moves = _each(Adaptation.start, _seen_by_moves(kernel, position))
-    state = kernel._start(key, position, _proposal(kernel, moves))
-    return state, PanelAdaptation(position, moves), state.last
-
-
-def _informed(kernel: PanelKernel, covariance: Any, adaptation: Any) -> tuple[Any, Any]:
+def _adapt(kernel: PanelKernel, position: Array, root: Array | None) -> tuple[Any, Any]:
     def knowing(own: Adaptation, root: Array) -> Adaptation:
         return own.knowing(matmul(root, root.T))
 
-    root = jnp.asarray(np.linalg.cholesky(covariance), float)
-    moves = _each(knowing, adaptation.moves, jax.vmap(partial(_seen_by_moves, kernel), 1, -1)(root))
-    return adaptation._replace(moves=moves), _proposal(kernel, moves)
+    moves = _each(Adaptation.start, _seen_by_moves(kernel, position))
+    if root is not None:
+        moves = _each(knowing, moves, jax.vmap(partial(_seen_by_moves, kernel), 1, -1)(root))
+    return PanelAdaptation(position, moves), _proposal(kernel, moves)
+
+
+def _start_one(kernel: PanelKernel, seed: Array, position: Array, proposal: ByMove) -> Any:
+    return kernel._start(jax.random.fold_in(as_threefry(seed), 0), position, proposal)
+
+
+def _start(programs: Programs, kernel: PanelKernel, *rows: Any) -> tuple[Any, Any]:
+    states = programs.runner(_start_one)(kernel, *rows[:3])
+    return states, states.last
 
 
 def _iterate(kernel: PanelKernel, key: Array, chain: Chains) -> tuple[Chains, Array]:
@@ -111,4 +116,4 @@ def _finish(result: PMMHResult, panel: Panel) -> PanelPMMHResult:
     return dataclasses.replace(PanelPMMHResult(**vars(result)), _clock=Units(clocks, panel.names))
 
 
-PANEL = Scheme(panel_kernel, _begin, _informed, _iterate, _finish)
+PANEL = Scheme(panel_kernel, _adapt, _start, _iterate, _finish)

@@ -19,7 +19,6 @@ from sqmc_jax._support.devices import sharing, workers
 from sqmc_jax._support.driver import Driver
 from sqmc_jax.data.panel import Panel
 from sqmc_jax.dist.composite import Joint
-from sqmc_jax.filtering.batches import steps_per_chunk
 from sqmc_jax.filtering.randomness import step_seeds
 from sqmc_jax.filters.functions import sqmc
 from sqmc_jax.filters.wrappers import FilterLike
@@ -147,10 +146,8 @@ def pmmh(
         n_chains = len(state.iteration)
     n_chains = checks.check_count("n_chains", 4 if n_chains is None else n_chains)
     devices = sharing(workers(devices), n_chains)
-    work = likelihood.n_particles * len(likelihood.data) * n_chains // len(devices)
-    size = steps_per_chunk(work, _MAX_CHUNK)
     seeds = step_seeds(key := checks.as_key(key), jnp.arange(n_chains))
-    stepper, origin = Stepper(scheme, kernel, seeds, devices, size), state
+    stepper, origin = Stepper(scheme, kernel, seeds, devices, _MAX_CHUNK), state
     if state is None:
         n_warmup = checks.check_count("n_warmup", 1000 if n_warmup is None else n_warmup, minimum=0)
         own = jax.random.fold_in(key, 2**20)
@@ -173,15 +170,13 @@ def pmmh(
     if state is None:
         unfitted = likelihood.looks_ahead and likelihood.model.policy is None
         anchor = centre(positions) if unfitted else None
-        current, adaptation, last = stepper.start(positions, anchor)
-        if covariance is not None:
-            adaptation, factors = jax.vmap(partial(scheme.informed, kernel, covariance))(adaptation)
-            current = current._replace(proposal=factors)
+        adaptation, proposal = stepper.adapt(positions, covariance)
+        current, last = stepper.start(positions, proposal, adaptation, anchor)
         per_chain = partial(np.full, n_chains)
         counts = per_chain(0, np.int32), per_chain(n_warmup, np.int32)
         state = Chains(current, adaptation, *counts, per_chain(checksum, np.uint32), anchor, last)
     elif state.last is None:  # until each chain first moves, that of another run stands in
-        state = state._replace(last=stepper.start(state.current.position, state.anchor)[2])
+        state = state._replace(last=stepper.restart(jax.device_get(state), state.anchor)[1])
     result = _run(stepper, jax.tree.map(np.asarray, state), n_samples, progress, file)
     return scheme.finish(dataclasses.replace(result, _clock=likelihood.clock), data)
 

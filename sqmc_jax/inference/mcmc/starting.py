@@ -10,10 +10,12 @@ from jax.flatten_util import ravel_pytree
 
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax.data.frames import components
+from sqmc_jax.filtering.randomness import generator_of
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.forms.params import named_params
 from sqmc_jax.inference.fitting.result import FitResult
 from sqmc_jax.inference.mcmc.adaptation import Adaptation
+from sqmc_jax.inference.target.evaluation import is_inside, to_free_scale, values_of
 from sqmc_jax.inference.target.parameters import Space
 from sqmc_jax.inference.target.starts import positions_of
 
@@ -33,8 +35,8 @@ def _about(key: Array, space: Space, fitted: FitResult, count: int) -> tuple[Any
     values = space.arrays({**named_params(fitted.model), **(fitted._inside or {})})
     if (shapes := {x: jax.tree.map(jnp.shape, values[x]) for x in values}) != space.shapes:
         raise ValueError(f"starts is a fit of {shapes}, but the prior is for {space.shapes}")
-    centre = np.asarray(space.position(values), float)
-    names = list(components(space.values(jnp.asarray(centre))))
+    centre = to_free_scale(space, values).astype(float)
+    names = list(components(values_of(space, centre)))
     errors = dict(zip(fitted.names, fitted._errors(), strict=True))
     rows = [k for k, name in enumerate(names) if errors.get(name, np.nan) > 0]
     slopes = np.asarray(_slopes(space, centre), float)
@@ -42,16 +44,16 @@ def _about(key: Array, space: Space, fitted: FitResult, count: int) -> tuple[Any
     if rows:
         own = [fitted.names.index(names[k]) for k in rows]
         covariance = inverse @ np.asarray(fitted.covariance)[np.ix_(own, own)] @ inverse.T
-    usual = np.diag(Adaptation.start(jnp.asarray(centre)).covariance)
+    usual = np.diag(Adaptation.start(centre).covariance)
     covariance += np.diag(
         np.where(np.diag(covariance) > 0, 1e-4 * np.diag(covariance), _UNKNOWN**2 * usual)
     )
-    curved = ~np.all(np.isclose(slopes, _slopes(space, centre + 0.5), atol=0), axis=0)
+    curved = ~np.all(np.isclose(slopes, np.asarray(_slopes(space, centre + 0.5)), atol=0), axis=0)
     shrink = np.where(curved, np.minimum(_WIDEST / np.sqrt(np.diag(covariance)), 1), 1)
     covariance *= np.outer(shrink, shrink)
-    normals = np.asarray(jax.random.normal(key, (count, len(centre))))
+    normals = generator_of(key).normal(size=(count, len(centre)))
     positions = centre + _SPREAD * normals @ np.linalg.cholesky(covariance).T
-    inside = np.asarray(jax.vmap(space.is_inside)(jnp.asarray(positions)))
+    inside = is_inside(space, positions)
     return np.where(inside[:, None], positions, centre), covariance
 
 

@@ -77,7 +77,7 @@ def choose_n_particles(
     )
     likelihood = SeriesLikelihood.of(model, data, limit, filter)
     n_blocks = check_blocks(n_blocks, likelihood.data)
-    variances: dict[int, float] = {}
+    likelihood, variances = likelihood.padded(), dict[int, float]()
     fails, passes = 0, limit.bit_length()  # exponents of two, on either side of the answer
     exponent = 6
     while passes - fails > 1:

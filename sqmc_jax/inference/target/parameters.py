@@ -34,7 +34,7 @@ def as_floats(value: Any) -> Any:
     """Return a parameter, or a dict of them, as arrays of floats."""
     if isinstance(value, Mapping):
         return {key: as_floats(part) for key, part in sorted(value.items())}
-    return jnp.asarray(value, float)
+    return (np if is_concrete(value) else jnp).asarray(value, jnp.result_type(float))
 
 
 def _parts(law: Any) -> Mapping[str, Any] | None:

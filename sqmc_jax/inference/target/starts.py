@@ -6,14 +6,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from sqmc_jax._support.checks import check_count, is_concrete
+from sqmc_jax._support.checks import check_count, is_concrete, is_eager
 from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.control import namespace
 from sqmc_jax.dist.composite import Joint, is_law
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.forms.params import check_names, named_params
+from sqmc_jax.inference.target.evaluation import to_free_scale
 from sqmc_jax.inference.target.parameters import Space, as_floats, draw_parameter
 
 _N_DRAWN = 8  # starts, unless the user says
@@ -63,7 +64,7 @@ def _positions(space: Space, values: Any) -> Array:
 
 def positions_of(
     key: Array, space: Space, model: Model, starts: Any, count: int | None, count_name: str
-) -> Array:
+) -> Any:
     """Return a row of positions: the model's own parameters, except where `starts` has some."""
     starts = {} if starts is None else starts._parts if isinstance(starts, Joint) else starts
     check_names("starts", starts, space.shapes)
@@ -74,14 +75,12 @@ def positions_of(
         count = max(lengths, default=_N_DRAWN if laws else 1)
     count = check_count(count_name, count)
     for name, own in space.arrays(named_params(model)).items():
-        own = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), own)
+        own = jax.tree.map(lambda x: namespace(x).broadcast_to(x, (count, *x.shape)), own)
         wanted, found = (jax.tree.map(jnp.shape, x) for x in (own, given.setdefault(name, own)))
         if found != wanted:
             raise ValueError(f"starts[{name!r}] must have shape {wanted}, got {found}")
     if laws:
         given |= _drawn(space, laws, key, count, given)
-    positions = _positions(space, given)
-    if is_concrete(positions):
-        for row in np.flatnonzero(~np.isfinite(positions).all(axis=1)):
-            space.position(jax.tree.map(itemgetter(row), given))  # which names the culprit
-    return positions
+    if is_eager() and is_concrete(given):
+        return to_free_scale(space, given, (count,))
+    return _positions(space, given)
