@@ -26,6 +26,7 @@ SECTIONS = {
     function.__name__: function
     for function in (
         speed.speed,
+        costs.analysis,
         costs.first_call,
         costs.gradient,
         costs.smoothing,
@@ -34,6 +35,7 @@ SECTIONS = {
         variance.variance,
         quantiles.quantiles,
         published.published,
+        published.policies,
         published.substeps,
         twisting.twisting,
         guard.guard,

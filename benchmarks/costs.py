@@ -1,5 +1,6 @@
 """What the first call, a gradient and a smoother cost."""
 
+import subprocess
 from collections import defaultdict
 from functools import partial
 from itertools import product
@@ -9,8 +10,10 @@ import numpy as np
 
 import sqmc_jax as sq
 from benchmarks.harness import (
+    ROOT,
     Worker,
     best_seconds,
+    in_new_process,
     job,
     ours,
     pythons,
@@ -18,8 +21,7 @@ from benchmarks.harness import (
     table,
 )
 
-# What each new process calls, in turn.
-FIRST_CALLS = ["volatility"], ["school", "a day shorter", "the rest"]
+RELEASE = "4f68886"  # the last with no native kernels, which compiled each algorithm apart
 SMOOTHED = 1024, 4096, 16_384
 
 
@@ -27,15 +29,27 @@ def _pair(values, digits=2):
     return " / ".join(f"{x:.{digits}f}" for x in values)
 
 
-def first_call():
-    """Time the first calls of a new process, in CPU seconds."""
+def _release():
+    """Return a folder with that release's package, from this checkout's history."""
+    (folder := ROOT / "build" / RELEASE).mkdir(parents=True, exist_ok=True)
+    archive = subprocess.check_output(["git", "archive", RELEASE, "sqmc_jax"], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return str(folder)
+
+
+def analysis():
+    """Time whole analyses, each in a new process, beside a release."""
     seconds = defaultdict(list)
-    for python, calls in product(pythons(), FIRST_CALLS):
-        worker = Worker(python, "first_calls")
-        for call in calls:
-            seconds[call].append(worker.run({"call": call})[0][0])
-    rows = [[call, _pair(values)] for call, values in seconds.items()]
-    table("The first call, N=1,024", ["call", "CPU seconds"], rows)
+    for python, name in product(pythons(), ("school", "counts")):
+        ours, theirs = (in_new_process(python, "analysis", name, x) for x in (None, _release()))
+        for stage in ours:
+            seconds[stage].append((ours[stage], ours[stage] / theirs[stage]))
+    rows = [[x, _pair(np.array(v)[:, 0], 1), _pair(np.array(v)[:, 1])] for x, v in seconds.items()]
+    table("A whole analysis", ["calls", "CPU seconds", f"over release {RELEASE}"], rows)
+
+
+def first_call():
+    """Time the first call of a new process, in CPU seconds."""
     few, many = (
         np.array([Worker(python, "first_calls").run({"call": call})[0][0] for python in pythons()])
         for call in ("4 flows", "120 flows")

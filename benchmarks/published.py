@@ -9,7 +9,7 @@ from benchmarks.harness import ROOT, ROUNDS, Worker, peer, table
 
 MODELS = {"Dhaka cholera": "dhaka", "S&P 500": "spx", "London measles": "measles"}
 FILTERS = ("pypomp", "SQMC", "twisted SQMC")
-N, N_RUNS, N_TURNS = 1024, 40, 4
+N, N_RUNS, N_TURNS, N_FITS = 1024, 40, 4, 16
 SIZES = (N, 1), (256, 8), (128, 16)  # N, and the runs in a batch
 
 
@@ -48,6 +48,17 @@ def published():
         rows[-1][-1] = _worker().run({"library": "policy", "model": model, "n": N})[0][0]
     header = ["model", "filter", "log-likelihood", "its sd", "CPU seconds", "efficiency", "to fit"]
     table(f"Against {_worker().name}, N={N:,}, {N_RUNS} runs", header, rows)
+
+
+def policies():
+    """Show how much the twisted filter's sd depends on the luck of a policy's fit."""
+    if not has_pypomp():
+        print("\npypomp needs Python 3.12 or later, so its section is left out.")
+        return
+    tasks = {x: {"library": "policies", "model": model, "n": N} for x, model in MODELS.items()}
+    sds = {title: _worker().run(task, N_FITS)[1] for title, task in tasks.items()}
+    rows = [[title, np.median(x), x.max()] for title, x in sds.items()]
+    table(f"The twisted sd over {N_FITS} fits, N={N:,}", ["model", "median", "worst"], rows)
 
 
 def substeps():

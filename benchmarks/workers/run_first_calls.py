@@ -1,28 +1,15 @@
-"""A new user's calls, in CPU seconds."""
+"""A first call for a model of few flows or of many, in CPU seconds."""
 
 import time
 from itertools import pairwise
 
 import jax
-import numpy as np
 from jax_jobs import describe
-from school import IN_BED, SCHOOL
 from serving import serve
 
 import sqmc_jax as sq
 
 KEY, N = jax.random.key(0), 1024
-VOLATILITY, RETURNS = sq.models.stochastic_volatility(), np.random.default_rng(0).normal(size=100)
-
-
-def the_rest():
-    state, twisted = sq.sqmc(KEY, SCHOOL, IN_BED, N).state, sq.twisted(SCHOOL, IN_BED)
-    return (
-        sq.simulate(KEY, SCHOOL, len(IN_BED)),
-        sq.residuals(KEY, SCHOOL, IN_BED, N),
-        sq.forecast(KEY, SCHOOL, 5, state=state),
-        sq.sqmc(KEY, twisted, IN_BED, N),
-    )
 
 
 def chain(n_flows):
@@ -44,10 +31,6 @@ def chain(n_flows):
 CALLS = {
     "4 flows": lambda: chain(4),
     "120 flows": lambda: chain(120),
-    "volatility": lambda: sq.sqmc(KEY, VOLATILITY, RETURNS, N),
-    "school": lambda: sq.sqmc(KEY, SCHOOL, IN_BED, N),
-    "a day shorter": lambda: sq.sqmc(KEY, SCHOOL, IN_BED[:-1], N),
-    "the rest": the_rest,
 }
 
 

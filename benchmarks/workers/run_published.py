@@ -46,10 +46,20 @@ def estimates(key, model, data, n, batch):
     return run(key) if batch == 1 else jax.vmap(run)(jax.random.split(key, batch))
 
 
+def sd_of_one_fit(model, data, n, seed):
+    """Change the fifth digit of one parameter, which is enough to change all the pilots."""
+    name = next(x for x in ("theta", "gamma") if x in model.params)
+    moved = model.replace(params=model.params | {name: model.params[name] * (1 + 1e-5 * seed)})
+    form, keys = sq.twisted(moved, data), jax.random.split(jax.random.key(seed), 16)
+    return np.std(np.array([estimates(key, form, data, n, 1) for key in keys], float), ddof=1)
+
+
 def build(library, model, n, batch=1):
     if library == "pypomp":
         return theirs(model, n, batch)
     model, data = ours(model)
+    if library == "policies":
+        return partial(sd_of_one_fit, model, data, n)
     form = model if library == "SQMC" else sq.twisted(model, data)
     if library == "policy":  # for the time of a fit that is already compiled
         return lambda seed: sq.twisted(model, data).policy.mix

@@ -19,6 +19,7 @@ from sqmc_jax._support.printing import abridged, outline
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.following import remembering
 from sqmc_jax.data.frames import components
+from sqmc_jax.data.padding import resized
 from sqmc_jax.data.series import as_data, first_rows
 from sqmc_jax.data.steps import Interval, as_interval, step_at, widened
 from sqmc_jax.dist.composite import Joint
@@ -132,8 +133,8 @@ def _steps(bound: Bound) -> Any:
 
 
 def _steps_of(bound: Bound) -> tuple[Any, Clock]:
-    steps, clock = jax.device_get(_steps(bound))
-    return steps, remembering(clock, bound.data, bound.clock)
+    steps, clock = jax.device_get(_steps(bound.padded()))
+    return resized(steps, len(bound.data)), remembering(clock, bound.data, bound.clock)
 
 
 @compiled(0, 2)
