@@ -42,7 +42,7 @@ from sqmc_jax.smoothing.result import SmoothingResult
 from sqmc_jax.smoothing.smoother import smooth
 from sqmc_jax.studies import plots
 from sqmc_jax.studies.compare import Comparison, compare
-from sqmc_jax.studies.replicate import Replicates, replicate
+from sqmc_jax.studies.replicate import replicate
 
 _released.keep_released_paths(__name__)
 
@@ -74,7 +74,6 @@ __all__ = [
     "ProcessModel",
     "Profile",
     "Recorder",
-    "Replicates",
     "Residuals",
     "SMC2Result",
     "SmoothingResult",
