@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from scipy.optimize import brentq
 
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import remembered, standard_promotion
@@ -27,6 +26,7 @@ from sqmc_jax.filtering.randomness import Purpose, side_key
 from sqmc_jax.filters.functions import sqmc
 from sqmc_jax.filters.wrappers import FilterLike, as_filter
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
+from sqmc_jax.inference.sequential.moves import moments_of, next_power
 from sqmc_jax.kernels.normal import normal_quantile
 
 
@@ -142,19 +142,6 @@ def _reweighed(weights: np.ndarray, values: np.ndarray, rise: float) -> np.ndarr
     return weights / weights.sum()
 
 
-def _next_temperature(weights: np.ndarray, values: np.ndarray, temperature: float) -> float:
-    """Go as far as keeps a set share of the effective sample size."""
-
-    def surplus(log_rise: float) -> float:
-        after = _reweighed(weights, values, math.exp(log_rise))
-        return float((weights @ weights) / (after @ after)) - TEMPERING.ess_share
-
-    furthest = math.log(1 - temperature)
-    if surplus(furthest) >= 0:
-        return 1.0
-    return temperature + math.exp(brentq(surplus, -300, furthest, xtol=1e-3))
-
-
 def _pilot(key: Array, bridge: FeynmanKac, size: int, given: np.ndarray | None) -> Schedule:
     """Cross the bridge a step at a time, choosing each step from the particles before it."""
 
@@ -178,7 +165,9 @@ def _pilot(key: Array, bridge: FeynmanKac, size: int, given: np.ndarray | None) 
         values = values[alive]
         weights = _reweighed(np.asarray(state.weights, float)[alive], values, 0)
         if given is None:
-            following = _next_temperature(weights, values, temperature)
+            with np.errstate(divide="ignore"):
+                rise = next_power(np.log(weights), values, 1 - temperature, TEMPERING.ess_share)
+            following = 1.0 if rise == 1 - temperature else temperature + rise
         else:
             following = given[len(temperatures)]
         flat = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(x)])[alive]
@@ -189,8 +178,7 @@ def _pilot(key: Array, bridge: FeynmanKac, size: int, given: np.ndarray | None) 
                 f"{TEMPERING.n_particles:,} particles, so the result may miss the posterior: use a "
                 "finer schedule, or a narrower prior"
             )
-        covariance = np.atleast_2d(np.cov(flat.T, aweights=weights, ddof=0))
-        covariance += np.diag(1e-6 * flat.var(axis=0) + 1e-30)
+        covariance = moments_of(flat, weights)[1] + np.diag(1e-6 * flat.var(axis=0))
         temperatures.append(following)
         proposals.append(scale * np.linalg.cholesky(covariance))
         state = run(following, following - temperature, proposals[-1], state)

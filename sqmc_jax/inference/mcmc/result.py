@@ -1,17 +1,14 @@
 """What `pmmh` returns, and what it makes of its own chains."""
 
 import dataclasses
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from sqmc_jax._support import checks
-from sqmc_jax._support.printing import abridged
-from sqmc_jax.data.by_unit import is_by_unit
-from sqmc_jax.data.frames import components, joined
+from sqmc_jax.data.frames import components
 from sqmc_jax.forecasting.starts import Endings
+from sqmc_jax.inference.draws import as_frame, as_text, summaries, to_arviz
 from sqmc_jax.inference.mcmc.chains import Chains
 from sqmc_jax.inference.mcmc.convergence import bulk_ess, by_name, longest_stay, r_hat
 
@@ -94,47 +91,33 @@ class PMMHResult:
         """By name, the bulk effective sample size of all the chains together."""
         return by_name(bulk_ess, self.samples)
 
+    def _table(self) -> dict[str, dict[str, float]]:
+        draws = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), self.samples)
+        r_hats, sizes = components(self.r_hat), components(self.ess)
+        rows = summaries(draws, np.ones(self.accepted.size))
+        return {
+            x: row | {"r_hat": float(r_hats[x]), "ess": np.round(sizes[x])}
+            for x, row in rows.items()
+        }
+
+    def to_frame(self) -> Any:
+        """Return the printed table as a DataFrame, with a row for each parameter."""
+        return as_frame(self._table())
+
     def __repr__(self) -> str:
-        (n_chains, n_draws), draws = self.accepted.shape, components(self.samples, 2)
+        n_chains, n_draws = self.accepted.shape
         if not n_draws:
             return f"{n_chains} chain(s), with no draws after warm-up"
-        width, r_hats, sizes = max(map(len, draws)), components(self.r_hat), components(self.ess)
-        lines = [f"{'':{width}}{'mean':>12}{'sd':>12}{'5%':>12}{'95%':>12}{'r_hat':>8}{'ess':>8}"]
-        for name, x in draws.items():
-            numbers = x.mean(dtype=float), x.std(dtype=float), *np.quantile(x, [0.05, 0.95])
-            summary = "".join(f"{number:12.4g}" for number in numbers)
-            lines.append(f"{name:{width}}{summary}{r_hats[name]:8.3f}{sizes[name]:8.0f}")
         last = f"{n_chains} chain(s) of {n_draws:,} draws, {self.accepted.mean():.0%} accepted"
         noise = "" if self.noise is None else f"; the log-likelihood's sd is {self.noise:.2g}"
-        return "\n".join(
-            [
-                lines[0],
-                *abridged(lines[1:], "`to_arviz()`"),
-                last + noise + "; interrupted" * self.interrupted,
-            ]
+        return as_text(
+            self._table(), last + noise + "; interrupted" * self.interrupted, "`to_frame()`"
         )
 
     def to_arviz(self) -> Any:
         """Return the draws as ArviZ holds them: a `DataTree` in 1.x, an `InferenceData` in 0.x."""
         stats = {"accepted": self.accepted, "log_likelihood_estimate": self.log_likelihood}
         return to_arviz([self.samples, {"states": self.states}], stats)
-
-
-def to_arviz(draws: list[Any], stats: dict[str, Any]) -> Any:
-    """Return dicts of draws, with the axes (chains, draws, ...), as ArviZ holds them."""
-    arviz = checks.import_extra("arviz", "arviz")
-    name = partial(jax.tree_util.keystr, simple=True, separator="_")
-    leaves = jax.tree.leaves_with_path(draws, is_leaf=is_by_unit)
-    # A tree of xarray's reads a slash as part of a path.
-    named = [(name(path[1:]).replace("/", "_over_"), leaf) for path, leaf in leaves]
-    axes = [f"{own}_dim_{k}" for own, leaf in named for k in range(np.ndim(leaf) - 2)]
-    units = [list(leaf.names) for _, leaf in named if is_by_unit(leaf)]
-    posterior = joined(named, taken=["chain", "draw", *axes, *["unit"] * len(units)])
-    dims = {own: ["unit"] for own, leaf in posterior.items() if is_by_unit(leaf)}
-    labels: Any = {"dims": dims, "coords": {"unit": units[0]}} if units else {}
-    groups = {"posterior": {x: np.asarray(posterior[x]) for x in posterior}, "sample_stats": stats}
-    is_old = arviz.__version__.startswith("0.")
-    return arviz.from_dict(**groups, **labels) if is_old else arviz.from_dict(groups, **labels)
 
 
 def faults_of(result: PMMHResult, n_blocks: int, remedy: str) -> list[str]:

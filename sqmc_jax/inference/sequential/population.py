@@ -5,10 +5,17 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from sqmc_jax.inference.mcmc.adaptation import Adaptation
 from sqmc_jax.inference.sequential.filters import Filters
+from sqmc_jax.inference.sequential.moves import (
+    Moves,
+    effective_share,
+    moments_of,
+    next_power,
+    systematic,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,10 +27,7 @@ class PopulationSettings:
             (Chopin, Jacob and Papaspiliopoulos, 2013),
         too_uneven: and below which a step is tempered,
         max_stages: in at most so many stages.
-        still: Moves go on until only this share would not have moved,
-        max_moves: or for so many.
-        low: An acceptance rate whose cause is sought.
-        noisy: That of a move of no length below which the noise is to blame.
+        moves: Those that follow.
         least_members: Effective ones for each free component, and one more, that a covariance
             needs.
     """
@@ -31,10 +35,7 @@ class PopulationSettings:
     uneven: float = 0.5
     too_uneven: float = 0.25
     max_stages: int = 200
-    still: float = 0.15
-    max_moves: int = 20
-    low: float = 0.15
-    noisy: float = 0.35
+    moves: Moves = Moves()
     least_members: int = 5
 
 
@@ -94,31 +95,11 @@ class Faults(NamedTuple):
         return [noise] * bool(self.noisy) + [trust] * bool(lost)
 
 
-def _effective(log_weights: np.ndarray) -> Any:
-    """Return the effective size along the first axis as a share, which is zero if all vanish."""
-    with np.errstate(invalid="ignore"):
-        log_size = 2 * special.logsumexp(log_weights, 0) - special.logsumexp(2 * log_weights, 0)
-    return np.nan_to_num(np.exp(log_size)) / len(log_weights)
-
-
-def systematic(weights: np.ndarray, u: float) -> np.ndarray:
-    """Return the members that systematic resampling picks, never one of weight zero."""
-    ends = np.cumsum(weights)
-    index = np.searchsorted(ends, (np.arange(len(ends)) + u) / len(ends) * ends[-1], side="right")
-    return np.minimum(index, np.flatnonzero(weights)[-1])
-
-
 def _next_share(log_weights: np.ndarray, last: np.ndarray, left: float) -> float:
     """Return how much more of a step's increments to take, of the power that is left."""
-    log_weights = np.where(last > -np.inf, log_weights, -np.inf)
-    last, before = np.where(last > -np.inf, last, 0), _effective(log_weights)
-    if _effective(log_weights + left * last) >= min(POPULATION.too_uneven, before / 2):
+    if effective_share(log_weights + left * last) >= POPULATION.too_uneven:
         return left
-
-    def excess(log_share: float) -> float:
-        return _effective(log_weights + np.exp(log_share) * last) - before / 2
-
-    return float(np.exp(optimize.brentq(excess, -200, np.log(left), xtol=1e-3)))
+    return next_power(log_weights, last, left, 1 / 2)
 
 
 class Sampler:
@@ -158,7 +139,7 @@ class Sampler:
         count = (
             1
             + np.append(
-                np.flatnonzero(_effective(log_weights) < POPULATION.uneven), end - begin - 1
+                np.flatnonzero(effective_share(log_weights) < POPULATION.uneven), end - begin - 1
             )[0]
         )
         if begin + count < end:  # it looked too far ahead
@@ -186,7 +167,7 @@ class Sampler:
             log_increment += (total := special.logsumexp(log_weights))
             members = now.members._replace(log_likelihood=now.members.log_likelihood + more * last)
             now = now._replace(members=members, log_weights=log_weights - total)
-            if may_move and (share < 1 or _effective(log_weights) < POPULATION.uneven):
+            if may_move and (share < 1 or effective_share(log_weights) < POPULATION.uneven):
                 now, rate = self._rejuvenate(now, end, share)
                 rates.append(rate)
             if share == 1 or (now.noisy and self.may_grow):
@@ -205,7 +186,7 @@ class Sampler:
 
     def _check_size(self, now: Population, end: int) -> None:
         count, size = now.members.position.shape
-        left = _effective(now.log_weights) * count
+        left = effective_share(now.log_weights) * count
         if self.faults.few_at < 0 and left < min(POPULATION.least_members * (size + 1), count / 8):
             self.faults = self.faults._replace(few_at=end - 1, n_left=round(left))
 
@@ -213,33 +194,23 @@ class Sampler:
         """Resample, and move by independence proposals from their own law, or a random walk."""
         weights, generation = np.exp(now.log_weights), now.generation + 1
         self._check_size(now, end)
-        positions, count = now.members.position[weights > 0].astype(float), len(weights)
-        mean = np.average(positions, axis=0, weights=weights[weights > 0])
-        covariance = np.atleast_2d(np.cov(positions.T, aweights=weights[weights > 0], ddof=0))
-        covariance += np.diag(1e-4 * np.diag(covariance) + (1e-6 * mean) ** 2 + 1e-30)
+        count, (mean, covariance) = len(weights), moments_of(now.members.position, weights)
         shape = Adaptation._make([mean, covariance, np.zeros(()), None])
         walk = 2.38 / np.sqrt(len(mean)) * np.linalg.cholesky(covariance)
         index = systematic(weights, self._random(generation, 0).random())
-        members, rates, noisy = jax.tree.map(lambda x: x[index], now.members), list[float](), False
+        members = jax.tree.map(lambda x: x[index], now.members)
 
-        def move(proposal: np.ndarray, independent: bool, *place: int) -> float:
+        def move(independent: bool, size: float, number: int) -> float:
             nonlocal members
-            seeds = self._seeds(count, generation, *place)
+            seeds = self._seeds(count, generation, 3 if size else 4, number)
             members, accepted = self.filters.move(
-                members, seeds, end, share, shape, proposal, independent
+                members, seeds, end, share, shape, size * walk, independent
             )
             return float(accepted.mean())
 
-        independent = True
-        while np.prod(1 - np.array(rates)) > POPULATION.still and len(rates) < POPULATION.max_moves:
-            rates.append(move(walk, independent, 3, len(rates)))
-            if rates[-1] < POPULATION.low and not noisy:
-                noisy = move(0 * walk, False, 4, len(rates)) < POPULATION.noisy
-                if noisy and self.may_grow:
-                    break
-                walk, independent = walk / (1 if independent else 2), False
-        if not noisy and np.prod(1 - np.array(rates)) > 0.5 and self.faults.still_at < 0:
+        rate, still, noisy = POPULATION.moves.run(move, stops_if_noisy=self.may_grow)
+        if not noisy and still > 0.5 and self.faults.still_at < 0:
             self.faults = self.faults._replace(still_at=end - 1)
         equal = np.full(count, -np.log(count))
         moved = now._replace(members=members, log_weights=equal, generation=generation, noisy=noisy)
-        return moved, float(np.mean(rates))
+        return moved, rate

@@ -15,28 +15,28 @@ from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.devices import budget_on, own_device, to_host, workers
 from sqmc_jax._support.driver import Driver
-from sqmc_jax._support.printing import abridged, outline
+from sqmc_jax._support.printing import outline
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.following import remembering
-from sqmc_jax.data.frames import components
 from sqmc_jax.data.padding import resized
 from sqmc_jax.data.series import as_data, first_rows
 from sqmc_jax.data.steps import Interval, as_interval, step_at, widened
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of
-from sqmc_jax.filtering.randomness import as_threefry, step_seeds
+from sqmc_jax.filtering.randomness import step_seeds
 from sqmc_jax.filtering.screening import bind
 from sqmc_jax.filters.functions import sqmc
 from sqmc_jax.filters.wrappers import FilterLike, as_filter
 from sqmc_jax.forecasting.starts import Endings
 from sqmc_jax.forms.feynman_kac import Model, lower, with_params
+from sqmc_jax.inference.draws import as_frame, as_text, equally_weighted, summaries, to_arviz
 from sqmc_jax.inference.identity import digest, open_checkpoint
 from sqmc_jax.inference.likelihoods.series import SeriesLikelihood
-from sqmc_jax.inference.mcmc.result import to_arviz
 from sqmc_jax.inference.sequential.filters import Filters
-from sqmc_jax.inference.sequential.population import Faults, Population, Sampler, systematic
+from sqmc_jax.inference.sequential.population import Faults, Population, Sampler
 from sqmc_jax.inference.target.parameters import Space, fingerprint
+from sqmc_jax.inference.target.starts import check_drawn, from_prior
 
 _NO_PANEL = (
     "smc2 takes one series in the order of time, and cannot move so many parameters as a "
@@ -104,23 +104,19 @@ class SMC2Result:
             params, jax.tree.map(lambda x: x[members, own], kept.particles), self.state.clock
         )
 
+    def to_frame(self) -> Any:
+        """Return the printed table as a DataFrame, with a row for each parameter."""
+        return as_frame(summaries(self.samples, self.weights))
+
     def __repr__(self) -> str:
-        draws, rows = components(self.samples, 1), []
-        width, weights = max(map(len, draws)), self.weights / self.weights.sum()
-        for name, x in draws.items():
-            order, mean = np.argsort(x), weights @ np.where(weights > 0, x, 0)
-            sd = np.sqrt(weights @ np.where(weights > 0, x - mean, 0) ** 2)
-            ends = x[order[np.searchsorted(np.cumsum(weights[order]), [0.05, 0.95])]]
-            rows.append(f"{name:{width}}" + "".join(f"{v:12.4g}" for v in (mean, sd, *ends)))
-        header = " " * width + "".join(f"{x:>12}" for x in ("mean", "sd", "5%", "95%"))
-        sizes = f"{len(weights):,} values, worth {1 / np.sum(weights**2):,.0f}"
+        sizes = f"{len(self.weights):,} values, worth {1 / np.sum(self.weights**2):,.0f}"
         last = f"log-evidence {self.log_evidence:.3f}; {sizes}; N={self.n_particles}"
         last += "; interrupted" * self.interrupted
-        return "\n".join([header, *abridged(rows, "`samples`"), last])
+        return as_text(summaries(self.samples, self.weights), last, "`to_frame()`")
 
     def to_arviz(self) -> Any:
         """Return the sample as one chain for ArviZ, resampled to equal weights and shuffled."""
-        index = np.random.default_rng(0).permutation(systematic(self.weights, 0.5))[None]
+        index = equally_weighted(self.weights)[None]
         estimates = self.state.population.members.log_likelihood[index]
         draws = jax.tree.map(lambda x: x[index], self.samples)
         return to_arviz([draws], {"log_likelihood_estimate": estimates})
@@ -137,26 +133,9 @@ def _steps_of(bound: Bound) -> tuple[Any, Clock]:
     return resized(steps, len(bound.data)), remembering(clock, bound.data, bound.clock)
 
 
-@compiled(0, 2)
-def _from_prior(space: Space, seed: Array, count: int) -> tuple[Array, Any]:
-    positions = jax.vmap(space.sample)(jax.random.split(as_threefry(seed), count))
-    return positions, jax.vmap(space.values)(positions)
-
-
 @compiled(0)
 def _log_prior_somewhere(space: Space) -> Array:
     return space.log_prior(jnp.full(space.size, 0.3))
-
-
-def _check_drawn(params: dict[str, Any]) -> None:
-    """Warn of a prior that has much of its mass beyond the numbers that can be held."""
-    for name, draws in components(params, 1).items():
-        limits = np.finfo(draws.dtype)
-        if (share := np.mean(~(np.abs(draws) > limits.tiny) | np.isinf(draws))) > 0.01:
-            warn(
-                f"{share:.0%} of the prior's draws of {name!r} are too large or too small for "
-                f"{draws.dtype}, so the evidence may be far off: use a narrower prior"
-            )
 
 
 def _joined(state: SMC2State, steps: Any, n_samples: int | None, checksum: int) -> Any:
@@ -233,9 +212,9 @@ def smc2(
     count = checks.check_count("n_samples", 1000 if n_samples is None else n_samples, minimum=2)
     seeds, end = np.asarray(step_seeds(key, jnp.arange(2))), len(steps.t)
 
-    drawn = jax.device_get(_from_prior(space, seeds[1], count))
+    drawn = from_prior(space, seeds[1], count)
     if state is None:
-        _check_drawn(drawn[1])
+        check_drawn(drawn[1])
 
     def sampler_of(n: int) -> Sampler:
         own = filter._scan_for(model, data, n)

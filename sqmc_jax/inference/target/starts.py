@@ -6,12 +6,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from sqmc_jax._support.checks import check_count, is_concrete, is_eager
+from sqmc_jax._support.checks import check_count, is_concrete, is_eager, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.control import namespace
+from sqmc_jax.data.frames import components
 from sqmc_jax.dist.composite import Joint, is_law
+from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.forms.params import check_names, named_params
 from sqmc_jax.inference.target.evaluation import to_free_scale
@@ -84,3 +87,25 @@ def positions_of(
     if is_eager() and is_concrete(given):
         return to_free_scale(space, given, (count,))
     return _positions(space, given)
+
+
+@compiled(0, 2)
+def _from_prior(space: Space, seed: Array, count: int) -> tuple[Array, Any]:
+    positions = jax.vmap(space.of_unit().sample)(jax.random.split(as_threefry(seed), count))
+    return positions, jax.vmap(space.values)(positions)
+
+
+def from_prior(space: Space, seed: Any, count: int) -> tuple[np.ndarray, Any]:
+    """Draw positions from the prior, and return their parameters too. None may be a unit's own."""
+    return jax.device_get(_from_prior(space, seed, count))
+
+
+def check_drawn(params: dict[str, Any]) -> None:
+    """Warn of a prior that has much of its mass beyond the numbers that can be held."""
+    for name, draws in components(params, 1).items():
+        limits = np.finfo(draws.dtype)
+        if (share := np.mean(~(np.abs(draws) > limits.tiny) | np.isinf(draws))) > 0.01:
+            warn(
+                f"{share:.0%} of the prior's draws of {name!r} are too large or too small for "
+                f"{draws.dtype}, so the evidence may be far off: use a narrower prior"
+            )
