@@ -41,13 +41,8 @@ from sqmc_jax.filtering.preflight import Bound, Prepared
 from sqmc_jax.filtering.proposal import Aimed, without_proposal
 from sqmc_jax.filtering.randomness import (
     Purpose,
-    StepSeeds,
-    as_threefry,
-    hashed_points,
-    shuffle,
     side_key,
     sobol_points,
-    step_seeds,
 )
 from sqmc_jax.filtering.record import Estimates, Genealogy
 from sqmc_jax.filtering.running import padded_with
@@ -61,7 +56,7 @@ from sqmc_jax.forms.series_laws import SeriesLaws
 from sqmc_jax.kernels.normal import normal_quantile
 from sqmc_jax.panels.dataset import as_dataset
 from sqmc_jax.panels.units import Unit
-from sqmc_jax.qmc.scrambling import hashed_bits
+from sqmc_jax.qmc.sobol import sobol
 from sqmc_jax.results import History
 
 _FIELDS = "predicted", "pit", "standardized"
@@ -159,7 +154,7 @@ def _mean(law: Any, u: Array, key: Array) -> Array | None:
         return sample(law, key)
 
 
-def _predictions(key: StepSeeds, prepared: Prepared, filtered: History) -> Any:
+def _predictions(key: Array, prepared: Prepared, filtered: History) -> Any:
     """Move each step's filtering law on through a gap, by the one scan."""
     steps, n = prepared.steps, filtered.log_weights.shape[1]
 
@@ -175,14 +170,14 @@ def _predictions(key: StepSeeds, prepared: Prepared, filtered: History) -> Any:
     return Scan(n, sobol_points, Ordering(), Genealogy(), Aimed(aim)).run(key, gaps).history
 
 
-def _judge_row(seed: Array, model: Any, cloud: History, step: Step) -> tuple[Residuals, Array]:
+def _judge_row(key: Array, model: Any, cloud: History, step: Step) -> tuple[Residuals, Array]:
     """Judge a row's observation, or each of its named series."""
 
     def law_at(x: Any) -> Any:
         return model._structure.observed_law(model.params, x, step)
 
     if (laws := SeriesLaws.of(law_at(jax.tree.map(lambda x: x[0], cloud.particles)))) is None:
-        return _judge(seed, law_at, cloud, step.y)
+        return _judge(key, law_at, cloud, step.y)
     if laws.is_chained:
         raise TypeError("residuals need each series' own law, but one depends on the others")
     found, beyond = {}, jnp.array(False)
@@ -191,7 +186,7 @@ def _judge_row(seed: Array, model: Any, cloud: History, step: Step) -> tuple[Res
         def own(x: Any, name: Any = name) -> Any:
             return cast(SeriesLaws, SeriesLaws.of(law_at(x))).parts[name]
 
-        found[name], far = _judge(hashed_bits(seed, np.arange(2) + 2 * k), own, cloud, y)
+        found[name], far = _judge(jax.random.fold_in(key, k), own, cloud, y)
         beyond |= far
     fields = ({name: getattr(x, field) for name, x in found.items()} for field in _FIELDS)
     predicted, pit, standardized = fields
@@ -199,12 +194,12 @@ def _judge_row(seed: Array, model: Any, cloud: History, step: Step) -> tuple[Res
     return Residuals(predicted if known else None, pit, standardized), beyond
 
 
-def _judge(seed: Array, law_at: Any, cloud: History, y: Array) -> tuple[Residuals, Array]:
+def _judge(key: Array, law_at: Any, cloud: History, y: Array) -> tuple[Residuals, Array]:
     """Set one observation against the cloud that predicts it. Tell if it lies beyond them all."""
     (n,), weights = cloud.log_weights.shape, jnp.exp(cloud.log_weights)
-    coins, sobol, order, others = hashed_bits(seed, np.arange(8)).reshape(4, 2)
-    coin, seen = hashed_points(y.size, 1)(coins).reshape(y.shape), jnp.nan_to_num(y)
-    points = sobol_points(n, y.size)(sobol).T[shuffle(order, n)]
+    coin_key, points_key, order_key, draw_key = jax.random.split(key, 4)
+    coin, seen = draw_uniforms(coin_key, y.shape), jnp.nan_to_num(y)
+    points = sobol(points_key, n, y.size)[jax.random.permutation(order_key, n)]
 
     def of_particle(x: Any, u: Array, key: Array) -> Any:
         law = _by_component(law_at(x))
@@ -218,7 +213,7 @@ def _judge(seed: Array, law_at: Any, cloud: History, y: Array) -> tuple[Residual
         mean = _mean(law, u, key)
         return None if mean is None else jnp.broadcast_to(mean, y.shape), *tails
 
-    keys = jax.random.split(as_threefry(others), n)
+    keys = jax.random.split(draw_key, n)
     found = jax.vmap(without_overflow(of_particle, cloud.particles), out_axes=-1)(
         cloud.particles, points, keys
     )
@@ -237,18 +232,18 @@ def _judge(seed: Array, law_at: Any, cloud: History, y: Array) -> tuple[Residual
 def _residuals(
     key: Array, bound: Bound, history: History, failed_at: Array
 ) -> tuple[Residuals, Array]:
-    prepared, key = bound.prepare(), side_key(key, Purpose.RESIDUALS)
-    steps, seeds = prepared.steps, step_seeds(key, prepared.steps.t)
-    clouds = _predictions(StepSeeds(seeds), prepared, history)
+    prepared, (move_key, key) = bound.prepare(), jax.random.split(side_key(key, Purpose.RESIDUALS))
+    steps, clouds = prepared.steps, _predictions(move_key, prepared, history)
+    keys = jax.random.split(key, len(steps.t))
 
     def at_step(_: None, at: tuple[Array, History, Step]) -> tuple[None, tuple[Residuals, Array]]:
-        seed, cloud, step = at
-        found, beyond = _judge_row(~seed, prepared.model, cloud, step)
+        key, cloud, step = at
+        found, beyond = _judge_row(key, prepared.model, cloud, step)
         known = (failed_at < 0) | (step.t <= failed_at)
         return None, (jax.tree.map(lambda x: jnp.where(known, x, jnp.nan), found), known & beyond)
 
     return lax.scan(
-        unless_padding(at_step, prepared.length), None, (steps.t, (seeds, clouds, steps))
+        unless_padding(at_step, prepared.length), None, (steps.t, (keys, clouds, steps))
     )[1]
 
 

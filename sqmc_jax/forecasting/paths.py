@@ -15,11 +15,10 @@ from sqmc_jax.data.named import only_seen
 from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.cloud import move_particle_axis
 from sqmc_jax.filtering.preflight import Bound, explaining
-from sqmc_jax.filtering.randomness import PointSet, shuffle, step_seeds
+from sqmc_jax.filtering.randomness import PointSet, step_seeds
 from sqmc_jax.forecasting.result import Forecast
 from sqmc_jax.forecasting.starts import Scenario
 from sqmc_jax.forms.feynman_kac import with_params
-from sqmc_jax.qmc.scrambling import hashed_bits
 from sqmc_jax.simulation import emit, settled
 
 # The most coordinates, and numbers, in one point set. Later steps take another, in a new order
@@ -40,9 +39,7 @@ def draw_paths(
     checks.check_point_set(n, length * dim)
 
     def order(block: Any) -> Array:
-        return shuffle(
-            hashed_bits(jax.random.key_data(order_key)[:2], 2 * block + jnp.arange(2)), n
-        )
+        return jax.random.permutation(jax.random.fold_in(order_key, block), n).astype(jnp.int32)
 
     def uniforms(block: Array) -> Array:
         """Give the best coordinates to each step's first uniforms, which matter most."""

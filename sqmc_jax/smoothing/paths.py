@@ -14,7 +14,8 @@ from sqmc_jax.dist.base import draw_uniforms
 from sqmc_jax.filtering.cloud import coordinates, move_particle_axis
 from sqmc_jax.forms.feynman_kac import FeynmanKac
 from sqmc_jax.kernels.ordering import hilbert_order
-from sqmc_jax.qmc.sobol import sobol
+from sqmc_jax.qmc.scrambling import scramble, to_uniform
+from sqmc_jax.qmc.sobol import sobol, sobol_digits
 from sqmc_jax.results import History
 from sqmc_jax.smoothing.backward import BLOCK_ENTRIES, go_back, links, log_backward, log_link, pick
 
@@ -32,10 +33,17 @@ def backward_sample(
     """Sample the backward kernel exactly, over ordered particles, by one scrambled point set."""
     n_steps, n = history.log_weights.shape
     dim = min(n_steps, checks.MAX_POINT_DIM)
+    checks.check_point_set(n_paths, dim)
     points_key, rest_key = jax.random.split(key)
-    u = [sobol(points_key, n_paths, dim).T, draw_uniforms(rest_key, (n_steps - dim, n_paths))]
-    n_later = (n_steps if length is None else length) - 1 - jnp.arange(n_steps)
-    uniforms = jnp.concatenate(u)[jnp.maximum(n_later, 0)]
+    own = n_steps if length is None else length
+    # Each coordinate is scrambled as it would be with no padding.
+    places = jnp.arange(3)[:, None] * jnp.minimum(own, dim) + jnp.arange(dim)
+    seeds = jax.random.bits(points_key, (3 * dim,), jnp.uint32)[places]
+    u = [
+        to_uniform(scramble(sobol_digits(n_paths, dim), seeds)),
+        draw_uniforms(rest_key, (n_steps - dim, n_paths)),
+    ]
+    uniforms = jnp.concatenate(u)[jnp.maximum(own - 1 - jnp.arange(n_steps), 0)]
 
     def order_of(particles: Any) -> Array:
         return hilbert_order(coordinates(model, move_particle_axis(particles, 0, -1)))
