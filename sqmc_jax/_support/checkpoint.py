@@ -23,6 +23,7 @@ import jax
 import numpy as np
 
 from sqmc_jax._support.checks import warn
+from sqmc_jax._support.files import replacing
 
 FORMAT = 1
 _LEAST_PAUSE = 1.0  # seconds between two writes
@@ -123,17 +124,9 @@ class Checkpoint:
         header = {"format": FORMAT, "kind": self._kind, "identity": self._identity, "parts": layout}
         header["n_chunks"] = self._n_chunks
         numbers = b"".join(x.tobytes() for own in arrays.values() for x in own)
-        draft = self._path.with_name(f".{self._path.name}.{uuid.uuid4().hex[:8]}.partial")
-        try:
-            with draft.open("xb") as file:
-                both = (np.frombuffer(x, np.uint8) for x in (json.dumps(header).encode(), numbers))
-                np.savez(file, header=next(both), numbers=next(both))
-                file.flush()
-                os.fsync(file.fileno())
-            if not self._is_overtaken():
-                os.replace(draft, self._path)
-        finally:
-            draft.unlink(missing_ok=True)
+        with replacing(self._path, lambda: not self._is_overtaken()) as file:
+            both = (np.frombuffer(x, np.uint8) for x in (json.dumps(header).encode(), numbers))
+            np.savez(file, header=next(both), numbers=next(both))
 
     def _is_overtaken(self) -> bool:
         """Tell whether the same call is further on elsewhere. Make way for any other call."""

@@ -222,29 +222,6 @@ def _advance(
     return lax.fori_loop(0, count, step, (chain, blank))
 
 
-def _anchored(kernel: PMMHKernel, anchor: Any) -> PMMHKernel:
-    """Return the kernel with a policy fitted at an anchor, which each chain has a copy of.
-
-    With no axes of its own it has a drift of zero, so that one program serves.
-    """
-
-    def policy_at(position: np.ndarray) -> Any:
-        return kernel._likelihood.policy_at(values_of(kernel._space, position))
-
-    axes = kernel._plain_axes
-    if anchor is None:
-        origin, own, policy = 0 * axes[0], [], kernel._likelihood.model.policy
-    else:
-        origin, *own = np.atleast_2d(anchor[0])
-        policy = policy_at(origin)
-    ends = [(policy_at(origin + x), policy_at(origin - x)) for x in own]
-    drift = kernel._drift(
-        policy, ends or [(policy, policy)] * len(axes), origin, np.array(own or axes)
-    )
-    likelihood = kernel._likelihood.with_policy(None)
-    return dataclasses.replace(kernel, _likelihood=likelihood, _steering=(policy, drift))
-
-
 def centre(positions: Any) -> np.ndarray:
     """Return, for each chain, the median of all their positions."""
     positions = np.asarray(positions)
@@ -296,7 +273,10 @@ class Stepper:
 
     def _kernel_at(self, anchor: Any) -> PMMHKernel:
         if self._given._likelihood.looks_ahead and not np.array_equal(anchor, self._anchor):
-            self._kernel, self._anchor = _anchored(self._given, anchor), anchor
+            self._kernel, self._anchor = (
+                self._given._anchored(None if anchor is None else anchor[0]),
+                anchor,
+            )
         return self._kernel
 
     def adapt(self, positions: Any, covariance: np.ndarray | None) -> tuple[Any, Any]:

@@ -16,7 +16,7 @@ References:
 import dataclasses
 import operator
 from collections.abc import Mapping
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ from sqmc_jax.forms.params import check_names, named_params
 from sqmc_jax.inference.likelihoods.protocol import Likelihood
 from sqmc_jax.inference.likelihoods.series import SeriesLikelihood, WithPath
 from sqmc_jax.inference.mcmc.adaptation import Independence
-from sqmc_jax.inference.target.evaluation import log_prior_of
+from sqmc_jax.inference.target.evaluation import log_prior_of, values_of
 from sqmc_jax.inference.target.parameters import Space
 from sqmc_jax.proposals.drift import drift_of
 
@@ -107,6 +107,28 @@ class PMMHKernel(Generic[Target]):
     def _policy_at(self, position: Array) -> Any:
         policy, drift = self._steering
         return drift.moved(policy, position)
+
+    def _anchored(self, anchor: np.ndarray | None) -> Self:
+        """Return the kernel with a policy that is fitted at a position, or with the model's own.
+
+        Any further rows of the anchor are axes, along which the policy follows the parameters. With
+        none it has a drift of zero, so that one program serves.
+        """
+        whole: Any = self._likelihood
+
+        def policy_at(position: np.ndarray) -> Any:
+            return whole.policy_at(values_of(self._space, position))
+
+        axes = self._plain_axes
+        origin, *own = np.atleast_2d(0 * axes[0] if anchor is None else anchor)
+        policy = whole.model.policy if anchor is None else policy_at(origin)
+        ends = [(policy_at(origin + x), policy_at(origin - x)) for x in own]
+        drift = self._drift(
+            policy, ends or [(policy, policy)] * len(axes), origin, np.array(own or axes)
+        )
+        return dataclasses.replace(
+            self, _likelihood=whole.with_policy(None), _steering=(policy, drift)
+        )
 
     def _drift(self, centre: Any, ends: list[Any], origin: np.ndarray, axes: np.ndarray) -> Any:
         return drift_of(centre, ends, origin, axes)

@@ -29,7 +29,8 @@ def _slopes(space: Space, position: Any) -> Array:
     return jax.jacfwd(lambda z: ravel_pytree(space.values(z))[0])(position)
 
 
-def _about(key: Array, space: Space, fitted: FitResult, count: int) -> tuple[Any, np.ndarray]:
+def moments_from(space: Space, fitted: FitResult) -> tuple[np.ndarray, np.ndarray]:
+    """Return a fit's estimate as a position, and a guess of the posterior's covariance there."""
     if fitted.objective.ndim != 2:
         raise ValueError("starts must be the result of one fit, not a batch of them")
     values = space.arrays({**named_params(fitted.model), **(fitted._inside or {})})
@@ -50,7 +51,11 @@ def _about(key: Array, space: Space, fitted: FitResult, count: int) -> tuple[Any
     )
     curved = ~np.all(np.isclose(slopes, np.asarray(_slopes(space, centre + 0.5)), atol=0), axis=0)
     shrink = np.where(curved, np.minimum(_WIDEST / np.sqrt(np.diag(covariance)), 1), 1)
-    covariance *= np.outer(shrink, shrink)
+    return centre, covariance * np.outer(shrink, shrink)
+
+
+def _about(key: Array, space: Space, fitted: FitResult, count: int) -> tuple[Any, np.ndarray]:
+    centre, covariance = moments_from(space, fitted)
     normals = generator_of(key).normal(size=(count, len(centre)))
     positions = centre + _SPREAD * normals @ np.linalg.cholesky(covariance).T
     inside = is_inside(space, positions)

@@ -24,7 +24,9 @@ def _in_calls(method: str, space: Space, tree: Any, front: tuple[int, ...]) -> A
     """Apply a method to each row of some arrays, which lie along the axes in `front`."""
     rows = jax.tree.map(lambda x: np.reshape(x, (-1, *np.shape(x)[len(front) :])), tree)
     size, count = int(np.clip(_MOST_NUMBERS // space.size, 1, _MOST_ROWS)), int(np.prod(front))
-    parts = (jax.tree.map(itemgetter(slice(k, k + size)), rows) for k in range(0, count, size))
+    if not count:  # one call still tells the shapes
+        rows = jax.tree.map(lambda x: np.zeros((1, *x.shape[1:]), x.dtype), rows)
+    parts = (jax.tree.map(itemgetter(slice(k, k + size)), rows) for k in range(0, count or 1, size))
     found = [_each(method, space, resized(part, size)) for part in parts]
     return jax.tree.map(
         lambda *x: np.concatenate(x)[:count].reshape((*front, *x[0].shape[1:])), *found
@@ -46,11 +48,16 @@ log_jacobian_of = _at_positions("log_jacobian")
 is_inside = _at_positions("is_inside")
 
 
+def positions_within(space: Space, values: Mapping[str, Any], front: tuple[int, ...]) -> np.ndarray:
+    """Return the positions of some parameters, which are not finite outside their support."""
+    return _in_calls("position", space, values, front)
+
+
 def to_free_scale(
     space: Space, values: Mapping[str, Any], front: tuple[int, ...] = ()
 ) -> np.ndarray:
     """Return the positions of some parameters, refusing any outside their support."""
-    positions = _in_calls("position", space, values, front)
+    positions = positions_within(space, values, front)
     for place in np.argwhere(~np.isfinite(positions).all(axis=-1)):
         space.position(jax.tree.map(itemgetter(tuple(place)), values))  # which names the culprit
     return positions
