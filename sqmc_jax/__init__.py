@@ -29,6 +29,8 @@ from sqmc_jax.inference.fitting.result import FitResult
 from sqmc_jax.inference.mcmc.result import PMMHResult
 from sqmc_jax.inference.mcmc.sampler import pmmh, pmmh_kernel
 from sqmc_jax.inference.mcmc.tuning import ParticleChoice, choose_n_particles
+from sqmc_jax.inference.posterior.result import Posterior
+from sqmc_jax.inference.posterior.sampler import posterior
 from sqmc_jax.inference.sequential.sampler import SMC2Result, smc2
 from sqmc_jax.inference.tempering import TemperingResult, temper
 from sqmc_jax.kalman import KalmanResult, kalman_filter, kalman_smoother
@@ -40,6 +42,7 @@ from sqmc_jax.simulation import simulate
 from sqmc_jax.smoothing.conditional import conditional_smc
 from sqmc_jax.smoothing.result import SmoothingResult
 from sqmc_jax.smoothing.smoother import smooth
+from sqmc_jax.storage.files import load, save
 from sqmc_jax.studies import plots
 from sqmc_jax.studies.compare import Comparison, compare
 from sqmc_jax.studies.replicate import replicate
@@ -71,6 +74,7 @@ __all__ = [
     "Panel",
     "PanelResult",
     "ParticleChoice",
+    "Posterior",
     "ProcessModel",
     "Profile",
     "Recorder",
@@ -92,15 +96,18 @@ __all__ = [
     "guided",
     "kalman_filter",
     "kalman_smoother",
+    "load",
     "log_likelihood",
     "models",
     "plots",
     "pmmh",
     "pmmh_kernel",
+    "posterior",
     "profile",
     "qmc",
     "replicate",
     "residuals",
+    "save",
     "show_config",
     "simulate",
     "smc",

@@ -21,6 +21,7 @@ from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled, static
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax._support.printing import outline
+from sqmc_jax._support.sources import made_from
 from sqmc_jax._support.weighted import average
 from sqmc_jax._tracing.overflow import without_overflow
 from sqmc_jax.data.clock import Origin
@@ -290,4 +291,8 @@ def residuals(
         1913
     """
     filter = as_filter(filter)
-    return as_dataset(data).map(partial(_of_unit, checks.as_key(key), n_particles, filter), model)
+    return made_from(
+        as_dataset(data).map(partial(_of_unit, checks.as_key(key), n_particles, filter), model),
+        model,
+        data,
+    )

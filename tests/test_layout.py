@@ -10,7 +10,7 @@ import sqmc_jax as sq
 PACKAGE = Path(sq.__file__).parent
 LAYERS = [
     "__init__ __main__",
-    "studies",
+    "studies storage",
     "models datasets",
     "inference",
     "smoothing simulation forecasting kalman diagnostics",

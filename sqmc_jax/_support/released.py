@@ -114,6 +114,7 @@ RENAMED = {
     "filtering.record": {"Recorder": "Recording"},
     "filtering.scan": {"Filter": "Scan"},
     "filtering.score": {"Kernel": "Mutation"},
+    "forecasting.starts": {"Posterior": "Draws"},
     "forms.compartments": {"_Flows": "Frozen"},
     "forms.state_space": {"_Kernel": "_Move"},
     "inference.likelihoods.series": {"Likelihood": "SeriesLikelihood"},

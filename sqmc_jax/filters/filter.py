@@ -11,6 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 from jax import Array
 
 from sqmc_jax._support import checks
+from sqmc_jax._support.sources import made_from
 from sqmc_jax.filtering.ancestors import Inversion, Ordering, Resampler, Resampling
 from sqmc_jax.filtering.points import GivenPoints, PointFunction, Shuffled
 from sqmc_jax.filtering.proposal import proposal_of
@@ -165,7 +166,7 @@ class Filter(BaseFilter):
         n = checks.check_count("n_particles", n_particles, maximum=checks.MAX_PARTICLES)
         scan = Scan(n, *self._parts(), _recording(summary, quantiles, history, record))
         _observer.get()(Call(self, model, n))
-        return as_dataset(data).filter(scan, key, model, state)
+        return made_from(as_dataset(data).filter(scan, key, model, state), model, data)
 
     def _parts(self) -> tuple[PointSet, Resampler]:
         by_scheme = Resampling(self.resampling, self.ess_threshold)

@@ -28,7 +28,7 @@ from sqmc_jax.filters.functions import sqmc
 from sqmc_jax.filters.wrappers import FilterLike, as_filter
 from sqmc_jax.forecasting.paths import draw_paths
 from sqmc_jax.forecasting.result import Forecast
-from sqmc_jax.forecasting.starts import Filtered, Posterior, scenario_of
+from sqmc_jax.forecasting.starts import Draws, Filtered, as_draws, scenario_of
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Model, lower, with_params
 from sqmc_jax.forms.observation import nan_if_lost
 from sqmc_jax.forms.params import check_names, named_params
@@ -64,9 +64,7 @@ def _from_state(state: Any, n_paths: int | None) -> tuple[Any, int]:
 
 
 def _from_posterior(posterior: Any, n_paths: int | None) -> tuple[Any, int]:
-    if not isinstance(posterior, Posterior):
-        raise TypeError(f"posterior must be what pmmh or smc2 gave, got {type(posterior).__name__}")
-    endings = posterior._endings(n_paths)
+    endings = as_draws(posterior)._endings(n_paths)
     return endings, len(jax.tree.leaves(endings.particles)[0])
 
 
@@ -129,7 +127,7 @@ def forecast(
     data: Any,
     *,
     state: FilterState | None = None,
-    posterior: Posterior | None = None,
+    posterior: Draws | None = None,
     change: Function | None = None,
     n_paths: int | None = None,
     filter: FilterLike = sqmc,
@@ -146,8 +144,8 @@ def forecast(
             and a potential that is then NaN counts as 1.
         data: The number of steps ahead, or a `Data` with the future inputs and times.
         state: The `state` of a filter's result, to forecast at the model's params.
-        posterior: In place of that, what `pmmh` or `smc2` gave. Each path then has one draw's
-            parameters, and a last state drawn given them.
+        posterior: In place of that, what `posterior`, `pmmh` or `smc2` gave. Each path then has
+            one draw's parameters, and a last state drawn given them.
         change: From the params to those that hold from now on, as in `lambda p: {**p, "a": 0.5}`.
         n_paths: By default the state's particles, or the posterior's draws.
         filter: `sqmc` for Sobol points, or `smc` for independent uniforms.

@@ -58,11 +58,22 @@ class Filtered(NamedTuple):
 
 
 @runtime_checkable
-class Posterior(Protocol):
+class Draws(Protocol):
     """A sample of the parameters that can be forecast from."""
+
+    def _parameters(self, count: int) -> dict[str, Any]:
+        """Return so many equally likely draws."""
 
     def _endings(self, n_paths: int | None) -> Endings:
         """Return so many equally likely draws, by default as many as it has."""
+
+
+def as_draws(posterior: Any) -> Draws:
+    """Refuse anything but a sampler's result."""
+    if not isinstance(posterior, Draws):
+        kind = type(posterior).__name__
+        raise TypeError(f"posterior must be what posterior, pmmh or smc2 gave, got {kind}")
+    return posterior
 
 
 class Scenario(NamedTuple):

@@ -89,6 +89,11 @@ def _at_every_step(bound: Bound) -> Array:
     return jnp.append(at_first, lax.map(at, steps))
 
 
+def behaviour_of(bound: Bound) -> np.ndarray:
+    """Return numbers that tell a model from others, on some data."""
+    return np.append(np.asarray(_behaviour(bound)), np.asarray(_at_every_step(bound)))
+
+
 @compiled(0)
 def _off_the_start(space: Space, start: Any) -> tuple[Any, Array]:
     """Return parameters near the model's, and the log-prior as each coordinate moves in turn."""

@@ -111,7 +111,8 @@ def dataset_after(argument: str, start: Any, data: Any) -> tuple[Dataset, Any]:
     if argument == "posterior":
         if not isinstance(start, PanelPosterior):
             raise TypeError(
-                f"posterior must be what pmmh gave for a panel, got {type(start).__name__}"
+                "posterior must be what posterior or pmmh gave for a panel, got "
+                f"{type(start).__name__}"
             )
         start = start._by_unit()
     if not isinstance(start, Mapping):

@@ -16,6 +16,7 @@ from sqmc_jax._support.compiling import static
 from sqmc_jax._support.numerics import compensated_sum
 from sqmc_jax._support.printing import outline
 from sqmc_jax.data.by_unit import Names, listed
+from sqmc_jax.data.following import remembering
 from sqmc_jax.data.frames import components, joined, observation_names, to_frame
 from sqmc_jax.data.panel import Panel
 
@@ -86,6 +87,13 @@ class PanelPosterior(abc.ABC):
     @abc.abstractmethod
     def _by_unit(self) -> Mapping[Any, Any]:
         """Return each unit's part of it, with the draws in one order."""
+
+
+def with_labels(clock: Any, data: Any) -> Any:
+    """Add to each unit's clock what labels its steps. That of one series has them already."""
+    if not isinstance(data, Panel):
+        return clock
+    return Units(tuple(remembering(clock[name], data[name], None) for name in data), data.names)
 
 
 def total_of(terms: Any) -> Array:

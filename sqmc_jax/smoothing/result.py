@@ -32,7 +32,7 @@ class SmoothingResult:
         variance: The variance of each component.
         lag_covariance: Each component's Cov(X_t, X_{t+1}), for T - 1 steps.
         paths: Sampled paths of shape (n_paths, T, ...), or None.
-        log_likelihood: The filter's.
+        log_likelihood: The filter's, or NaN over a posterior.
         failed_at: The filter's.
         method: The method that was used.
         quantiles: Those of each component, as (T, levels, ...), or None.

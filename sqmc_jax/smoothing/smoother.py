@@ -9,6 +9,7 @@ from jax import Array
 
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.sources import made_from
 from sqmc_jax.data.padding import placed_like
 from sqmc_jax.data.steps import with_hints
 from sqmc_jax.filtering.health import remedy_for
@@ -21,9 +22,10 @@ from sqmc_jax.filtering.running import check_state, padded_with
 from sqmc_jax.filters.filter import BaseFilter
 from sqmc_jax.filters.functions import sqmc
 from sqmc_jax.filters.wrappers import FilterLike, as_filter
+from sqmc_jax.forecasting.starts import Draws, as_draws
 from sqmc_jax.forms.conditionally_linear import PART_NAMES
 from sqmc_jax.forms.feynman_kac import Model, lower, with_whole_state
-from sqmc_jax.panels.dataset import as_dataset
+from sqmc_jax.panels.dataset import as_dataset, dataset_after
 from sqmc_jax.panels.units import Unit
 from sqmc_jax.proposals.automatic import guided, twisted
 from sqmc_jax.proposals.policy import is_lack_of_policy
@@ -32,6 +34,7 @@ from sqmc_jax.smoothing.backward import has_density, has_no_choice
 from sqmc_jax.smoothing.history import pooled_run, separate_paths, smooth_history
 from sqmc_jax.smoothing.lagged import smooth_by_lag
 from sqmc_jax.smoothing.lags import Choice
+from sqmc_jax.smoothing.over_draws import smooth_over_draws
 from sqmc_jax.smoothing.result import (
     SmoothingResult,
     check_distinct,
@@ -39,6 +42,7 @@ from sqmc_jax.smoothing.result import (
 )
 
 _METHODS = "marginal", "grouped", "mcmc", "genealogy", "lag"
+_USUAL_LEVELS = 0.05, 0.5, 0.95
 _MAX_MARGINAL = 2048  # particles, above which "grouped" is the quicker
 
 
@@ -209,6 +213,7 @@ def smooth(
     state: FilterState | None = None,
     n_paths: int | None = None,
     quantiles: Sequence[float] | None = None,
+    posterior: Draws | None = None,
     filter: FilterLike = sqmc,
 ) -> SmoothingResult:
     """Estimate the states given all the data. The first arguments are those of `sqmc`.
@@ -226,6 +231,10 @@ def smooth(
             exact backward sampling, driven by Sobol points. Those of "lag" are traced through
             separate runs, up to 128. Either way each costs N T.
         quantiles: Levels such as `(0.05, 0.95)`, whose quantiles are reported at each step.
+        posterior: What `posterior`, `pmmh` or `smc2` gave for this data. The states then have the
+            parameters' uncertainty too. They are pooled over 2,048 runs at its draws, each of which
+            gives one path, and the model is twisted if those are noisy. The quantiles are
+            `(0.05, 0.5, 0.95)` unless you give others.
         filter: `sqmc`, `smc` or a `Filter`.
 
     Returns:
@@ -245,6 +254,18 @@ def smooth(
         n_paths = checks.check_count("n_paths", n_paths, maximum=checks.MAX_PARTICLES)
     key, levels = checks.as_key(key), checks.check_levels(quantiles)
     n = checks.check_count("n_particles", n_particles)
+    if posterior is not None:
+        if method is not None or lag is not None or state is not None:
+            raise ValueError("method, lag and state have no effect beside posterior")
+        if not checks.is_eager():
+            raise TypeError("smooth cannot take a posterior under jit or vmap")
+
+        def over_draws(x: Unit) -> SmoothingResult:
+            given = filter, as_draws(x.start), n_paths, levels or _USUAL_LEVELS
+            return smooth_over_draws(x.key(key), x.model, x.data, n, *given)
+
+        dataset, starts = dataset_after("posterior", posterior, data)
+        return made_from(dataset.map(over_draws, model, starts), model, data)
     if lag is not None or state is not None:
         _check_lagged(method, lag, state, n_paths)
         method, lag = "lag", lag and int(lag)
@@ -255,4 +276,4 @@ def smooth(
             method, lag, unit.start
         )
 
-    return as_dataset(data).map(of_unit, model, state)
+    return made_from(as_dataset(data).map(of_unit, model, state), model, data)

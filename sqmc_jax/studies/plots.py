@@ -8,10 +8,13 @@ from scipy import stats
 
 from sqmc_jax._support.checks import check_count, check_option, import_extra
 from sqmc_jax.data.frames import components
+from sqmc_jax.data.series import Data
 from sqmc_jax.qmc import hilbert_decode
 from sqmc_jax.studies.compare import Comparison
 from sqmc_jax.studies.drawn_plots import forecast, simulations
+from sqmc_jax.studies.pair_plots import posterior
 from sqmc_jax.studies.panel_plots import panel
+from sqmc_jax.studies.path_plots import label_times, times_of
 
 __all__ = [
     "ess",
@@ -22,6 +25,7 @@ __all__ = [
     "hilbert_curve",
     "mean_band",
     "panel",
+    "posterior",
     "profile",
     "residuals",
     "searches",
@@ -45,9 +49,18 @@ def _series(name: str, values: Any) -> np.ndarray:
 
 
 def _against_time(ax: Any, times: Any, values: np.ndarray, **style: Any) -> tuple[Any, Any]:
-    x = np.arange(len(values)) if times is None else np.asarray(times)
+    x = (
+        np.arange(len(values))
+        if times is None
+        else times_of(times)
+        if isinstance(times, Data)
+        else np.asarray(times)
+    )
+    line = ax.plot(x, values, **style)[0]
     ax.set_xlabel("step" if times is None else "time")
-    return x, ax.plot(x, values, **style)[0]
+    if x.dtype.kind == "M":
+        label_times(ax, x)
+    return x, line
 
 
 def _rivals(comparison: Comparison) -> dict[str, np.ndarray]:
@@ -62,23 +75,31 @@ def mean_band(
     label: str | None = None,
     ax: Any = None,
 ) -> Any:
-    """Plot a filter's or smoother's mean, with two standard deviations on either side.
+    """Plot a filter's or smoother's mean, with a band.
+
+    That lies between its outermost quantiles if it has some, and else two sds to either side.
 
     Args:
         result: Anything with `mean` and `variance` by step.
         component: For a vector state an index, and for a dict a key.
-        times: The horizontal coordinates; the steps by default.
+        times: The horizontal coordinates, or the `Data`; the steps by default.
         label: For the legend.
         ax: Where to draw.
     """
     pick: Callable[[Any], Any] = lambda x: x  # noqa: E731
     if component is not None:
-        pick = lambda x: x[component] if isinstance(x, Mapping) else x[:, component]  # noqa: E731
+        pick = lambda x: x[component] if isinstance(x, Mapping) else x[..., component]  # noqa: E731
     mean = _series("the mean of the chosen `component`", pick(result.mean))
-    width, ax = 2 * np.sqrt(np.asarray(pick(result.variance))), _axes(ax)
+    levels, ax, name = getattr(result, "levels", None) or (), _axes(ax), "state"
+    if len(levels) > 1:
+        low, high = np.asarray(pick(result.quantiles)).T[[np.argmin(levels), np.argmax(levels)]]
+        band = f"mean and {max(levels) - min(levels):.0%} interval"
+    else:
+        width, band = 2 * np.sqrt(np.asarray(pick(result.variance))), "mean ± 2 sd"
+        low, high = mean - width, mean + width
     x, line = _against_time(ax, times, mean, label=label)
-    ax.fill_between(x, mean - width, mean + width, color=line.get_color(), alpha=0.2, linewidth=0)
-    ax.set_ylabel("state, mean ± 2 sd")
+    ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.set_ylabel(f"{component if isinstance(component, str) else name}, {band}")
     return ax
 
 

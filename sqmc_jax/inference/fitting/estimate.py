@@ -17,6 +17,7 @@ from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.devices import workers
 from sqmc_jax._support.driver import Driver
+from sqmc_jax._support.sources import made_from
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.filters.functions import sqmc
@@ -240,4 +241,4 @@ def fit(
         "fit", work, devices, progress, checkpoint, assess=str(assess)
     )
     tell(search, result := search.result(interrupted), n_steps)
-    return result
+    return made_from(result, model, data)

@@ -14,6 +14,7 @@ from sqmc_jax._support import checks
 from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.printing import outline
+from sqmc_jax._support.sources import made_from
 from sqmc_jax.data.frames import components, joined
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filters.functions import sqmc
@@ -364,4 +365,4 @@ def profile(
     found = profiler.result(search, interrupted)
     if not interrupted:
         tell(search, found.fit, call.steps[2])
-    return found
+    return made_from(found, model, data)

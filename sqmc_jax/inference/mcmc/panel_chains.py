@@ -11,14 +11,13 @@ from jax import Array
 
 from sqmc_jax._support.numerics import matmul
 from sqmc_jax.data.by_unit import is_by_unit
-from sqmc_jax.data.following import remembering
 from sqmc_jax.data.panel import Panel
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.inference.mcmc.adaptation import Adaptation, is_probe
 from sqmc_jax.inference.mcmc.chains import Chains, Programs, Scheme
 from sqmc_jax.inference.mcmc.panel_kernel import ByMove, PanelKernel, panel_kernel
 from sqmc_jax.inference.mcmc.result import PMMHResult
-from sqmc_jax.panels.results import PanelPosterior, Units
+from sqmc_jax.panels.results import PanelPosterior, with_labels
 
 # With its random numbers kept, a shared step of no length is always accepted. One this short shows
 # what the noise allows.
@@ -112,8 +111,9 @@ class PanelPMMHResult(PMMHResult, PanelPosterior):
 
 
 def _finish(result: PMMHResult, panel: Panel) -> PanelPMMHResult:
-    clocks = tuple(remembering(result._clock[name], panel[name], None) for name in panel)
-    return dataclasses.replace(PanelPMMHResult(**vars(result)), _clock=Units(clocks, panel.names))
+    return dataclasses.replace(
+        PanelPMMHResult(**vars(result)), _clock=with_labels(result._clock, panel)
+    )
 
 
 PANEL = Scheme(panel_kernel, _adapt, _start, _iterate, _finish)

@@ -1,6 +1,7 @@
 """What `pmmh` returns, and what it makes of its own chains."""
 
 import dataclasses
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 
 from sqmc_jax.data.frames import components
 from sqmc_jax.forecasting.starts import Endings
-from sqmc_jax.inference.draws import as_frame, as_text, summaries, to_arviz
+from sqmc_jax.inference.draws import as_frame, as_text, equally_weighted, summaries, to_arviz
 from sqmc_jax.inference.mcmc.chains import Chains
 from sqmc_jax.inference.mcmc.convergence import bulk_ess, by_name, longest_stay, r_hat
 
@@ -62,6 +63,12 @@ class PMMHResult:
     _last: Any = None  # with each draw, a hidden state at the end of the data
     _clock: Any = None
 
+    def _parameters(self, count: int) -> dict[str, Any]:
+        if not self.accepted.size:
+            raise ValueError("posterior has no draws, as pmmh was interrupted in its warm-up")
+        places = equally_weighted(np.ones(self.accepted.size), count)
+        return jax.tree.map(itemgetter(np.unravel_index(places, self.accepted.shape)), self.samples)
+
     def _endings(self, n_paths: int | None) -> Endings:
         if self._last is None:
             raise ValueError(
@@ -96,7 +103,7 @@ class PMMHResult:
         r_hats, sizes = components(self.r_hat), components(self.ess)
         rows = summaries(draws, np.ones(self.accepted.size))
         return {
-            x: row | {"r_hat": float(r_hats[x]), "ess": np.round(sizes[x])}
+            x: row | {"r_hat": float(r_hats[x]), "ess": float(np.round(sizes[x]))}
             for x, row in rows.items()
         }
 

@@ -17,6 +17,7 @@ from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.devices import sharing, workers
 from sqmc_jax._support.driver import Driver
+from sqmc_jax._support.sources import made_from
 from sqmc_jax.data.panel import Panel
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.randomness import step_seeds
@@ -178,7 +179,9 @@ def pmmh(
     elif state.last is None:  # until each chain first moves, that of another run stands in
         state = state._replace(last=stepper.restart(jax.device_get(state), state.anchor)[1])
     result = _run(stepper, jax.tree.map(np.asarray, state), n_samples, progress, file)
-    return scheme.finish(dataclasses.replace(result, _clock=likelihood.clock), data)
+    return made_from(
+        scheme.finish(dataclasses.replace(result, _clock=likelihood.clock), data), model, data
+    )
 
 
 def _run(

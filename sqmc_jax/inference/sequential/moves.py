@@ -1,4 +1,4 @@
-"""The steps that all the samplers of weighted populations share: tempering, resampling and moving."""
+"""What all the samplers of weighted populations share: tempering, resampling and moving."""
 
 import dataclasses
 from collections.abc import Callable

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
+from operator import itemgetter
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.devices import budget_on, own_device, to_host, workers
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._support.printing import outline
+from sqmc_jax._support.sources import made_from
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.following import remembering
 from sqmc_jax.data.padding import resized
@@ -91,6 +93,9 @@ class SMC2Result:
     n_particles: int
     state: SMC2State
     interrupted: bool = False
+
+    def _parameters(self, count: int) -> dict[str, Any]:
+        return jax.tree.map(itemgetter(equally_weighted(self.weights, count)), self.samples)
 
     def _endings(self, n_paths: int | None) -> Endings:
         n, kept = n_paths or len(self.weights), self.state.population.members.path
@@ -261,7 +266,7 @@ def smc2(
         warn(f"smc2 was interrupted after {done} of {len(data)} steps", UserWarning)
     for message in faults.messages(count, n):
         warn(message)
-    return SMC2Result(
+    result = SMC2Result(
         samples=now.members.params,
         weights=np.exp(now.log_weights),
         log_evidence=float(now.log_increments.sum()),
@@ -272,3 +277,4 @@ def smc2(
         state=SMC2State(now._replace(noisy=False), steps, clock, checksum),
         interrupted=driver.interrupted,
     )
+    return made_from(result, model, data)

@@ -1,0 +1,1 @@
+"""`save` and `load`: any result, in a file of numbers and no code."""
