@@ -47,6 +47,7 @@ SECTIONS = {
         panels.panel_towns,
         speed.devices,
         accuracy.accuracy,
+        pmmh.posterior,
         pmmh.pmmh,
         algorithms.smc2,
         algorithms.rao_blackwell,

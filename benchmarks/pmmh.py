@@ -7,7 +7,9 @@ filter at the same N.
 
 import sys
 
-from benchmarks.harness import Worker, job, peer, table
+import numpy as np
+
+from benchmarks.harness import Worker, in_new_process, job, peer, series, table
 
 FILTERS = [
     ("SMC", {"method": "smc"}, (128,)),
@@ -38,3 +40,17 @@ def pmmh():
             rows.append([name, n, acceptance, 1000 * per_draw, per_second, theirs])
     header = ["filter", "N", "acceptance", "ESS per 1,000 draws", "ESS/s", "ESS/s of particles"]
     table("PMMH, volatility, T=1,000", header, rows)
+
+
+def posterior():
+    """Race the samplers from a cold start, with compiling counted."""
+    y, rows = series("volatility", 945).tolist(), []
+    for name in ("NumPyro's NUTS", "twisted PMMH", "posterior"):
+        runs = [in_new_process(sys.executable, "posterior", name, seed, y) for seed in range(3)]
+        seconds, ess = np.median(runs, axis=0)
+        rows.append([name, seconds, ess, ess / seconds])
+    table(
+        "The posterior, volatility, T=945",
+        ["sampler", "CPU seconds", "least ESS", "a second"],
+        rows,
+    )
