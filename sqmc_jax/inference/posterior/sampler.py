@@ -227,9 +227,8 @@ def posterior(
     Example:
         >>> from sqmc_jax import datasets, dist, models
         >>> prior = {"level_variance": dist.LogNormal(7.0, 1.0)}
-        >>> found = posterior(
-        ...     jax.random.key(0), models.local_level(), datasets.nile(), prior=prior, progress=False
-        ... )
+        >>> model, flows = models.local_level(), datasets.nile()
+        >>> found = posterior(jax.random.key(0), model, flows, prior=prior, progress=False)
         >>> round(found.log_evidence)
         -642
 
