@@ -120,6 +120,10 @@ def _kalman(unit: Unit, smooth: bool) -> KalmanResult:
     if not isinstance(model, StateSpaceModel):
         raise TypeError(f"Kalman needs a StateSpaceModel, got {type(model).__name__}")
     form, data, *_ = bind(model, unit.data)
+    if model.n_past:
+        if data.y is None or (is_concrete(data.y) and data._known.has_gaps):
+            raise ValueError("Kalman cannot draw the observations that n_past lacks: use sqmc")
+        data = data._with_hints(has_gaps=False)
     model = with_params(model, form.params)
     if is_eager() and is_concrete((model, data)):
         found = _compiled(model, padded(data), smooth)

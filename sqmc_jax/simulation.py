@@ -64,7 +64,7 @@ def settled(model: FeynmanKac, x: Any) -> Any:
 
 def draw_states(key: Array, prepared: Prepared, state: FilterState, n: int) -> Any:
     """Draw n particles of a state, on the last axis, stratified along the Hilbert curve."""
-    cloud = resume(state, prepared.state, state._log_weights.shape[-1])
+    cloud = resume(state, prepared, state._log_weights.shape[-1])
     order = hilbert_order(coordinates(prepared.model, cloud.particles))
     levels = (jnp.arange(n) + draw_uniforms(key, (n,))) / n
     return take(cloud.particles, order[invert(cloud.log_weights[order], levels)])

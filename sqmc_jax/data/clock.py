@@ -42,6 +42,7 @@ class Clock(NamedTuple):
         day: By the calendar, the days gone and left in the last time's month.
         origin: What the first stretch was like.
         pending: By column, whether it has been seen since its accumulators were last emptied.
+        past: For a model with `n_past`, the last observations, newest first.
     """
 
     n_steps: Array
@@ -50,6 +51,7 @@ class Clock(NamedTuple):
     day: Array | None = None
     origin: Origin | None = None
     pending: dict[Any, Array] | None = None
+    past: Array | None = None
 
 
 def split_time(time: Any) -> Any:

@@ -5,6 +5,7 @@ A model sees a frame's row as a vector, so it knows a column by its place.
 
 import copy
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -118,7 +119,8 @@ def _in_order(data: Data, wanted: dict[str, Names]) -> Data:
         return table
 
     data, now = copy.copy(data), {name: wanted[name] if orders[name] else own[name] for name in own}
-    data.y, data._columns = turned("y", data.y), now.pop("y", None)
+    data.y, data.past = jax.tree.map(partial(turned, "y"), (data.y, data.past))
+    data._columns = now.pop("y", None)
     data.inputs = jax.tree.map_with_path(
         lambda at, x: turned(_name(at), x), data.inputs, is_leaf=_is_whole
     )

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax._support.checks import is_concrete
-from sqmc_jax.data.conversion import to_floats, to_numbers
-from sqmc_jax.data.labels import Aligner, labels_of
+from sqmc_jax.data.conversion import check_values, to_floats, to_numbers
+from sqmc_jax.data.labels import Aligner, check_order, labels_of
 
 Names = tuple[Any, ...]
 
@@ -71,6 +71,28 @@ def read_seen(seen: Any, n_steps: int, align: Aligner) -> dict[Any, Any]:
         if mask.shape != (n_steps,) or (is_concrete(mask) and not np.isin(mask, (0, 1)).all()):
             raise ValueError(f"seen[{name!r}] must be True or False for each of {n_steps} steps")
     return {name: mask.astype(bool) for name, mask in masks.items()}
+
+
+def read_past(past: Any, y: Any, columns: Names | None) -> tuple[Any, Names | None]:
+    """Read the observations before y. Return them with y's columns, and the names of those."""
+    own = tuple(getattr(past, "columns", ())) or None
+    check_order(labelled := labelling(past), None, "past")
+    if isinstance(past, Mapping):
+        past, own = as_table(past, Aligner(labelled, None))
+    past = to_floats("past", past)
+    check_values("past", past := past.reshape(past.shape or (1,)), allow_nan=False)
+    if own and columns:
+        if set(own) != set(columns):
+            raise ValueError(f"past has the columns {list(own)}, but y has {list(columns)}")
+        past = past[:, [own.index(x) for x in columns]]
+    if y is None:
+        return past, own
+    if past.shape[1:] != y.shape[1:] and {past.shape[1:], y.shape[1:]} != {(), (1,)}:
+        raise ValueError(
+            f"past must have time on its first axis, and rows of shape {y.shape[1:]} as y has; got "
+            f"shape {past.shape}"
+        )
+    return past.reshape(len(past), *y.shape[1:]), columns
 
 
 def check_columns(given: Names | None, wanted: Sequence[Any], shape: tuple[int, ...]) -> None:

@@ -62,17 +62,19 @@ class Instants:
 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
-    """What a model asks of its intervals.
+    """What a model asks of its steps.
 
     Attributes:
         max_dt: The longest substep, or None for the same number in every interval.
         events: By name, the times at which the substeps must stop.
         tied: The columns after whose observation some accumulator is emptied.
+        n_past: How many earlier observations each step is to have.
     """
 
     max_dt: float | None = None
     events: tuple[tuple[str, Instants], ...] = ()
     tied: tuple[Any, ...] = ()
+    n_past: int = 0
 
     @property
     def has_slots(self) -> bool:

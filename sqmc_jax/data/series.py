@@ -16,7 +16,7 @@ from sqmc_jax.data.conversion import check_values, describe_step, is_coarse, to_
 from sqmc_jax.data.covariates import is_table, on_clock
 from sqmc_jax.data.dates import days_of
 from sqmc_jax.data.labels import Aligner, check_order, has_gaps
-from sqmc_jax.data.named import as_table, codes_of, is_seen, labelling, read_seen
+from sqmc_jax.data.named import as_table, codes_of, is_seen, labelling, read_past, read_seen
 from sqmc_jax.data.times import Scale, check_intervals, is_coarse_clock, read_times
 
 _NOT_A_PANEL = "this takes one series and not a Panel: give it one unit, as panel[name]"
@@ -74,21 +74,24 @@ class Notes(NamedTuple):
 class Hints:
     """What a model may need to know of its data as it is traced. Few do.
 
-    All are equal, so that data sets can be stacked and share a user's `jit`. Ours tell them apart.
+    They are equal but for `has_gaps`, so that data sets can be stacked and share a user's `jit`.
+    Ours tell them apart.
     A program that meets data which its hints do not fit gives a likelihood of zero.
 
     Attributes:
         columns: Those of y.
         first: The length of the first interval.
         longest: That of the longest other.
+        has_gaps: Whether a model with `n_past` would meet a missing observation; None if unknown.
     """
 
     columns: tuple[Any, ...] | None = None
     first: float | None = None
     longest: float = 0.0
+    has_gaps: bool | None = None
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Hints)
+        return isinstance(other, Hints) and self.has_gaps == other.has_gaps
 
     def __hash__(self) -> int:
         return 0
@@ -115,6 +118,8 @@ class Data:
             1970, or for durations from zero.
         seen: With no y, as for a simulation or a forecast: by column, the rows in which it would
             be seen. By default it is in all. The others are drawn as NaN.
+        past: For a model with `n_past`, the observations before the first, oldest first. They are
+            given as y is, and none may be missing.
 
     Example:
         >>> Data([0.3, None, 0.1], times=[0.5, 1.0, 3.0]).dt.tolist()
@@ -138,6 +143,7 @@ class Data:
     seen: dict[Any, Any] | None = None
     _length: Any = None  # if it is padded, the rows that are its own
     _exact: Any  # every time, split on the last axis, unless they are the default ones
+    past: Any = None  # nor have those of format 3 this
 
     @standard_promotion
     def __init__(
@@ -149,6 +155,7 @@ class Data:
         *,
         time_unit: Any = None,
         seen: Mapping[Any, Any] | None = None,
+        past: Any = None,
     ) -> None:
         align = Aligner(labelled := labelling(y), times)
         times, columns = align.times, tuple(getattr(y, "columns", ()))
@@ -187,6 +194,8 @@ class Data:
         self._coarse = tuple(name for name, blurred in coarse.items() if blurred)
         if self.y is not None and self.y.ndim == 2:
             self._codes = codes_of(columns) if columns else np.zeros((2, self.y.shape[1]))
+        if past is not None:
+            self.past, self._columns = read_past(past, self.y, self._columns)
         if seen is not None and self.y is not None:
             raise ValueError("seen has no effect beside y, in which NaN marks what was not seen")
         self.seen = None if seen is None else read_seen(seen, n_steps, align)
@@ -215,7 +224,9 @@ class Data:
         """What is known of it even when it is traced."""
         if self._hints is not None or not isinstance(self.dt, np.ndarray):
             return self._hints or Hints(self._columns)
-        return Hints(self._columns, float(self.dt[0]), float(self.dt[1:].max(initial=0)))
+        is_told = self.past is not None and isinstance(self.y, np.ndarray)
+        gaps = bool(np.isnan(self.y).any()) if is_told else None
+        return Hints(self._columns, float(self.dt[0]), float(self.dt[1:].max(initial=0)), gaps)
 
     def _with_hints(self, **hints: Any) -> "Data":
         """Return a copy with some other hints."""
@@ -230,17 +241,14 @@ class Data:
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         leaves = self.y, self.inputs, self.times, self.dt, self._ends, self._days
-        return (*leaves, self._named, self.seen, self._length, self._exact), (
-            self._scale,
-            self._coarse,
-            self._known,
-        )
+        later = self._named, self.seen, self._length, self._exact, self.past
+        return (*leaves, *later), (self._scale, self._coarse, self._known)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> "Data":
         data = object.__new__(cls)
         data.y, data.inputs, data.times, data.dt, data._ends, data._days = leaves[:6]
-        data._codes, data.seen, data._length, data._exact = leaves[6:]
+        data._codes, data.seen, data._length, data._exact, data.past = leaves[6:]
         data._scale, data._coarse, data._hints = static
         return data
 
@@ -324,4 +332,5 @@ def describe_row(data: Data, row: int) -> str:
 def telling_leaves(data: Data) -> list[Any]:
     """Return the arrays that tell a data set from others. They are the same in every format."""
     ends = data._ends and data._ends[:2]
-    return jax.tree.leaves((data.y, data.inputs, data.times, data.dt, ends, data._days, data.seen))
+    series = data.y, data.inputs, data.times, data.dt
+    return jax.tree.leaves((*series, ends, data._days, data.seen, data.past))

@@ -13,6 +13,7 @@ from sqmc_jax._support.numerics import blanked, two_sum
 from sqmc_jax.data.clock import Clock, Origin, common_interval, difference
 from sqmc_jax.data.covariates import check_covers, is_table, tables_in, values_at
 from sqmc_jax.data.dates import same_day_of_month
+from sqmc_jax.data.past import has_gaps
 from sqmc_jax.data.resolution import check_resolved
 from sqmc_jax.data.schedule import Schedule, Slots, due, on_events, slots_of
 from sqmc_jax.data.series import Data, seen_in
@@ -32,6 +33,7 @@ class Step(NamedTuple):
         time: Its time.
         dt: The time since the previous observation, or since `start_time`.
         level: The level of an `ObservedDiffusion` at the start of the interval, if tracked.
+        past: For a model with `n_past`, that many earlier observations, newest first.
     """
 
     t: Array
@@ -40,6 +42,7 @@ class Step(NamedTuple):
     time: Array
     dt: Array
     level: Any = None
+    past: Any = None
 
 
 class Interval(NamedTuple):
@@ -65,11 +68,12 @@ class Interval(NamedTuple):
     idle: Any = None
     slots: Any = None
     due: Any = None
+    past: Any = None
 
 
 def as_interval(step: Any) -> Interval:
     """Fill in what a plain step, or a saved one of format 2, lacks."""
-    step = Interval(*step)
+    step = Interval(**step._asdict())
     if step.start is not None:
         return step
     return step._replace(start=step.time - step.dt, idle=step.dt == 0)
@@ -77,7 +81,7 @@ def as_interval(step: Any) -> Interval:
 
 def inputs_within(step: Any, substep: Any) -> Any:
     """Return the inputs at the start of a substep."""
-    if (step := Interval(*step)).within is None:
+    if (step := Interval(**step._asdict())).within is None:
         return step.inputs
 
     def pick(within: Any, whole: Any) -> Any:
@@ -217,7 +221,7 @@ def steps_of(
         clock = clock._replace(pending={x: after[length - 1] for x, (_, after) in owed.items()})
     owing = {column: now for column, (now, _) in owed.items()} or None
     starts = jnp.append(_whole(time), times[:-1])
-    steps = Interval._make([*steps, within, starts, dt == 0, slots, owing])
+    steps = Interval(t, y, steps.inputs, times, dt, None, within, starts, dt == 0, slots, owing)
     return steps, clock
 
 
@@ -241,6 +245,7 @@ def _slots(
 
 def with_hints(data: Data, clock: Clock | None, schedule: Schedule) -> Data:
     """Return data with just the hints that a model needs, so that programs are shared."""
+    data = data._with_hints(has_gaps=has_gaps(data, clock) if schedule.n_past else None)
     if not schedule.has_slots:
         return data._with_hints(first=0.0, longest=0.0)
     first, longest = data._known.first, data._known.longest

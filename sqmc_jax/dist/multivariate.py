@@ -168,6 +168,14 @@ class MultivariateNormal(Distribution):
 
         return lax.cond(jnp.all(observed), lambda: self._log_density_and_misfit(x)[0], in_part)
 
+    @continuous
+    def _given(self, draw: Array, x: Array, observed: Array) -> Array:
+        """Turn a draw into one given the observed components of x, by Matheron's rule."""
+        factor = jnp.asarray(self.scale_tril, float)
+        inverse = inverse_of(made_invertible(marginal_factor(factor, observed))[0])
+        weights = matmul(inverse.T, matmul(inverse, jnp.where(observed, x - draw, 0)))
+        return draw + matmul(factor, matmul(factor.T, jnp.where(observed, weights, 0)))
+
     def from_uniform(self, u: ArrayLike) -> Array:
         """Map `u`, of shape (dim,), to a draw."""
         factor = _principal_axes(self.scale_tril) if self.method == "pca" else self.scale_tril

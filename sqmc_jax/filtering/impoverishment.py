@@ -15,6 +15,7 @@ from sqmc_jax._support.numerics import is_float
 from sqmc_jax.data.steps import step_at
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.forms.feynman_kac import start_of
+from sqmc_jax.forms.past import without_past
 from sqmc_jax.results import FilterState
 
 _N_STARTS, _N_STEPS = 8, 16  # of the paths that tell such a component
@@ -22,7 +23,7 @@ _GLANCE = 128  # particles
 
 
 def _real_columns(particles: Any, xp: Any) -> Any:
-    leaves = [xp.asarray(x) for x in jax.tree.leaves(particles)]
+    leaves = [xp.asarray(x) for x in jax.tree.leaves(without_past(particles))]
     return xp.hstack([x.reshape(len(x), -1)[:, : x.size * is_float(x)] for x in leaves])
 
 

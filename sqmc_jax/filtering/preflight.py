@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import re
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -16,9 +16,11 @@ from sqmc_jax._tracing.overflow import without_overflow
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.named import arranged, check_columns
 from sqmc_jax.data.padding import padded
-from sqmc_jax.data.series import Data
+from sqmc_jax.data.past import first_past, lags
+from sqmc_jax.data.series import Data, own_length
 from sqmc_jax.data.steps import Step, step_at, steps_of
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, start_of, with_start
+from sqmc_jax.forms.past import drawing_what_is_missing
 
 _OF_STATES = """initial transition initial_log_potential log_potential log_lookahead
     initial_log_density transition_log_density"""
@@ -27,6 +29,11 @@ _BY_NAME = {
     "inputs": "A frame of inputs is read as one array. To read its columns by name, give "
     "inputs=dict(frame), or for Polars frame.to_dict()",
     "y": "step.y is one array. To give each series a law of its own, return a dict of laws",
+}
+_IF_ABSENT = {
+    "inputs": "give them, as in Data(..., inputs=...)",
+    "y": "nothing is observed; for earlier observations, give the model n_past and read step.past",
+    "past": "give the model n_past",
 }
 
 
@@ -69,22 +76,35 @@ class Bound(NamedTuple):
         steps, clock = steps_of(
             data, self.clock, structure.n_substeps, data._length, structure.schedule
         )
-        if steps.y is not None and (wanted := self._columns_wanted(steps)) is not None:
-            check_columns(data._known.columns, wanted, steps.y.shape[1:])
-            steps = steps._replace(y=arranged(steps.y, data._named, wanted))
-        return steps, clock
+        if not (n_past := structure.schedule.n_past):
+            return steps._replace(y=self._arranger(steps)(steps.y)), clock
+        first, n_steps = first_past(data, self.clock, n_past), len(data)
+        # A simulation has no y, but its past may have names.
+        is_named = steps.y is None and data.past is not None and data._known.columns
+        named = jnp.repeat(first[:1], n_steps, 0) if is_named else steps.y
+        arrange = self._arranger(steps._replace(y=named, past=lags(first, steps.y, n_steps)[:-1]))
+        y = arrange(steps.y)
+        past = lags(first if self.clock or first.ndim == 1 else arrange(first), y, n_steps)
+        return steps._replace(y=y, past=past[:-1]), clock._replace(past=past[own_length(data)])
 
-    def _columns_wanted(self, steps: Step) -> tuple[Any, ...] | None:
-        """Return those that the model has laws for. One series alone is found as it is sized."""
-        if self.form._structure.inspect is None or steps.y.ndim == 1:
-            return None
+    def _arranger(self, steps: Step) -> Callable[[Any], Any]:
+        """Return what gives rows of y the columns that the model has laws for, in its order.
+
+        One series alone is found as the model is sized.
+        """
+        if self.form._structure.inspect is None or steps.y is None or steps.y.ndim == 1:
+            return lambda y: y
         with explaining(steps):
-            return _layout(self.form, steps).columns
+            wanted = _layout(self.form, steps).columns
+        if wanted is None:
+            return lambda y: y
+        check_columns(self.data._known.columns, wanted, steps.y.shape[1:])
+        return lambda y: None if y is None else arranged(y, self.data._named, wanted)
 
     def prepare(self) -> Prepared:
         """Size the model and check its functions. Call it inside a compiled function."""
         steps, clock = self.steps()
-        prepared = prepare(self.form, steps)
+        prepared = prepare(self.form, steps, self.data._known.has_gaps is not False)
         if prepared.layout and prepared.layout.labels and clock.origin:
             origin = dataclasses.replace(clock.origin, labels=prepared.layout.labels)
             clock = clock._replace(origin=origin)
@@ -148,12 +168,21 @@ def _scalar(name: str, function: Function | None) -> Function:
     return scalar
 
 
-def prepare(model: FeynmanKac, steps: Step) -> Prepared:
-    """Check a model against its steps, raising an error that names whatever does not fit."""
+def prepare(model: FeynmanKac, steps: Step, has_gaps: bool = True) -> Prepared:
+    """Check a model against its steps, raising an error that names whatever does not fit.
+
+    `has_gaps` is false only if the past of every step is known to be all there.
+    """
     with explaining(steps):
         layout = model._structure.inspect and _layout(model, steps)
         if layout is not None:
             model, steps = _sized(model, steps, layout)
+        if (
+            steps.past is not None
+            and model._structure.observed_law
+            and (has_gaps or steps.y is None)
+        ):
+            model = drawing_what_is_missing(model, step_at(steps, 0))
         model, steps, state, *_ = typed(_traced_once(model), steps)
     safe = {name: without_overflow(getattr(model, name), state) for name in _OF_STATES.split()}
     if model._structure.linear is None:  # whose own report is known by its identity
@@ -227,14 +256,13 @@ def explaining(steps: Step) -> Iterator[None]:
         if re.search("string index|indexing with str|index.*<class 'str'>", str(error)):
             for name in (x for x in ("inputs", "y") if _was_reading(x, error)):
                 raise TypeError(f"{error}. {_BY_NAME[name]}") from error
-        absent = [name for name in ("inputs", "y") if getattr(steps, name) is None]
+        absent = [name for name in _IF_ABSENT if getattr(steps, name) is None]
         if isinstance(error, MissingDataError) or "None" not in str(error):
             raise
         named = [name for name in absent if _was_reading(name, error)]
-        if not (read := named or absent * ("NoneType" in str(error))):
+        if not (read := named or [x for x in absent if x != "past" and "NoneType" in str(error)]):
             raise
-        hints = {"inputs": "give them, as in Data(..., inputs=...)", "y": "nothing is observed"}
-        causes = " or ".join(f"step.{name}, which is None here ({hints[name]})" for name in read)
+        causes = " or ".join(f"step.{x}, which is None here ({_IF_ABSENT[x]})" for x in read)
         reads = "reads" if named else "may read"
         missing = MissingDataError(f"the model {reads} {causes}: {error}")
         missing.fields = read

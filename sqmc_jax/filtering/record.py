@@ -12,9 +12,11 @@ from jax import Array
 from sqmc_jax._support.packing import pack_each, unpack
 from sqmc_jax._support.weighted import quantiles
 from sqmc_jax._tracing.overflow import without_overflow
-from sqmc_jax.data.steps import Step
+from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.filtering.cloud import Cloud, each, move_particle_axis, reported
+from sqmc_jax.filtering.preflight import Prepared
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function
+from sqmc_jax.forms.past import conformed
 from sqmc_jax.kernels.weights import normalise
 from sqmc_jax.results import FilterResult, FilterState, History, Ledger
 
@@ -158,16 +160,18 @@ def to_result(recording: Recording, t: Array, rows: Entry, state: FilterState) -
     )
 
 
-def resume(state: FilterState, like: Any, n_particles: int) -> Cloud:
-    """Return the cloud that a state holds, checking it against one particle's shapes."""
-    found = jax.tree.map(jnp.shape, state.particles)
+def resume(state: FilterState, prepared: Prepared, n_particles: int, row: Any = 0) -> Cloud:
+    """Return the cloud that a state holds, as the prepared model is to have it before a row."""
+    like, past = prepared.state, step_at(prepared.steps.past, row)
+    particles = conformed(state.particles, like, past)
+    found = jax.tree.map(jnp.shape, particles)
     wanted = jax.tree.map(lambda x: (n_particles, *x.shape), like)
     if found != wanted:
         raise ValueError(
             f"state holds particles of shape {found}, but the model and n_particles={n_particles} "
             f"need {wanted}"
         )
-    particles = jax.tree.map(lambda x, y: jnp.asarray(x, y.dtype), state.particles, like)
+    particles = jax.tree.map(lambda x, y: jnp.asarray(x, y.dtype), particles, like)
     log_weights, total = (jnp.asarray(x, float) for x in (state._log_weights, state._total_weight))
     weights = normalise(log_weights).weights
     return Cloud(move_particle_axis(particles, 0, -1), log_weights, weights, total)

@@ -164,7 +164,7 @@ class Scan:
         model: Any = wrapped.prepared.model
         check_point_set(n, max(model.initial_dim, model.transition_dim))
         seeds = vary_like(step_seeds(key, prepared.steps.t), (model.params, prepared.steps, state))
-        start: Any = state and wrapped.wrap(resume(state, prepared.state, n))
+        start: Any = state and wrapped.wrap(resume(state, prepared, n, span[0] if span else 0))
         with explaining(prepared.steps):
             sources, first, later = plan(wrapped.prepared, start and start.particles, seeds)
         points = self.points(n, self.resampler.n_coordinates + later.dim)

@@ -14,6 +14,7 @@ from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import is_float, unknown_number
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.following import following
+from sqmc_jax.data.past import check_past
 from sqmc_jax.data.series import Data, as_data, describe_row, own_length
 from sqmc_jax.data.steps import check_covariates, step_at, with_hints
 from sqmc_jax.filtering.preflight import Bound, explaining, typed
@@ -144,6 +145,7 @@ def bind(
     bound = Bound(form, with_hints(data, clock, form._structure.schedule), clock)
     if check is not None:
         check(bound)
+    check_past(data, clock, form._structure.schedule.n_past)
     check_times(form, bound.data, clock)
     if clock is None:
         proposal_of(model).check(bound)

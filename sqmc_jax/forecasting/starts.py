@@ -9,11 +9,13 @@ from jax import Array
 
 from sqmc_jax._support.checks import is_concrete
 from sqmc_jax.data.clock import Clock
+from sqmc_jax.data.steps import step_at
 from sqmc_jax.filtering.cloud import move_particle_axis
 from sqmc_jax.filtering.preflight import Prepared
 from sqmc_jax.filtering.running import has_failed
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, plain_params
 from sqmc_jax.forms.params import check_names, set_params
+from sqmc_jax.forms.past import conformed
 from sqmc_jax.kernels.gather import take
 from sqmc_jax.results import FilterState
 from sqmc_jax.simulation import draw_states
@@ -28,12 +30,13 @@ class Endings(NamedTuple):
 
     def draw(self, key: Array, prepared: Prepared, points: Array) -> tuple[Any, Array]:
         """Return the state of each path, on the last axis, and the log of their weight."""
-        found = jax.tree.map(lambda x: x.shape[1:], self.particles)
+        particles = conformed(self.particles, prepared.state, step_at(prepared.steps.past, 0))
+        found = jax.tree.map(lambda x: x.shape[1:], particles)
         if found != (wanted := jax.tree.map(lambda x: x.shape, prepared.state)):
             raise ValueError(
                 f"posterior holds states of shape {found}, but the model's is {wanted}"
             )
-        typed = jax.tree.map(lambda x, like: x.astype(like.dtype), self.particles, prepared.state)
+        typed = jax.tree.map(lambda x, like: x.astype(like.dtype), particles, prepared.state)
         return move_particle_axis(typed, 0, -1), jnp.zeros(())
 
     def has_failed(self) -> bool:

@@ -52,7 +52,7 @@ def never_idle(step: Step) -> Any:
 
 def whole_step(step: Step) -> Step:
     """Return the step as an observation sees it."""
-    return Step(*step[: len(Step._fields)])
+    return Step._make(getattr(step, name) for name in Step._fields)
 
 
 def end_of_slot(step: Step, index: Any) -> Step:
@@ -60,7 +60,7 @@ def end_of_slot(step: Step, index: Any) -> Step:
     interval = as_interval(step)
     inputs = inputs_within(interval._replace(within=interval.slots.at_ends), index)
     time = _start_of(step, interval.slots.cuts[index + 1], 1)
-    return Step(step.t, step.y, inputs, time, step.dt, step.level)
+    return whole_step(step)._replace(inputs=inputs, time=time)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -182,7 +182,7 @@ class EqualSubsteps(Substeps):
     def at(self, index: Any) -> Step:
         step = self.step
         time, dt = _start_of(step, index, self.count), step.dt / self.count
-        return Step(step.t, step.y, inputs_within(step, index), time, dt, step.level)
+        return whole_step(step)._replace(inputs=inputs_within(step, index), time=time, dt=dt)
 
     def scores(self, u: Array) -> Noise:
         normals = normal_scores(u.ravel()).reshape(u.shape)
@@ -208,7 +208,7 @@ class SlottedSubsteps(Substeps):
     def at(self, index: Any) -> Step:
         step, (begin, end) = self.step, (self._slots.cuts[index + k] for k in range(2))
         time, dt = _start_of(step, begin, 1), (end - begin) * step.dt
-        return Step(step.t, step.y, inputs_within(step, index), time, dt, step.level)
+        return whole_step(step)._replace(inputs=inputs_within(step, index), time=time, dt=dt)
 
     def scores(self, u: Array) -> Noise:
         return _AsNeeded(u, self._moves, self.construction != "forward")

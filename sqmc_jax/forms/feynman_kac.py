@@ -139,7 +139,7 @@ class Structure(NamedTuple):
         accumulates: Whether an observation sees a total over its interval.
         is_lost: `(states)`: whether a fault has spoilt any, where no NaN shows that.
         start: Where the chain starts, if `inspect` finds that `initial` takes no more uniforms.
-        schedule: What it asks of its intervals beyond `n_substeps`.
+        schedule: What it asks of its steps beyond `n_substeps`.
         takes_max_dt: Whether its class has that field, for advice.
     """
 

@@ -1,4 +1,4 @@
-"""The density of an observation that may be missing, whole or in part."""
+"""The density and the draws of an observation that may be missing, whole or in part."""
 
 import operator
 from collections.abc import Callable, Mapping
@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from sqmc_jax._support.checks import forbid
 from sqmc_jax._support.numerics import differentiable_if, is_float, is_saturated
@@ -91,6 +91,53 @@ def sample(law: Any, key: Array) -> Any:
             raise TypeError(f"observation must return a distribution, got {type(law).__name__}")
         return None
     return law.sample(seed=key) if "seed" in signature(law.sample).parameters else law.sample(key)
+
+
+_KEY_DIM = 2  # the uniforms that make a key, for a law that has no inverse CDF
+
+
+def _dim_of(law: Any) -> int:
+    return law.dim if hasattr(law, "from_uniform") else _KEY_DIM
+
+
+def n_uniforms(law: Any) -> int:
+    """Count the uniforms that `filled_in` takes."""
+    if (laws := SeriesLaws.of(law)) is None:
+        return _dim_of(law)
+    return sum(_dim_of(own) for _, own in laws.given(laws.unknown))
+
+
+def draw_by(law: Any, u: Array) -> Array | None:
+    """Draw from one law by as many of the first uniforms as it takes, if it can be done."""
+    if hasattr(law, "from_uniform"):
+        return jnp.asarray(law.from_uniform(u[: law.dim]), float)
+    words = (lax.stop_gradient(u[:_KEY_DIM]) * 2.0**31).astype(jnp.uint32)
+    drawn = sample(law, jax.random.wrap_key_data(words, impl="threefry2x32"))
+    return None if drawn is None else jnp.asarray(drawn, float)
+
+
+def _filled_in(law: Any, y: Array | None, u: Array) -> Array:
+    if (drawn := draw_by(law, u)) is None:
+        raise TypeError(
+            "a model with n_past draws each observation that it lacks, but "
+            f"{type(law).__name__} has only a density: give it `from_uniform` and `dim`"
+        )
+    if y is None:
+        return drawn
+    drawn, observed = drawn.reshape(y.shape), ~jnp.isnan(y)
+    if isinstance(law, MultivariateNormal):
+        drawn = law._given(drawn, y, observed)
+    return jnp.where(observed, y, drawn)
+
+
+def filled_in(law: Any, y: Array | None, u: Array) -> Array:
+    """Return a row of y with its missing components drawn, given the others."""
+    if (laws := SeriesLaws.of(law)) is None:
+        return _filled_in(law, y, u)
+    seen, values = {} if y is None else laws.split(y), dict[Any, Array]()
+    for name, own in laws.given(values):
+        values[name], u = _filled_in(own, seen.get(name), u), u[_dim_of(own) :]
+    return jnp.concatenate([values[name].ravel() for name in sorted(values)])
 
 
 def fit_observations(law: Any, series: Array | None) -> tuple[tuple[int, ...] | None, Names | None]:

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sqmc_jax._support.checks import check_count
 from sqmc_jax.data.clock import Columns
 from sqmc_jax.data.labels import labels_of
+from sqmc_jax.data.schedule import Schedule
 from sqmc_jax.data.steps import Step, as_interval, step_at
 from sqmc_jax.dist.composite import NoDensityError, as_sampler
 from sqmc_jax.dist.degenerate import log_move_density
@@ -17,6 +19,7 @@ from sqmc_jax.forms.crossing import EqualSubsteps, never_idle, unless_idle, whol
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Layout, Structure, with_start
 from sqmc_jax.forms.magnitudes import stand_in
 from sqmc_jax.forms.observation import fit_observations, log_observation, nan_if_lost, sample
+from sqmc_jax.forms.past import report_state
 from sqmc_jax.forms.series_laws import SeriesLaws
 from sqmc_jax.forms.state_space import draw
 from sqmc_jax.forms.substeps import ScheduledModel
@@ -43,6 +46,8 @@ class ProcessModel(ScheduledModel):
         construction: How each uniform's normal scores are spread over the substeps: "bridge",
             "forward" or "pca". All give the same law.
         gradient: "auto" or "pathwise"; see `FeynmanKac`.
+        n_past: How many earlier observations the functions see as `step.past`, as for a
+            `StateSpaceModel`.
 
     Example:
         >>> from sqmc_jax import dist, sqmc
@@ -59,13 +64,18 @@ class ProcessModel(ScheduledModel):
     initial: Function
     transition: Function
     observation: Function
+    n_past: int = 0
 
     def __post_init__(self) -> None:
         self._check_functions("transition observation", "")
         self._check_schedule()
+        object.__setattr__(self, "n_past", check_count("n_past", self.n_past, minimum=0))
+
+    def _schedule(self) -> Schedule:
+        return dataclasses.replace(super()._schedule(), n_past=self.n_past)
 
     def _form(self) -> FeynmanKac:
-        return Process(self).form()
+        return Process(self).form().replace(report=report_state if self.n_past else None)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -16,8 +16,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sqmc_jax._support.checks import check_option, warn
+from sqmc_jax._support.checks import check_count, check_option, warn
 from sqmc_jax._support.compiling import remembered
+from sqmc_jax.data.schedule import Schedule
 from sqmc_jax.data.steps import Step, step_at
 from sqmc_jax.dist.composite import as_sampler
 from sqmc_jax.dist.degenerate import log_move_density, log_move_ratio
@@ -33,6 +34,7 @@ from sqmc_jax.forms.feynman_kac import (
 )
 from sqmc_jax.forms.magnitudes import stand_in
 from sqmc_jax.forms.observation import fit_observations, log_observation, sample
+from sqmc_jax.forms.past import report_state
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -48,6 +50,8 @@ class StateSpaceModel(Model):
         proposal: `(p, x_prev, step)`: what `guided` draws X_t from. Both may read `step.y`.
         reduce: Λ, as `(p, x)`: what the next step depends on.
         gradient: "auto", "pathwise" or "density"; see `FeynmanKac`.
+        n_past: How many earlier observations the functions see as `step.past`, newest first. One
+            that is missing, simulated or forecast is each particle's own draw.
 
     Example:
         >>> from sqmc_jax import dist, sqmc
@@ -68,8 +72,10 @@ class StateSpaceModel(Model):
     proposal: Function | None = None
     reduce: Function | None = None
     gradient: str = "auto"
+    n_past: int = 0
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "n_past", check_count("n_past", self.n_past, minimum=0))
         self._check_functions("initial transition observation", "initial_proposal proposal reduce")
         check_option("gradient", self.gradient, GRADIENTS)
 
@@ -175,6 +181,7 @@ def _inspect(first: _Move, later: _Move, p: Any, steps: Step) -> Layout:
 def _form(model: StateSpaceModel, *proposals: Function | None) -> FeynmanKac:
     first = _Move("initial", model.initial, proposals[0], model.observation)
     later = _Move("transition", model.transition, proposals[1], model.observation)
+    functions = partial(_inspect, first, later), later.observe, model.observation
     return FeynmanKac(
         initial=first.move,
         transition=later.move,
@@ -184,7 +191,8 @@ def _form(model: StateSpaceModel, *proposals: Function | None) -> FeynmanKac:
         transition_log_density=later.log_density,
         reduce=model.reduce,
         gradient=model.gradient,
-        _structure=Structure(partial(_inspect, first, later), later.observe, model.observation),
+        report=report_state if model.n_past else None,
+        _structure=Structure(*functions, schedule=Schedule(n_past=model.n_past)),
     )
 
 

@@ -23,6 +23,7 @@ from sqmc_jax._support.devices import device_in_use, workers
 from sqmc_jax.data.by_unit import Names, is_by_unit, stack
 from sqmc_jax.data.padding import padded, room_for, with_padded_tables
 from sqmc_jax.data.panel import Naming, Panel
+from sqmc_jax.data.past import has_gaps
 from sqmc_jax.data.schedule import Schedule
 from sqmc_jax.data.series import Data, start_time_of
 from sqmc_jax.data.steps import scale_of, with_hints
@@ -206,13 +207,14 @@ def _standardised(data: Data, schedule: Schedule, length: int) -> Data:
 
 def _stacked(panel: Panel, schedule: Schedule, ladder: tuple[int, int], most: float) -> Stacks:
     lengths, kinds = [len(panel[name]) for name in panel], dict[Any, list[Any]]()
+    series = [panel[name] for name in panel]
+    if schedule.n_past and any(has_gaps(x, None) for x in series):  # all states have one shape
+        series = [x._with_hints(has_gaps=True) for x in series]
     for k in np.argsort(lengths, kind="stable")[::-1].tolist():  # so that lanes end together
-        data = _standardised(
-            panel[name := panel.names[k]], schedule, int(min(room_for(lengths[k], *ladder), most))
-        )
+        data = _standardised(series[k], schedule, int(min(room_for(lengths[k], *ladder), most)))
         leaves, structure = jax.tree.flatten(data)
         kind = structure, dataclasses.astuple(data._known), *((x.shape, x.dtype) for x in leaves)
-        kinds.setdefault(kind, []).append(Stack(np.int32(k), codes_of(name), data))
+        kinds.setdefault(kind, []).append(Stack(np.int32(k), codes_of(panel.names[k]), data))
     groups = list(kinds.values())
     places = {
         int(x.places): Place(number, row, lengths[x.places])
@@ -222,7 +224,7 @@ def _stacked(panel: Panel, schedule: Schedule, ladder: tuple[int, int], most: fl
     stacks = tuple(jax.tree.map(lambda *x: stack(x), *rows) for rows in groups)
     longest = int(np.argmax(lengths))
     ordered = tuple(places[k] for k in range(len(panel)))
-    return Stacks(stacks, panel[panel.names[longest]], panel.names, ordered, longest)
+    return Stacks(stacks, series[longest], panel.names, ordered, longest)
 
 
 _made: weakref.WeakKeyDictionary[Panel, dict[Any, Stacks]] = weakref.WeakKeyDictionary()

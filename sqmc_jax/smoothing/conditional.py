@@ -47,8 +47,8 @@ def _layout_of_paths(prepared: Prepared) -> Any:
         elif model._structure.observe is not None:
             raise TypeError(
                 "conditional_smc cannot hold a path of this model, whose weights or results rest "
-                "on more than they show (ObservedDiffusion, keep_path or stages): use pmmh with "
-                "keep_states=True"
+                "on more than they show (ObservedDiffusion, keep_path, stages, or n_past with "
+                "gaps): use pmmh with keep_states=True"
             )
 
     jax.eval_shape(read_layout, model.params, prepared.state)

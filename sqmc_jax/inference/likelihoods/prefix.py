@@ -9,7 +9,7 @@ from jax import Array
 
 from sqmc_jax._support.compiling import static
 from sqmc_jax.data.steps import Step
-from sqmc_jax.filtering.preflight import prepare
+from sqmc_jax.filtering.preflight import Prepared, prepare
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.filtering.scan import Scan
 from sqmc_jax.forms.feynman_kac import Model, lower
@@ -37,11 +37,16 @@ class Prefix:
     scan: Scan = static()
     end: Any = 1
     share: Any = 1.0
+    has_gaps: bool = static(True)
+
+    def prepared(self, model: Model) -> Prepared:
+        """Lay the model, at any params, out on the steps."""
+        return prepare(lower(model), jax.tree.map(jnp.asarray, self.steps), self.has_gaps)
 
     def _run(
         self, seed: Array, params: Params, state: Any, begin: Any
     ) -> tuple[FilterResult, Kept]:
-        prepared = prepare(lower(set_params(self.model, params)), self.steps)
+        prepared = self.prepared(set_params(self.model, params))
         run = self.scan.run(as_threefry(seed), prepared, state, (begin, self.end))
         state, last = run.state, run.log_increments[self.end - 1]
         return run, Kept(state.particles, state._log_weights, state._total_weight, last)
@@ -49,7 +54,7 @@ class Prefix:
     @property
     def draws(self) -> Draws:
         """What a particle takes."""
-        return Draws.of(prepare, lower(self.model), jax.tree.map(jnp.asarray, self.steps))
+        return Draws.of(self.prepared, self.model)
 
     @property
     def is_exact(self) -> bool:

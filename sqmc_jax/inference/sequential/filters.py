@@ -13,10 +13,9 @@ from sqmc_jax._support.checks import check_storage
 from sqmc_jax._support.devices import to_host
 from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.batches import Cost, Runner
-from sqmc_jax.filtering.preflight import prepare
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.filtering.scan import Scan
-from sqmc_jax.forms.feynman_kac import Model, lower
+from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.likelihoods.prefix import Kept, Prefix
 from sqmc_jax.inference.mcmc.adaptation import Adaptation
 from sqmc_jax.inference.mcmc.kernel import PMMHKernel, PMMHState
@@ -66,11 +65,12 @@ class Filters:
         index = np.minimum(np.arange(room), len(steps.t) - 1)
         padded: Any = jax.tree.map(lambda x: np.asarray(x)[index], steps)
         padded, n = padded._replace(t=np.arange(room, dtype=np.int32)), scan.n_particles
-        self._prefix, self._space = Prefix(model, padded, scan), space
+        has_gaps = steps.past is not None and (steps.y is None or bool(np.isnan(steps.y).any()))
+        self._prefix, self._space = Prefix(model, padded, scan, has_gaps=has_gaps), space
         sizes = []
 
         def measure(model: Any) -> Any:
-            form, _, state, *_ = prepare(lower(model), jax.tree.map(jnp.asarray, padded))
+            form, _, state, *_ = self._prefix.prepared(model)
             sizes.append(max(form.initial_dim or 0, form.transition_dim or 0))
             return jax.tree.map(lambda x: jnp.zeros((n, *x.shape), x.dtype), state)
 
