@@ -1,7 +1,7 @@
 """Checking a model against its data, by where each observation fell in its prediction.
 
 Under the true model the probability integral transforms (PIT) of a scalar series are independent
-and uniform. A count takes a random place within its own step of the CDF.
+and uniform. A count, or a censored value, takes a random place within its own step of the CDF.
 
 References:
     Rosenblatt (1952); Smith (1985), Diagnostic checks of non-standard time series models; Dunn and
@@ -19,7 +19,6 @@ from jax import Array, lax
 
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled, static
-from sqmc_jax._support.numerics import is_float
 from sqmc_jax._support.printing import outline
 from sqmc_jax._support.sources import made_from
 from sqmc_jax._support.weighted import average
@@ -31,11 +30,7 @@ from sqmc_jax.data.frames import observation_names, side_by_side, to_frame
 from sqmc_jax.data.padding import cut, unless_padding
 from sqmc_jax.data.series import as_data, describe_row
 from sqmc_jax.data.steps import Step
-from sqmc_jax.dist.base import Componentwise, draw_uniforms, tails_within
-from sqmc_jax.dist.composite import Shifted, log_density
-from sqmc_jax.dist.continuous import Normal
-from sqmc_jax.dist.multivariate import MultivariateNormal
-from sqmc_jax.dist.support import as_argument, support_of
+from sqmc_jax.dist.base import draw_uniforms
 from sqmc_jax.filtering.ancestors import Ordering
 from sqmc_jax.filtering.cloud import Cloud, move_particle_axis, weigh
 from sqmc_jax.filtering.preflight import Bound, Prepared
@@ -52,7 +47,7 @@ from sqmc_jax.filters.filter import BaseFilter
 from sqmc_jax.filters.functions import sqmc
 from sqmc_jax.filters.wrappers import FilterLike, as_filter
 from sqmc_jax.forms.feynman_kac import Model, lower
-from sqmc_jax.forms.observation import sample
+from sqmc_jax.forms.marginals import by_component, has_atoms, is_count, just_below, moments, tails
 from sqmc_jax.forms.series_laws import SeriesLaws
 from sqmc_jax.kernels.normal import normal_quantile
 from sqmc_jax.panels.dataset import as_dataset
@@ -96,63 +91,6 @@ class Residuals:
 
     def __repr__(self) -> str:
         return outline(self)
-
-
-def _by_component(law: Any) -> Any:
-    """Return a law whose components have the same marginals, and a CDF each."""
-    if isinstance(law, MultivariateNormal):
-        return Normal(law.loc, jnp.linalg.norm(law.scale_tril, axis=1))
-    if hasattr(law, "reinterpreted_batch_ndims"):  # NumPyro's or Distrax's Independent
-        return _by_component(getattr(law, "base_dist", None) or law.distribution)
-    return law
-
-
-def _tails(law: Any, y: Array) -> tuple[Array, Array]:
-    if isinstance(law, Shifted):
-        return _tails(_by_component(law.base), y - law.offset)
-    support = support_of(law)
-    try:
-        if isinstance(law, Componentwise):
-            return law._tails(y)
-        lower = getattr(law, "cdf", _no_cdf)(as_argument(law, jnp.floor(y) if support.whole else y))
-    except NotImplementedError:
-        raise TypeError(
-            f"residuals need the observation's CDF, but {type(law).__name__} has only a density: "
-            "add a method `cdf(x)` that gives P(Y <= x) by component, or use a law from "
-            "sqmc_jax.dist"
-        ) from None
-    if jnp.size(lower) != y.size:
-        raise ValueError(f"{type(law).__name__}.cdf must give one number for each component of y")
-    lower = jnp.reshape(lower, y.shape)
-    return tails_within(y < support.low, y >= support.high, (lower, 1 - lower))
-
-
-def _no_cdf(y: Array) -> Array:
-    raise NotImplementedError
-
-
-def _is_count(law: Any, y: Array) -> Any:
-    """Tell a law of counts by its support or its draws, or else by a density that is a mass."""
-    if isinstance(law, Shifted):
-        return _is_count(law.base, y - law.offset)
-    if (whole := support_of(law).whole) or hasattr(law, "support"):
-        return whole or law.support is None
-    draw = jax.eval_shape(lambda: sample(law, jax.random.key(0)))
-    if draw is not None and not is_float(draw):
-        return True
-    rise, mass = jnp.prod(_tails(law, y)[0] - _tails(law, y - 1)[0]), jnp.exp(log_density(law, y))
-    return (y == jnp.floor(y)) & (jnp.abs(rise - mass) <= 1e-3 * mass + 1e-6)
-
-
-def _mean(law: Any, u: Array, key: Array) -> Array | None:
-    """Estimate the law's mean by an antithetic pair, which is exact if it is symmetric."""
-    if hasattr(law, "from_uniform"):
-        u = u[: law.dim] if law.dim <= len(u) else draw_uniforms(key, (law.dim,))
-        return jnp.mean(jax.vmap(law.from_uniform)(jnp.stack([u, 1 - u])).astype(float), axis=0)
-    try:
-        return jnp.asarray(law.mean() if callable(law.mean) else law.mean, float)
-    except (AttributeError, NotImplementedError):
-        return sample(law, key)
 
 
 def _predictions(key: Array, prepared: Prepared, filtered: History) -> Any:
@@ -203,16 +141,15 @@ def _judge(key: Array, law_at: Any, cloud: History, y: Array) -> tuple[Residuals
     points = sobol(points_key, n, y.size)[jax.random.permutation(order_key, n)]
 
     def of_particle(x: Any, u: Array, key: Array) -> Any:
-        law = _by_component(law_at(x))
-        if (is_count := _is_count(law, seen)) is False:
-            tails = jnp.stack(_tails(law, seen))
-        else:  # in a loop, so that the CDF is compiled once
-            tails, before = lax.map(
-                lambda y: jnp.stack(_tails(law, y)), jnp.stack([seen, seen - 1])
-            )
-            tails = jnp.where(is_count, coin * tails + (1 - coin) * before, tails)
-        mean = _mean(law, u, key)
-        return None if mean is None else jnp.broadcast_to(mean, y.shape), *tails
+        law = by_component(law_at(x))
+        if has_atoms(law, seen):  # in a loop, so that the CDF is compiled once
+            ends = jnp.stack([seen, just_below(seen, is_count(law, seen))])
+            at, before = lax.map(lambda y: jnp.stack(tails(law, y)), ends)
+            both = coin * at + (1 - coin) * before
+        else:
+            both = jnp.stack(tails(law, seen))
+        own = moments(law, u, key)
+        return own and jnp.broadcast_to(own[0], y.shape), *both
 
     keys = jax.random.split(draw_key, n)
     found = jax.vmap(without_overflow(of_particle, cloud.particles), out_axes=-1)(

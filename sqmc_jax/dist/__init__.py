@@ -6,6 +6,7 @@ Array arguments broadcast into independent components. The scalar laws also have
 is given by component.
 """
 
+from sqmc_jax.dist.censored import Censored
 from sqmc_jax.dist.composite import FromUniforms, Joint, Shifted
 from sqmc_jax.dist.continuous import (
     Cauchy,
@@ -35,6 +36,7 @@ __all__ = [
     "Binomial",
     "Categorical",
     "Cauchy",
+    "Censored",
     "EulerMultinomial",
     "Exponential",
     "FromUniforms",

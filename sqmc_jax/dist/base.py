@@ -26,11 +26,23 @@ def draw_uniforms(key: Array, shape: tuple[int, ...]) -> Array:
     return to_uniform(jax.random.bits(key, shape, jnp.uint32))
 
 
-def tails_within(below: Array, above: Array, tails: Any) -> tuple[Array, Array]:
-    """Return both tails, which are 0 and 1 at points below the support or above it."""
+def tails_within(
+    below: Array, above: Array, tails: Any, none: float = 0, whole: float = 1
+) -> tuple[Array, Array]:
+    """Return both tails, which are none and the whole at points below the support or above it."""
     lower, upper = tails
-    lower = jnp.where(above, 1, jnp.where(below, 0, lower))
-    return lower, jnp.where(above, 0, jnp.where(below, 1, upper))
+    lower = jnp.where(above, whole, jnp.where(below, none, lower))
+    return lower, jnp.where(above, none, jnp.where(below, whole, upper))
+
+
+def log_tails_within(below: Array, above: Array, log_tails: Any) -> tuple[Array, Array]:
+    """Do the same for their logs."""
+    return tails_within(below, above, log_tails, -math.inf, 0)
+
+
+def safe_log(x: Array) -> Array:
+    """Return log x, with a derivative of zero where x is zero."""
+    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
 
 
 class Distribution:
@@ -101,7 +113,17 @@ class Componentwise(Distribution):
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         """Return P(X <= x) and P(X > x), each with its own digits."""
-        raise NotImplementedError
+        lower, upper = self._log_tails(x)
+        return jnp.exp(lower), jnp.exp(upper)
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        """Return their logs. A law states these if its tails can underflow, and otherwise those."""
+        lower, upper = self._tails(x)
+        return safe_log(lower), safe_log(upper)
+
+    def _moments(self) -> tuple[Any, Any] | None:
+        """Return the mean and the variance of each component, if they have a closed form."""
+        return None
 
     def cdf(self, x: ArrayLike) -> Array:
         """Return P(X <= x) for each component."""

@@ -1,6 +1,7 @@
 """Continuous laws whose inverse CDF has a closed form, or is the normal's."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,8 +11,13 @@ from jax.typing import ArrayLike
 from sqmc_jax._support.checks import forbid
 from sqmc_jax._support.numerics import graft
 from sqmc_jax._tracing.jumps import continuous
-from sqmc_jax.dist.base import Componentwise, tails_within
-from sqmc_jax.dist.truncation import log_normal_mass, standardise_bound, truncated_quantile
+from sqmc_jax.dist.base import Componentwise, log_tails_within, safe_log, tails_within
+from sqmc_jax.dist.truncation import (
+    log_normal_cdf,
+    log_normal_mass,
+    standardise_bound,
+    truncated_quantile,
+)
 from sqmc_jax.kernels.normal import log_normal_density, normal_scores
 
 
@@ -28,14 +34,26 @@ class LocationScale(Componentwise):
     def _standard_quantile(self, u: Array) -> Array:
         raise NotImplementedError
 
-    def _standard_tail(self, z: Array) -> Array:
-        """Return P(Z > z) for z >= 0, where the law is symmetric."""
+    def _standard_log_tail(self, z: Array) -> Array:
+        """Return log P(Z > z) for z >= 0, where the law is symmetric."""
         raise NotImplementedError
 
+    def _standard_tail(self, z: Array) -> Array:
+        return jnp.exp(self._standard_log_tail(z))
+
+    def _standardised(self, x: Array) -> Array:
+        return jnp.where((self.scale == 0) & (x == self.loc), jnp.inf, (x - self.loc) / self.scale)
+
     def _tails(self, x: Array) -> tuple[Array, Array]:
-        z = jnp.where((self.scale == 0) & (x == self.loc), jnp.inf, (x - self.loc) / self.scale)
+        z = self._standardised(x)
         tail = self._standard_tail(jnp.where(z < 0, -z, z))
         return jnp.where(z < 0, tail, 1 - tail), jnp.where(z < 0, 1 - tail, tail)
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        z = self._standardised(x)
+        near = self._standard_log_tail(jnp.where(z < 0, -z, z))
+        far = jnp.log1p(-jnp.exp(near))
+        return jnp.where(z < 0, near, far), jnp.where(z < 0, far, near)
 
     def _log_density(self, x: Array) -> Array:
         return self._standard_log_density((x - self.loc) / self.scale) - jnp.log(self.scale)
@@ -56,6 +74,12 @@ class Normal(LocationScale):
     def _standard_tail(self, z: Array) -> Array:
         return erfc(z / math.sqrt(2)) / 2
 
+    def _standard_log_tail(self, z: Array) -> Array:
+        return log_normal_cdf(-z)
+
+    def _moments(self) -> tuple[Any, Any]:
+        return self.loc, self.scale**2
+
 
 class Laplace(LocationScale):
     """The double exponential law."""
@@ -66,8 +90,11 @@ class Laplace(LocationScale):
     def _standard_quantile(self, u: Array) -> Array:
         return jnp.where(u < 0.5, 1, -1) * jnp.log(2 * jnp.minimum(u, 1 - u))
 
-    def _standard_tail(self, z: Array) -> Array:
-        return jnp.exp(-z) / 2
+    def _standard_log_tail(self, z: Array) -> Array:
+        return -z - math.log(2)
+
+    def _moments(self) -> tuple[Any, Any]:
+        return self.loc, 2 * self.scale**2
 
 
 class Cauchy(LocationScale):
@@ -80,8 +107,8 @@ class Cauchy(LocationScale):
     def _standard_quantile(self, u: Array) -> Array:
         return jnp.sin(jnp.pi * (u - 0.5)) / jnp.sin(jnp.pi * jnp.minimum(u, 1 - u))
 
-    def _standard_tail(self, z: Array) -> Array:
-        return jnp.arctan2(1, z) / jnp.pi
+    def _standard_log_tail(self, z: Array) -> Array:
+        return jnp.log(jnp.arctan2(1, z) / jnp.pi)
 
 
 class HalfNormal(LocationScale):
@@ -105,6 +132,13 @@ class HalfNormal(LocationScale):
         z = x / (math.sqrt(2) * self.scale)
         return tails_within(x < 0, (x >= 0) & (self.scale == 0), (erf(z), erfc(z)))
 
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        upper = log_normal_cdf(-jnp.maximum(x, 0) / self.scale) + math.log(2)
+        return safe_log(self._tails(x)[0]), upper
+
+    def _moments(self) -> tuple[Any, Any]:
+        return self.scale * math.sqrt(2 / math.pi), self.scale**2 * (1 - 2 / math.pi)
+
 
 class LogNormal(Normal):
     """The exponential of `Normal(loc, scale)`."""
@@ -120,6 +154,14 @@ class LogNormal(Normal):
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         return tails_within(x <= 0, x == jnp.inf, super()._tails(jnp.log(jnp.where(x > 0, x, 1))))
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        inside = super()._log_tails(jnp.log(jnp.where(x > 0, x, 1)))
+        return log_tails_within(x <= 0, x == jnp.inf, inside)
+
+    def _moments(self) -> tuple[Any, Any]:
+        mean = jnp.exp(self.loc + self.scale**2 / 2)
+        return mean, mean**2 * jnp.expm1(self.scale**2)
 
 
 class Exponential(Componentwise):
@@ -141,6 +183,12 @@ class Exponential(Componentwise):
         log_upper = -self.rate * jnp.maximum(x, 0)
         return jnp.abs(jnp.expm1(log_upper)), jnp.exp(log_upper)
 
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        return safe_log(self._tails(x)[0]), -self.rate * jnp.maximum(x, 0)
+
+    def _moments(self) -> tuple[Any, Any]:
+        return 1 / self.rate, 1 / self.rate**2
+
 
 class Uniform(Componentwise):
     """The uniform law between `low` and `high`."""
@@ -161,6 +209,9 @@ class Uniform(Componentwise):
         width = self.high - self.low
         shares = (x - self.low) / width, (self.high - x) / width
         return tails_within(x < self.low, x >= self.high, shares)
+
+    def _moments(self) -> tuple[Any, Any]:
+        return (self.low + self.high) / 2, (self.high - self.low) ** 2 / 12
 
 
 class TruncatedNormal(Componentwise):
@@ -193,8 +244,8 @@ class TruncatedNormal(Componentwise):
         x = truncated_quantile(u, *self._bounds()) * self.scale + self.loc
         return graft(jnp.clip(x, self.low, self.high), x)  # rounding must not leave the support
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
         a, b, z = jnp.broadcast_arrays(*self._bounds(), (x - self.loc) / self.scale)
         lower, upper, whole = log_normal_mass(jnp.stack([a, z, a]), jnp.stack([z, b, b]))
-        shares = (jnp.exp(jnp.minimum(part - whole, 0)) for part in (lower, upper))
-        return tails_within(x <= self.low, x >= self.high, shares)
+        shares = (jnp.minimum(part - whole, 0) for part in (lower, upper))
+        return log_tails_within(x <= self.low, x >= self.high, shares)

@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 
 from sqmc_jax._support.checks import forbid
 from sqmc_jax._tracing.jumps import continuous
-from sqmc_jax.dist.base import Componentwise, as_real, tails_within
-from sqmc_jax.dist.tails import beta_probabilities, gamma_probabilities
+from sqmc_jax.dist.base import Componentwise, as_real, log_tails_within, safe_log, tails_within
+from sqmc_jax.dist.tails import beta_log_tails, gamma_log_tails
 from sqmc_jax.kernels.counts import (
     binomial_quantile,
     negative_binomial_quantile,
@@ -35,11 +35,6 @@ def _count_at(x: Array) -> Array:
 def _masked(log_mass: Array, possible: Array, valid: Array, x: Array) -> Array:
     """Return -inf at an impossible value, and NaN for impossible parameters or a NaN value."""
     return jnp.where(valid & ~jnp.isnan(x), jnp.where(possible, log_mass, -jnp.inf), jnp.nan)
-
-
-def _safe_log(x: Array) -> Array:
-    """Return log x, with a derivative of zero where x is zero."""
-    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
 
 
 def _log_power(count: Array, q: Array, p: Array) -> Array:
@@ -110,10 +105,14 @@ class _Trials(Componentwise):
     def _parameters(self) -> list[Array]:
         return [jnp.asarray(x, float) for x in (self.total_count, self.probs, self._complement)]
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
         n, p, q = self._parameters()
         k = jnp.clip(jnp.floor(x), 0, n)
-        return tails_within(x < 0, x >= n, beta_probabilities(jnp.maximum(n - k, 1), k + 1, q, p))
+        return log_tails_within(x < 0, x >= n, beta_log_tails(jnp.maximum(n - k, 1), k + 1, q, p))
+
+    def _moments(self) -> tuple[Any, Any]:
+        n, p, q = self._parameters()
+        return n * p, n * p * q
 
 
 class Binomial(_Trials):
@@ -145,7 +144,7 @@ class Bernoulli(_Trials):
     @continuous
     def _log_density(self, x: Array) -> Array:
         _, p, q = self._parameters()
-        log_mass = _safe_log(jnp.where(x == 1, p, q))
+        log_mass = safe_log(jnp.where(x == 1, p, q))
         return _masked(log_mass, (x == 0) | (x == 1), (p >= 0) & (q >= 0), x)
 
     def _quantile(self, u: Array) -> Array:
@@ -163,10 +162,14 @@ class NegativeBinomial(_Trials):
     def _quantile(self, u: Array) -> Array:
         return negative_binomial_quantile(normal_scores(u), *self._parameters()).astype(jnp.int32)
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
         r, p, q = self._parameters()
-        tails = beta_probabilities(jnp.where(r > 0, r, 1), _count_at(x) + 1, q, p)
-        return tails_within(x < 0, (x == jnp.inf) | ((r == 0) & (x >= 0)), tails)
+        tails = beta_log_tails(jnp.where(r > 0, r, 1), _count_at(x) + 1, q, p)
+        return log_tails_within(x < 0, (x == jnp.inf) | ((r == 0) & (x >= 0)), tails)
+
+    def _moments(self) -> tuple[Any, Any]:
+        r, p, q = self._parameters()
+        return r * p / q, r * p / q**2
 
 
 class NegativeBinomial2(NegativeBinomial):
@@ -195,9 +198,12 @@ class Poisson(Componentwise):
     def _quantile(self, u: Array) -> Array:
         return poisson_quantile(normal_scores(u), self.rate).astype(jnp.int32)
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
-        tails = gamma_probabilities(_count_at(x) + 1, jnp.asarray(self.rate, float))
-        return tails_within(x < 0, x == jnp.inf, tails[::-1])
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        tails = gamma_log_tails(_count_at(x) + 1, jnp.asarray(self.rate, float))
+        return log_tails_within(x < 0, x == jnp.inf, tails[::-1])
+
+    def _moments(self) -> tuple[Any, Any]:
+        return self.rate, self.rate
 
 
 class Categorical(Componentwise):
@@ -214,7 +220,7 @@ class Categorical(Componentwise):
             message = "Categorical: probs must sum to 1"
             forbid(message, lambda xp, p: xp.abs(xp.sum(p, axis=-1) - 1) > 1e-3, chances)
             self.probs = jnp.asarray(chances / chances.sum(axis=-1, keepdims=True))
-            self.logits = _safe_log(self.probs)
+            self.logits = safe_log(self.probs)
         else:
             self.probs, self.logits = jax.nn.softmax(chances), jax.nn.log_softmax(chances)
 
@@ -235,3 +241,8 @@ class Categorical(Componentwise):
         reached = jnp.arange(self.probs.shape[-1]) <= x[..., None]
         shares = (jnp.sum(jnp.where(side, self.probs, 0), axis=-1) for side in (reached, ~reached))
         return tails_within(x < 0, reached[..., -1], shares)
+
+    def _moments(self) -> tuple[Any, Any]:
+        values = jnp.arange(self.probs.shape[-1])
+        mean = jnp.sum(self.probs * values, axis=-1)
+        return mean, jnp.sum(self.probs * (values - mean[..., None]) ** 2, axis=-1)

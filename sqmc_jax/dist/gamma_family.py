@@ -1,6 +1,7 @@
 """The gamma, beta and Student laws."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax.typing import ArrayLike
 from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax.dist.base import Componentwise
 from sqmc_jax.dist.continuous import LocationScale
-from sqmc_jax.dist.tails import beta_probabilities, gamma_probabilities
+from sqmc_jax.dist.tails import beta_log_tails, gamma_log_tails
 from sqmc_jax.kernels.gamma import beta_logit, gamma_log_ratio
 from sqmc_jax.kernels.normal import score_and_tail
 from sqmc_jax.kernels.tails import beta_front, gamma_front
@@ -47,8 +48,11 @@ class Gamma(_GammaLike):
         log_ratio = gamma_log_ratio(*score_and_tail(u), self.concentration)
         return _positive_number(jnp.exp(log_ratio) * (self.concentration / self.rate))
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
-        return gamma_probabilities(self.concentration, x * self.rate)
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        return gamma_log_tails(self.concentration, x * self.rate)
+
+    def _moments(self) -> tuple[Any, Any]:
+        return self.concentration / self.rate, self.concentration / self.rate**2
 
 
 class InverseGamma(_GammaLike):
@@ -63,8 +67,12 @@ class InverseGamma(_GammaLike):
         log_ratio = gamma_log_ratio(-z, tail, self.concentration)
         return jnp.exp(-log_ratio) * (self.rate / self.concentration)
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
-        return gamma_probabilities(self.concentration, self.rate / jnp.where(x <= 0, 0, x))[::-1]
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        return gamma_log_tails(self.concentration, self.rate / jnp.where(x <= 0, 0, x))[::-1]
+
+    def _moments(self) -> tuple[Any, Any]:
+        mean = self.rate / jnp.maximum(self.concentration - 1, 0)
+        return mean, mean**2 / jnp.maximum(self.concentration - 2, 0)
 
 
 class Beta(Componentwise):
@@ -90,8 +98,13 @@ class Beta(Componentwise):
         x = jax.nn.sigmoid(beta_logit(*score_and_tail(u), self.concentration1, self.concentration0))
         return jnp.minimum(_positive_number(x), 1 - jnp.finfo(x.dtype).epsneg)
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
-        return beta_probabilities(self.concentration1, self.concentration0, x, 1 - x)
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        return beta_log_tails(self.concentration1, self.concentration0, x, 1 - x)
+
+    def _moments(self) -> tuple[Any, Any]:
+        total = self.concentration1 + self.concentration0
+        mean = self.concentration1 / total
+        return mean, mean * (self.concentration0 / total) / (total + 1)
 
 
 class StudentT(LocationScale):
@@ -115,6 +128,12 @@ class StudentT(LocationScale):
         logit = beta_logit(*score_and_tail(beyond), self.df / 2, 0.5)
         return jnp.sign(u - 0.5) * jnp.sqrt(self.df) * jnp.exp(-logit / 2)
 
-    def _standard_tail(self, z: Array) -> Array:
-        odds = z * z / self.df
-        return beta_probabilities(self.df / 2, 0.5, 1 / (1 + odds), 1 / (1 + 1 / odds))[0] / 2
+    def _standard_log_tail(self, z: Array) -> Array:
+        square = z * z
+        shares = self.df / (self.df + square), 1 / (1 + self.df / jnp.where(z == 0, 1, square))
+        twice = beta_log_tails(self.df / 2, 0.5, shares[0], jnp.where(z == 0, 0, shares[1]))[0]
+        return twice - math.log(2)
+
+    def _moments(self) -> tuple[Any, Any]:
+        variance = self.scale**2 * self.df / jnp.where(self.df > 2, self.df - 2, 0)
+        return jnp.where(self.df > 1, self.loc, jnp.nan), variance

@@ -12,6 +12,7 @@ import numpy as np
 
 from sqmc_jax._support.checks import is_concrete
 from sqmc_jax.dist.base import Componentwise
+from sqmc_jax.dist.censored import Censored
 from sqmc_jax.dist.continuous import LogNormal
 from sqmc_jax.dist.discrete import Bernoulli, Binomial, Categorical
 from sqmc_jax.dist.gamma_family import InverseGamma
@@ -57,6 +58,12 @@ _BY_NAME = {
 
 
 def _of_our_own(law: Componentwise) -> Support:
+    if isinstance(law, Censored):
+        base = _of_our_own(law.law)
+        ends = (base.low, base.high), (law.lower, law.upper)
+        xp = np if is_concrete(ends) else jnp
+        low, high = (xp.clip(end, *ends[1]) for end in ends[0])
+        return Support(low, high, base.whole)
     if isinstance(law, Binomial | Bernoulli):
         return Support(0, law.total_count, True)
     if isinstance(law, Categorical):

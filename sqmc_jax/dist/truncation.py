@@ -13,7 +13,8 @@ from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax.kernels.normal import HALF_LOG_2PI, log_normal_density, normal_quantile
 
 
-def _log_cdf(z: Array) -> Array:
+def log_normal_cdf(z: Array) -> Array:
+    """Return log Φ(z)."""
     return special.log_ndtr(z, series_order=6)
 
 
@@ -31,7 +32,7 @@ def _quantile_of_log(log_p: Array) -> Array:
 def log_normal_mass(a: Array, b: Array) -> Array:
     """Return log(Φ(b) - Φ(a)), working in the tail where the bounds are."""
     flip = a > -b
-    low, high = _log_cdf(jnp.stack([jnp.where(flip, -b, a), jnp.where(flip, -a, b)]))
+    low, high = log_normal_cdf(jnp.stack([jnp.where(flip, -b, a), jnp.where(flip, -a, b)]))
     return high + jnp.log(-jnp.expm1(low - high))
 
 
@@ -46,7 +47,7 @@ def _log_mass_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, A
 @jax.custom_jvp
 def truncated_quantile(u: Array, a: Array, b: Array) -> Array:
     """Return the inverse CDF of a standard normal held between `a` and `b`."""
-    tails = _log_cdf(jnp.stack([jnp.stack([a, -a]), jnp.stack([b, -b])]))
+    tails = log_normal_cdf(jnp.stack([jnp.stack([a, -a]), jnp.stack([b, -b])]))
     below, above = jnp.logaddexp(tails[0] + jnp.log1p(-u), tails[1] + jnp.log(u))
     z = _quantile_of_log(jnp.minimum(below, above))
     return jnp.clip(jnp.where(below < above, z, -z), a, b)
