@@ -124,7 +124,7 @@ class Checkpoint:
         header = {"format": FORMAT, "kind": self._kind, "identity": self._identity, "parts": layout}
         header["n_chunks"] = self._n_chunks
         numbers = b"".join(x.tobytes() for own in arrays.values() for x in own)
-        with replacing(self._path, lambda: not self._is_overtaken()) as file:
+        with replacing(self._path, lambda: None if self._is_overtaken() else self._path) as file:
             both = (np.frombuffer(x, np.uint8) for x in (json.dumps(header).encode(), numbers))
             np.savez(file, header=next(both), numbers=next(both))
 

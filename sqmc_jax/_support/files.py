@@ -9,15 +9,18 @@ from typing import BinaryIO
 
 
 @contextlib.contextmanager
-def replacing(path: Path, is_wanted: Callable[[], bool] = lambda: True) -> Iterator[BinaryIO]:
-    """Open a draft, which takes the file's place in one move once it is whole and still wanted."""
+def replacing(path: Path, place: Callable[[], Path | None] | None = None) -> Iterator[BinaryIO]:
+    """Open a draft, which takes the file's place in one move once it is whole.
+
+    `place` is asked at that moment, and may give another path, or None to drop the draft.
+    """
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         with draft.open("xb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        if is_wanted():
-            os.replace(draft, path)
+        if (target := place() if place else path) is not None:
+            os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
