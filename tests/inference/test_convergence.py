@@ -54,7 +54,7 @@ def test_each_fault_is_named_and_good_chains_have_none():
     good = result_of(DRAWS["slow"], noise=4.0)
     assert not faults_of(good, 8, "more particles")
     assert good.ess["good"].shape == (2,) and good.r_hat["own"]["x"] == r_hat(DRAWS["slow"])
-    assert repr(good).splitlines()[3].split()[::6] == ["own.x", f"{bulk_ess(DRAWS['slow']):.0f}"]
+    assert repr(good).splitlines()[3].split()[::7] == ["own.x", f"{bulk_ess(DRAWS['slow']):.0f}"]
 
 
 def test_pmmh_warns_of_a_short_run_alone_and_measures_its_noise():
