@@ -76,7 +76,9 @@ def _distances(point: np.ndarray, scales: np.ndarray, bounded: np.ndarray) -> np
     first, last = (x * scales for x in PLATEAUS.errors)
     first = np.minimum(first, PLATEAUS.first_of_size * np.maximum(np.abs(point), 1))
     others = np.geomspace(first, last, len(PLATEAUS.logs), axis=1)
-    return np.where(bounded[:, None], PLATEAUS.logs, others)
+    found = np.where(bounded[:, None], PLATEAUS.logs, others)
+    found[:, -1] = np.maximum(found[:, -1], np.abs(point))  # a step may have gone far past a bound
+    return found
 
 
 def _best_move(moves: np.ndarray, losses: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
