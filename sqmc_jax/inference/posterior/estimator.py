@@ -48,7 +48,7 @@ class NoiseSettings:
     variance: float = 0.8
     rate: float = 1.2
     n_pairs: int = 32
-    compiling: int = 2**31
+    compiling: int = 2**32
     twisting_cost: int = 3
     n_tries: int = 3
     wild: float = 4
@@ -141,6 +141,7 @@ class Estimator:
         self.tuning, self._most, self.random = tuning, most, random
         self._devices, self._journal, self._report = devices, journal, report
         self._work = (likelihood.draws.later + 1) * len(self._given._likelihood.data)
+        self._own_work = (likelihood.draws.later + 1) * len(likelihood.data)  # with no padding
         self._n_units, self._n_tries = max(len(likelihood.unit_names), 1), 0
         self._like: Any = None
         self.n_runs, self.variance = 0, math.nan
@@ -254,7 +255,8 @@ class Estimator:
         if power**2 * self.measure(positions) <= NOISE.variance:
             return False
         # What the whole likelihood will need decides whether to twist.
-        is_costly = n_runs * self._work * self._needed(1) > NOISE.compiling or self._most is None
+        work = n_runs * self._own_work * self._needed(1)
+        is_costly = work > NOISE.compiling or self._most is None
         if not policy and is_costly and self._n_tries < NOISE.n_tries:
             self._n_tries += 1
             few = n if self._most is None else NOISE.twisted
