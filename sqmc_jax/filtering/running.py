@@ -12,6 +12,7 @@ from sqmc_jax._support.checks import MAX_POINT_DIM, MAX_POINT_ENTRIES, is_concre
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.control import Control, control_for
 from sqmc_jax._support.packing import pack, pack_each, unpack, unstack_on_host
+from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.following import remembering
 from sqmc_jax.data.padding import cut, history_can_be_padded, own_rows, placed_like, resized
 from sqmc_jax.data.steps import with_hints
@@ -158,6 +159,18 @@ def padded_with(bound: Bound, history: Any) -> tuple[Bound, Any]:
         return bound, history
     bound = bound.padded()
     return bound, resized(history, len(bound.data))
+
+
+@compiled()
+def _steps(bound: Bound) -> Any:
+    prepared = bound.prepare()
+    return prepared.steps, prepared.clock
+
+
+def known_steps(bound: Bound) -> tuple[Any, Clock]:
+    """Return the steps of known data as the model sees them, in NumPy, and the clock after them."""
+    steps, clock = jax.device_get(_steps(bound.padded()))
+    return resized(steps, len(bound.data)), remembering(clock, bound.data, bound.clock)
 
 
 def _check_size(scan: Scan, key: Any, state: FilterState | None, bound: Bound) -> None:

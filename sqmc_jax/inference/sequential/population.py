@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from scipy import special
 
+from sqmc_jax._support.devices import to_host
 from sqmc_jax.inference.mcmc.adaptation import Adaptation
 from sqmc_jax.inference.sequential.filters import Filters
 from sqmc_jax.inference.sequential.moves import (
@@ -66,6 +67,19 @@ class Population(NamedTuple):
     @property
     def n_steps(self) -> int:
         return len(self.log_increments)
+
+    @property
+    def n_particles(self) -> int:
+        return int(self.members.path.log_weights.shape[1])
+
+    def endings(self, count: int, random: np.random.Generator) -> tuple[Any, Any]:
+        """Return the params of so many equally likely members, and a particle of each."""
+        kept = to_host(self.members.path)
+        members = systematic(np.exp(self.log_weights), random.random(), count)
+        ends = np.cumsum(np.exp(kept.log_weights, dtype=float), axis=1)[members]
+        own = np.sum(ends < random.random((count, 1)) * ends[:, -1:], axis=1)
+        params = jax.tree.map(lambda x: x[members], self.members.params)
+        return params, jax.tree.map(lambda x: x[members, own], kept.particles)
 
 
 class Faults(NamedTuple):

@@ -19,14 +19,11 @@ from sqmc_jax._support.driver import Driver
 from sqmc_jax._support.printing import outline
 from sqmc_jax._support.sources import made_from
 from sqmc_jax.data.clock import Clock
-from sqmc_jax.data.following import remembering
-from sqmc_jax.data.padding import resized
 from sqmc_jax.data.series import as_data, first_rows
 from sqmc_jax.data.steps import Interval, as_interval, step_at, widened
 from sqmc_jax.dist.composite import Joint
-from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import proposal_of
-from sqmc_jax.filtering.randomness import step_seeds
+from sqmc_jax.filtering.running import known_steps
 from sqmc_jax.filtering.screening import bind
 from sqmc_jax.filters.functions import sqmc
 from sqmc_jax.filters.wrappers import FilterLike, as_filter
@@ -35,16 +32,15 @@ from sqmc_jax.forms.feynman_kac import Model, lower, with_params
 from sqmc_jax.inference.draws import as_frame, as_text, equally_weighted, summaries, to_arviz
 from sqmc_jax.inference.identity import digest, open_checkpoint
 from sqmc_jax.inference.likelihoods.series import SeriesLikelihood
-from sqmc_jax.inference.sequential.filters import Filters
-from sqmc_jax.inference.sequential.population import Faults, Population, Sampler
+from sqmc_jax.inference.sequential.course import MOST_GROWTH, N_MEMBERS, Course
+from sqmc_jax.inference.sequential.population import Faults, Population
 from sqmc_jax.inference.target.parameters import Space, fingerprint
-from sqmc_jax.inference.target.starts import check_drawn, from_prior
+from sqmc_jax.inference.target.starts import check_drawn
 
 _NO_PANEL = (
     "smc2 takes one series in the order of time, and cannot move so many parameters as a "
     "panel's units have: use pmmh"
 )
-_MOST_GROWTH = 64
 
 
 class SMC2State(NamedTuple):
@@ -98,16 +94,9 @@ class SMC2Result:
         return jax.tree.map(itemgetter(equally_weighted(self.weights, count)), self.samples)
 
     def _endings(self, n_paths: int | None) -> Endings:
-        n, kept = n_paths or len(self.weights), self.state.population.members.path
-        ends, random = np.cumsum(self.weights), np.random.default_rng(0)  # the sample is random
-        members = np.searchsorted(ends, (np.arange(n) + random.random()) / n * ends[-1])
-        ends = np.cumsum(np.exp(kept.log_weights, dtype=float), axis=1)
-        levels = random.random(n) * ends[members, -1]
-        own = [np.searchsorted(ends[k], level) for k, level in zip(members, levels, strict=True)]
-        params = jax.tree.map(lambda x: x[members], self.samples)
-        return Endings(
-            params, jax.tree.map(lambda x: x[members, own], kept.particles), self.state.clock
-        )
+        # The sample is random, so a fixed generator will do.
+        n, random = n_paths or len(self.weights), np.random.default_rng(0)
+        return Endings(*self.state.population.endings(n, random), self.state.clock)
 
     def to_frame(self) -> Any:
         """Return the printed table as a DataFrame, with a row for each parameter."""
@@ -125,17 +114,6 @@ class SMC2Result:
         estimates = self.state.population.members.log_likelihood[index]
         draws = jax.tree.map(lambda x: x[index], self.samples)
         return to_arviz([draws], {"log_likelihood_estimate": estimates})
-
-
-@compiled()
-def _steps(bound: Bound) -> Any:
-    prepared = bound.prepare()
-    return prepared.steps, prepared.clock
-
-
-def _steps_of(bound: Bound) -> tuple[Any, Clock]:
-    steps, clock = jax.device_get(_steps(bound.padded()))
-    return resized(steps, len(bound.data)), remembering(clock, bound.data, bound.clock)
 
 
 @compiled(0)
@@ -203,68 +181,55 @@ def smc2(
     if state is not None and not isinstance(state, SMC2State):
         raise TypeError(f"state must be the `state` of an smc2 result, got {type(state).__name__}")
     n = checks.check_count("n_particles", n_particles, maximum=checks.MAX_PARTICLES)
-    most = checks.check_count("max_particles", max_particles or _MOST_GROWTH * n, minimum=n)
+    most = checks.check_count("max_particles", max_particles or MOST_GROWTH * n, minimum=n)
     devices = workers(devices)
     budget = budget_on(own_device(devices), memory_budget)
     model, space = with_params(model, form.params), Space(model, prior, {})
     bound = bind(model, data, state and state.clock)
-    steps, clock = _steps_of(bound)
+    steps, clock = known_steps(bound)
     checksum = fingerprint(model, space, np.round(_log_prior_somewhere(space), 2))
     now = None
     if state is not None:
         steps, now = _joined(state, steps, n_samples, checksum), state.population
         n_samples, n = now.members.path.log_weights.shape
-    count = checks.check_count("n_samples", 1000 if n_samples is None else n_samples, minimum=2)
-    seeds, end = np.asarray(step_seeds(key, jnp.arange(2))), len(steps.t)
-
-    drawn = from_prior(space, seeds[1], count)
+    count = checks.check_count(
+        "n_samples", N_MEMBERS if n_samples is None else n_samples, minimum=2
+    )
+    course, end = (
+        Course(key, model, data, steps, space, filter, count, most, devices, budget),
+        len(steps.t),
+    )
     if state is None:
-        check_drawn(drawn[1])
-
-    def sampler_of(n: int) -> Sampler:
-        own = filter._scan_for(model, data, n)
-        filters = Filters(model, steps, space, own, count, devices, budget)
-        return Sampler(filters, np.append(seeds[0], n), may_grow=2 * n <= most)
-
+        check_drawn(course.drawn[1])
     identity = {"n_samples": str(count), "max_particles": str(most), "state": digest(state)}
     likelihood = SeriesLikelihood(model, bound.data, n_particles, filter)
-    file, faults = open_checkpoint(checkpoint, "smc2", key, likelihood, space, **identity), Faults()
+    file = open_checkpoint(checkpoint, "smc2", key, likelihood, space, **identity)
     if file is not None and file.saved:
-        members = sampler_of(n).filters.blank(drawn[0], drawn[1], np.zeros((count, 2)))
-        now = file.restored("population", Population._make([members, 0, 0, 0, drawn[1], 0, 0]))
+        members = course.sampler(n).filters.blank(*course.drawn, np.zeros((count, 2)))
+        like = Population._make([members, 0, 0, 0, course.drawn[1], 0, 0])
+        now = file.restored("population", like)
         now = now._replace(generation=int(now.generation), noisy=bool(now.noisy))
-        n, faults = now.members.path.log_weights.shape[1], Faults(*map(int, file.saved["faults"]))
+        n, course.faults = now.n_particles, Faults(*map(int, file.saved["faults"]))
 
-    def chunks(now: Population | None, n: int) -> Iterator[tuple[Population, int, str]]:
-        nonlocal faults
-        sampler, shown = sampler_of(n), 0
-        sampler.faults = faults
-        while now is None or now.n_steps < end:
-            now = sampler.start(*drawn) if now is None else sampler.advance(now, end)
-            if now.noisy and sampler.may_grow:
-                n, now = 2 * n, None
-                sampler = sampler_of(n)
-                continue
-            faults = sampler.faults = sampler.faults._replace(
-                noisy=sampler.faults.noisy or now.noisy
-            )
-            yield now, now.n_steps - shown, f"N={n}"
-            shown = now.n_steps
+    def chunks(now: Population | None) -> Iterator[tuple[Population, int, str]]:
+        shown = 0
+        for later in course.populations(now, n, [end]):
+            yield later, later.n_steps - shown, f"N={later.n_particles}"
+            shown = later.n_steps
+
+    def parts(now: Population) -> dict[str, Any]:
+        return {"population": to_host(now), "faults": course.faults}
 
     with Driver(progress, end, "step", checkpoint=file) as driver:
-        now = to_host(
-            driver.run(
-                chunks(now, n), now, lambda now: {"population": to_host(now), "faults": faults}
-            )
-        )
-    n, new = now.members.path.log_weights.shape[1], slice(end - len(data), None)
+        now = to_host(driver.run(chunks(now), now, parts))
+    n, new = now.n_particles, slice(end - len(data), None)
     if driver.interrupted:
         if (done := now.n_steps - new.start) <= 0:  # there is nothing new to give
             raise KeyboardInterrupt
-        clock = _steps_of(bound._replace(data=first_rows(bound.data, done)))[1]
+        clock = known_steps(bound._replace(data=first_rows(bound.data, done)))[1]
         steps = step_at(steps, slice(now.n_steps))
         warn(f"smc2 was interrupted after {done} of {len(data)} steps", UserWarning)
-    for message in faults.messages(count, n):
+    for message in course.faults.messages(count, n):
         warn(message)
     result = SMC2Result(
         samples=now.members.params,
