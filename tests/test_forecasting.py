@@ -222,7 +222,7 @@ def test_what_cannot_be_forecast_from_is_named(last):
     for error, match, options in [
         (TypeError, "one of state", {}),
         (TypeError, "one of state", {"state": last.state, "posterior": saved["smc2"]}),
-        (TypeError, "what pmmh or smc2 gave", {"posterior": last}),
+        (TypeError, "what posterior, pmmh or smc2 gave", {"posterior": last}),
         (ValueError, "earlier release.*state=posterior.state", {"posterior": saved["pmmh"]}),
         (ValueError, r"names \['fi'\]", {"state": last.state, "change": lambda p: {**p, "fi": 1}}),
         (ValueError, "leaves out", {"state": last.state, "change": lambda p: {"phi": 1}}),

@@ -224,8 +224,8 @@ class Data:
         """What is known of it even when it is traced."""
         if self._hints is not None or not isinstance(self.dt, np.ndarray):
             return self._hints or Hints(self._columns)
-        is_told = self.past is not None and isinstance(self.y, np.ndarray)
-        gaps = bool(np.isnan(self.y).any()) if is_told else None
+        y = None if self.past is None else self.y
+        gaps = bool(np.isnan(y).any()) if isinstance(y, np.ndarray) else None
         return Hints(self._columns, float(self.dt[0]), float(self.dt[1:].max(initial=0)), gaps)
 
     def _with_hints(self, **hints: Any) -> "Data":

@@ -299,6 +299,6 @@ def unless_overflowing(steps: Any, series: Any) -> Any:
     return jax.vmap(blanked)(jnp.cumsum(slots.overflows) > 0, series)
 
 
-def step_at(steps: Stacked, index: int | slice | Array) -> Stacked:
+def step_at(steps: Stacked, index: int | slice | Array | np.ndarray) -> Stacked:
     """Pick one step, or a stretch, from stacked ones."""
     return jax.tree.map(lambda series: series[index], steps)

@@ -26,7 +26,7 @@ from sqmc_jax.filtering.screening import bind
 from sqmc_jax.filters.filter import BaseFilter
 from sqmc_jax.filters.functions import sqmc
 from sqmc_jax.filters.wrappers import FilterLike, as_filter
-from sqmc_jax.forecasting.paths import draw_paths
+from sqmc_jax.forecasting.observed import predict
 from sqmc_jax.forecasting.result import Forecast
 from sqmc_jax.forecasting.starts import Draws, Filtered, as_draws, scenario_of
 from sqmc_jax.forms.feynman_kac import FeynmanKac, Function, Model, lower, with_params
@@ -99,16 +99,16 @@ def _forecast(
         check_names("posterior", start.params, named_params(form))
     scenario, points = scenario_of(form, start.params, change), filter._points_for(form, data, n)
 
-    def predict(form: FeynmanKac, data: Data) -> Forecast:
+    def run(form: FeynmanKac, data: Data) -> Forecast:
         bound = bind(with_params(form, scenario.params), data, start.clock)
-        return draw_paths(side_key(key, Purpose.FORECAST), bound, start, scenario, points, n)
+        return predict(side_key(key, Purpose.FORECAST), bound, start, scenario, points, n)
 
     try:
-        ahead = predict(form.replace(log_lookahead=None), data)
+        ahead = run(form.replace(log_lookahead=None), data)
     except MissingDataError as error:
         if form._structure.observe is not None or "y" not in error.fields:
             raise
-        ahead = predict(*_across_gaps(form, data, start.clock.origin))
+        ahead = run(*_across_gaps(form, data, start.clock.origin))
         if is_concrete(ahead) and np.all(ahead.log_weights[0] == -np.inf):
             raise ValueError(
                 "the model's transition needs step.y, which a forecast lacks: let it move without "
@@ -117,7 +117,13 @@ def _forecast(
     check_drawn(form, ahead.observations)
     if is_concrete((ahead, start)) and not start.has_failed():
         _check_weights(np.asarray(ahead.log_weights))
-    return dataclasses.replace(ahead, _times=Aside(index_of(data) if is_concrete(data) else None))
+    origin = start.clock.origin
+    return dataclasses.replace(
+        ahead,
+        _times=Aside(index_of(data) if is_concrete(data) else None),
+        _columns=Aside(dict(origin.columns).get("y") if origin else None),
+        _source=Aside((with_params(form, None), jax.tree.structure(scenario.params))),
+    )
 
 
 @standard_promotion

@@ -1,6 +1,7 @@
 """Each component of an observation by itself, whichever library its law is from."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from sqmc_jax.dist.continuous import Normal
 from sqmc_jax.dist.multivariate import MultivariateNormal
 from sqmc_jax.dist.support import as_argument, support_of
 from sqmc_jax.forms.observation import sample
+from sqmc_jax.forms.series_laws import SeriesLaws
 
 
 class NoCDFError(TypeError):
@@ -28,6 +30,19 @@ def by_component(law: Any) -> Any:
     if hasattr(law, "reinterpreted_batch_ndims"):  # NumPyro's or Distrax's Independent
         return by_component(getattr(law, "base_dist", None) or law.distribution)
     return law
+
+
+def laws_by_series(law: Any, key: Array, function: Callable[[Any, Any], Any]) -> Any:
+    """Compute `function(law, name)` for what `observation` gave: one law, or a dict of them.
+
+    A law that depends on earlier series gets draws of those, so it is right on average.
+    """
+    if (laws := SeriesLaws.of(law)) is None:
+        return function(law, None)
+    drawn = sample(law, key) if laws.is_chained else laws.unknown
+    if drawn is None:
+        raise TypeError("a series' law depends on earlier ones, which cannot be drawn")
+    return {name: function(own, name) for name, own in laws.given(drawn)}
 
 
 def _no_cdf(y: Array) -> Array:

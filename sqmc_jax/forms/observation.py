@@ -22,12 +22,12 @@ from sqmc_jax.forms.magnitudes import note_noise, note_support
 from sqmc_jax.forms.series_laws import SeriesLaws
 
 
-def _by_component(law: Any, y: Array) -> Array:
+def log_densities(law: Any, y: Array) -> Array:
     """Return the log-density of each component, or one number if the law does not tell them."""
     if isinstance(law, Componentwise):
         return law._log_density(y)
     if hasattr(law, "reinterpreted_batch_ndims"):  # NumPyro's or Distrax's Independent
-        return _by_component(getattr(law, "base_dist", None) or law.distribution, y)
+        return log_densities(getattr(law, "base_dist", None) or law.distribution, y)
     if (support := support_of(law)).is_everything:
         return jnp.asarray(law.log_prob(y))
     terms, outside = jnp.asarray(law.log_prob(as_argument(law, y))), support.excludes(y)
@@ -38,11 +38,11 @@ def _marginal_log_prob(law: Any, y: Array) -> Array:
     """Return the log-density of the components of `y` that are there. At least one is."""
     observed = ~jnp.isnan(y)
     if y.size == 1:
-        return jnp.sum(_by_component(law, y))
+        return jnp.sum(log_densities(law, y))
     filled = jnp.where(observed, y, jnp.nanmax(y))
     if isinstance(law, MultivariateNormal):
         return law._marginal_log_prob(filled, observed)
-    terms = _by_component(law, filled)
+    terms = log_densities(law, filled)
     if terms.shape == y.shape:
         return jnp.sum(jnp.where(observed, terms, 0))
     return jnp.where(jnp.all(observed), jnp.sum(terms), jnp.nan)
@@ -177,7 +177,7 @@ def _fit_one(law: Any, series: Array) -> tuple[int, ...]:
     if isinstance(law, MultivariateNormal):
         return shape
     y = series[0].reshape(shape)
-    terms = jax.eval_shape(lambda: _by_component(law, y)).shape
+    terms = jax.eval_shape(lambda: log_densities(law, y)).shape
     if terms != shape:
         if len(terms) >= len(shape):
             raise ValueError(f"y has shape {shape} at a step, but observation's log_prob {terms}")

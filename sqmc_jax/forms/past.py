@@ -7,7 +7,6 @@ likelihood is exact. In a simulation or a forecast every observation is missing.
 
 import dataclasses
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -133,10 +132,10 @@ class _Drawing:
 
     def observe(self, p: Any, state: WithPast, key: Array, step: Step) -> Any:
         """Return the observation that a state holds, as its law would have drawn it."""
-        (x, step), y = _unpacked((state,), step), state.recent[0]
+        x, step = _unpacked((state,), step)
         like = jax.eval_shape(self.form._structure.observe, p, x, key, step)
-        if isinstance(like, Mapping):
-            y = SeriesLaws.of(self.form._structure.observed_law(p, x, step)).split(y.ravel())  # type: ignore[union-attr]
+        laws = SeriesLaws.of(self.form._structure.observed_law(p, x, step))
+        y = state.recent[0] if laws is None else laws.split(state.recent[0].ravel())
         return jax.tree.map(lambda y, own: y.reshape(own.shape).astype(own.dtype), y, like)
 
 

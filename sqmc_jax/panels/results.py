@@ -139,6 +139,13 @@ class PanelResult:
         """One long DataFrame, indexed by unit and by time. Options are those for one unit."""
         return long_table(self.by_unit, panel, lambda own, data: own.to_frame(data, **options))
 
+    def score(self, panel: Panel) -> Any:
+        """Judge each unit's forecast, as `Forecast.score` does, in one long DataFrame."""
+        if not all(hasattr(x, "score") for x in self.by_unit.values()):
+            raise TypeError("score needs what forecast gave")
+        tables = {name: x.score(panel[name]) for name, x in self.by_unit.items()}
+        return import_extra("pandas", "plots").concat(tables, names=["unit"])
+
     def __repr__(self) -> str:
         return outline(self)
 

@@ -67,6 +67,8 @@ class Writer:
                 f"{kind.__qualname__} cannot be saved: define it at a module's top level"
             )
         fields = value._asdict() if is_tuple else vars(value)
+        if _is_ours(kind) and "__getstate__" in vars(kind):  # which leaves out what is not kept
+            fields = value.__getstate__()
         parts = [kind.__module__, kind.__qualname__, {x: self(own) for x, own in fields.items()}]
         return {"named tuple" if is_tuple else "record": parts}
 
