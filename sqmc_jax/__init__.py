@@ -44,6 +44,8 @@ from sqmc_jax.smoothing.result import SmoothingResult
 from sqmc_jax.smoothing.smoother import smooth
 from sqmc_jax.storage.files import load, save
 from sqmc_jax.studies import plots
+from sqmc_jax.studies.backtest import backtest
+from sqmc_jax.studies.backtest_result import Backtest
 from sqmc_jax.studies.compare import Comparison, compare
 from sqmc_jax.studies.replicate import replicate
 
@@ -52,6 +54,7 @@ _released.keep_released_paths(__name__)
 __version__ = "0.1.0"
 
 __all__ = [
+    "Backtest",
     "ByUnit",
     "Comparison",
     "CompartmentModel",
@@ -85,6 +88,7 @@ __all__ = [
     "Step",
     "TemperingResult",
     "auxiliary",
+    "backtest",
     "bootstrap",
     "choose_n_particles",
     "compare",

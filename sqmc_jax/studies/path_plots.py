@@ -31,7 +31,7 @@ def grid_of(count: int, ax: Any, n_columns: int | None = None) -> list[Any]:
     return list(axes.ravel()[:count])
 
 
-def _on_axis(labels: Any) -> np.ndarray:
+def on_axis(labels: Any) -> np.ndarray:
     """Return labels as Matplotlib can place them."""
     labels = labels.to_timestamp() if hasattr(labels, "to_timestamp") else labels
     return np.asarray(labels.tz_localize(None) if getattr(labels, "tz", None) else labels)
@@ -40,7 +40,7 @@ def _on_axis(labels: Any) -> np.ndarray:
 def times_of(data: Data) -> np.ndarray:
     """Return the places of the steps on the horizontal axis."""
     labels = index_of(data)
-    return np.arange(len(data)) if labels is None else _on_axis(labels)
+    return np.arange(len(data)) if labels is None else on_axis(labels)
 
 
 def _following(data: Data | None, count: int) -> np.ndarray:
@@ -50,7 +50,7 @@ def _following(data: Data | None, count: int) -> np.ndarray:
     labels, times = index_of(data), times_of(data)
     if step := getattr(labels, "freq", None) or getattr(labels, "inferred_freq", None):
         dates = import_extra("pandas", "plots").date_range(times[-1], periods=count + 1, freq=step)
-        return _on_axis(dates[1:])
+        return on_axis(dates[1:])
     if times.dtype.kind in "OU":
         return np.array([f"+{k + 1}" for k in range(count)])
     return times[-1] + np.arange(1, count + 1) * (times[-1] - times[-2] if len(times) > 1 else 1)
@@ -119,7 +119,7 @@ def draw_forecast(
     known = dict(zip(names, states.values(), strict=True)) | drawn
     names = chosen(series, known, list(drawn or known))
     own = result._times and result._times.value
-    times = _following(data, len(result.log_weights)) if own is None else _on_axis(own)
+    times = _following(data, len(result.log_weights)) if own is None else on_axis(own)
     bands, axes = sorted(check_levels(levels) or (), reverse=True), grid_of(len(names), ax)
     probs = np.array([0.5, *(0.5 + side * x / 2 for x in bands for side in (-1, 1))])
     alive = np.flatnonzero(np.asarray(result.log_weights)[-1] > -np.inf)

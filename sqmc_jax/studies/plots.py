@@ -10,6 +10,7 @@ from sqmc_jax._support.checks import check_count, check_option, import_extra
 from sqmc_jax.data.frames import components
 from sqmc_jax.data.series import Data
 from sqmc_jax.qmc import hilbert_decode
+from sqmc_jax.studies.backtest_plots import backtest, draw_pit
 from sqmc_jax.studies.compare import Comparison
 from sqmc_jax.studies.drawn_plots import forecast, simulations
 from sqmc_jax.studies.pair_plots import posterior
@@ -17,6 +18,7 @@ from sqmc_jax.studies.panel_plots import panel
 from sqmc_jax.studies.path_plots import label_times, times_of
 
 __all__ = [
+    "backtest",
     "ess",
     "fit_trace",
     "forecast",
@@ -191,10 +193,8 @@ def residuals(
         _against_time(ax, times, scores, marker=".", linewidth=0)
         ax.set_ylabel("standardized residual")
     elif kind == "pit":
-        pit = stats.norm.cdf(scores[~np.isnan(scores)])
-        ax.hist(pit, np.linspace(0, 1, 11), edgecolor="white")
-        limits = stats.binom.interval(0.95, len(pit), 0.1)
-        ax.set(xlabel="PIT", ylabel="steps")
+        draw_pit(ax, stats.norm.cdf(scores[~np.isnan(scores)]))
+        return ax
     else:
         centred = np.where(seen, scores - scores[seen].mean(), 0)
         lags = np.arange(1, min(20, len(scores) // 2) + 1)
