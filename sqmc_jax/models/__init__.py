@@ -7,6 +7,7 @@ from sqmc_jax.models.gaussian import banded_linear_gaussian, linear_gaussian, lo
 from sqmc_jax.models.population import ricker
 from sqmc_jax.models.predator_prey import lotka_volterra
 from sqmc_jax.models.rare_events import rare_event
+from sqmc_jax.models.renewal import renewal, renewal_prior
 from sqmc_jax.models.seasonal_epidemic import seir
 from sqmc_jax.models.trend import trend_with_volatility
 from sqmc_jax.models.volatility import stochastic_volatility
@@ -19,6 +20,8 @@ __all__ = [
     "local_level",
     "lotka_volterra",
     "rare_event",
+    "renewal",
+    "renewal_prior",
     "ricker",
     "seir",
     "sir",
