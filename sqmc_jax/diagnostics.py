@@ -213,10 +213,17 @@ def _of_unit(key: Array, n_particles: int, filter: BaseFilter, unit: Unit) -> Re
 def residuals(
     key: Array, model: Model, data: Any, n_particles: int, *, filter: FilterLike = sqmc
 ) -> Residuals:
-    """Set each observation against its prediction from the earlier ones.
+    r"""Set each observation against its prediction from the earlier ones.
 
-    The arguments are those of `log_likelihood`. The observation's law needs a `cdf`. It takes
-    memory of order N T.
+    Under the true model, $P(Y_t \le y_t \mid y_0, \dots, y_{t-1})$ is uniform, and independent from
+    step to step. The observation's law needs a `cdf`. It takes memory of order N T.
+
+    Args:
+        key: A JAX key.
+        model: Any model.
+        data: As for `sqmc`.
+        n_particles: N.
+        filter: `sqmc`, `smc` or a `Filter`.
 
     Returns:
         A `Residuals`.
@@ -226,6 +233,10 @@ def residuals(
         >>> found = residuals(jax.random.key(0), models.local_level(), datasets.nile(), 1024)
         >>> 1871 + int(found.standardized.argmin())
         1913
+
+    References:
+        Smith (1985), Diagnostic checks of non-standard time series models; Dunn and Smyth (1996),
+        Randomized quantile residuals.
     """
     filter = as_filter(filter)
     return made_from(

@@ -148,14 +148,36 @@ def kalman_filter(model: StateSpaceModel, data: Any) -> KalmanResult:
             noise at all. Anything else is refused.
         data: As for `sqmc`, gaps included.
 
+    Returns:
+        A `KalmanResult`.
+
     Example:
         >>> from sqmc_jax import datasets, models
         >>> round(float(kalman_filter(models.local_level(), datasets.nile()).log_likelihood), 2)
         -641.59
+
+    References:
+        Kalman (1960), A new approach to linear filtering and prediction problems.
     """
     return as_dataset(data).map(partial(_kalman, smooth=False), model)
 
 
 def kalman_smoother(model: StateSpaceModel, data: Any) -> KalmanResult:
-    """Smooth exactly. See `kalman_filter`."""
+    """Smooth exactly.
+
+    Args:
+        model: As for `kalman_filter`.
+        data: As for `sqmc`.
+
+    Returns:
+        A `KalmanResult`.
+
+    Example:
+        >>> from sqmc_jax import datasets, models
+        >>> round(float(kalman_smoother(models.local_level(), datasets.nile()).mean[-1]))
+        798
+
+    References:
+        Rauch, Tung and Striebel (1965), Maximum likelihood estimates of linear dynamic systems.
+    """
     return as_dataset(data).map(partial(_kalman, smooth=True), model)

@@ -25,5 +25,12 @@ def nile() -> np.ndarray:
 
     The series is in the public domain. It was first analysed by Cobb (1978), The problem of
     the Nile: conditional solution to a changepoint problem.
+
+    Returns:
+        An array of 100 floats.
+
+    Example:
+        >>> nile()[:3].tolist()
+        [1120.0, 1160.0, 963.0]
     """
     return np.array(_NILE, float)

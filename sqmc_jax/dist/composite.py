@@ -132,7 +132,21 @@ class Joint(Distribution):
 
 
 class Shifted(Distribution):
-    """A draw from `base` plus `offset`, such as survivors plus new arrivals."""
+    r"""A draw from another law plus a number, such as survivors plus new arrivals.
+
+    $$f(x) = f_{\mathrm{base}}(x - c)$$
+
+    It is SciPy's `loc`.
+
+    Args:
+        base: The other law.
+        offset: c.
+
+    Example:
+        >>> from sqmc_jax import dist
+        >>> int(Shifted(dist.Poisson(3.0), 10).from_uniform(0.5))
+        13
+    """
 
     def __init__(self, base: Any, offset: ArrayLike) -> None:
         self.base, self.offset = as_sampler("base", base), jnp.asarray(offset)

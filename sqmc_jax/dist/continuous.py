@@ -63,7 +63,20 @@ class LocationScale(Componentwise):
 
 
 class Normal(LocationScale):
-    """The normal law with mean `loc` and standard deviation `scale`."""
+    r"""The normal law.
+
+    $$f(x) = \frac{1}{\sigma \sqrt{2\pi}} \exp\left(-\frac{(x - \mu)^2}{2\sigma^2}\right)$$
+
+    It is SciPy's `norm(loc, scale)` and R's `dnorm(x, mean=loc, sd=scale)`.
+
+    Args:
+        loc: μ, the mean.
+        scale: σ, the standard deviation. Zero gives a point mass.
+
+    Example:
+        >>> round(float(Normal(1.0, 2.0).cdf(3.0)), 3)
+        0.841
+    """
 
     def _standard_log_density(self, z: Array) -> Array:
         return log_normal_density(z)
@@ -82,7 +95,20 @@ class Normal(LocationScale):
 
 
 class Laplace(LocationScale):
-    """The double exponential law."""
+    r"""The double exponential law.
+
+    $$f(x) = \frac{1}{2b} \exp\left(-\frac{|x - \mu|}{b}\right)$$
+
+    It is SciPy's `laplace(loc, scale)`, and `dlaplace(x, loc, scale)` in R's extraDistr.
+
+    Args:
+        loc: μ, the mean.
+        scale: b. The variance is 2 b².
+
+    Example:
+        >>> round(float(Laplace(1.0, 2.0).cdf(3.0)), 3)
+        0.816
+    """
 
     def _standard_log_density(self, z: Array) -> Array:
         return -jnp.abs(z) - math.log(2)
@@ -98,7 +124,20 @@ class Laplace(LocationScale):
 
 
 class Cauchy(LocationScale):
-    """The Cauchy law."""
+    r"""The Cauchy law, which has no mean.
+
+    $$f(x) = \frac{\gamma}{\pi (\gamma^2 + (x - \mu)^2)}$$
+
+    It is SciPy's `cauchy(loc, scale)` and R's `dcauchy(x, loc, scale)`.
+
+    Args:
+        loc: μ, the median.
+        scale: γ, half of the interquartile range.
+
+    Example:
+        >>> round(float(Cauchy(1.0, 2.0).cdf(3.0)), 3)
+        0.75
+    """
 
     @continuous
     def _standard_log_density(self, z: Array) -> Array:
@@ -112,7 +151,19 @@ class Cauchy(LocationScale):
 
 
 class HalfNormal(LocationScale):
-    """The absolute value of a centred normal with standard deviation `scale`."""
+    r"""The absolute value of a centred normal.
+
+    $$f(x) = \frac{2}{\sigma \sqrt{2\pi}} \exp\left(-\frac{x^2}{2\sigma^2}\right), \quad x \ge 0$$
+
+    It is SciPy's `halfnorm(scale=scale)` and R's `2 * dnorm(x, sd=scale)`.
+
+    Args:
+        scale: σ, the standard deviation of that normal.
+
+    Example:
+        >>> round(float(HalfNormal(2.0).cdf(2.0)), 3)
+        0.683
+    """
 
     support = (0.0, math.inf)
 
@@ -141,7 +192,20 @@ class HalfNormal(LocationScale):
 
 
 class LogNormal(Normal):
-    """The exponential of `Normal(loc, scale)`."""
+    r"""The exponential of a normal.
+
+    $$f(x) = \frac{1}{x \sigma \sqrt{2\pi}} \exp\left(-\frac{(\log x - \mu)^2}{2\sigma^2}\right)$$
+
+    It is SciPy's `lognorm(s=scale, scale=exp(loc))` and R's `dlnorm(x, meanlog=loc, sdlog=scale)`.
+
+    Args:
+        loc: μ, the mean of the log.
+        scale: σ, its standard deviation.
+
+    Example:
+        >>> round(float(LogNormal(0.0, 2.0).cdf(1.0)), 3)
+        0.5
+    """
 
     support = (0.0, math.inf)
 
@@ -165,7 +229,19 @@ class LogNormal(Normal):
 
 
 class Exponential(Componentwise):
-    """The exponential law with mean `1 / rate`."""
+    r"""The exponential law.
+
+    $$f(x) = \lambda e^{-\lambda x}, \quad x \ge 0$$
+
+    It is SciPy's `expon(scale=1 / rate)` and R's `dexp(x, rate)`.
+
+    Args:
+        rate: λ, the reciprocal of the mean.
+
+    Example:
+        >>> round(float(Exponential(2.0).cdf(0.5)), 3)
+        0.632
+    """
 
     support = (0.0, math.inf)
 
@@ -191,7 +267,20 @@ class Exponential(Componentwise):
 
 
 class Uniform(Componentwise):
-    """The uniform law between `low` and `high`."""
+    r"""The uniform law.
+
+    $$f(x) = \frac{1}{b - a}, \quad a \le x \le b$$
+
+    It is SciPy's `uniform(low, high - low)` and R's `dunif(x, low, high)`.
+
+    Args:
+        low: a.
+        high: b.
+
+    Example:
+        >>> round(float(Uniform(1.0, 5.0).cdf(2.0)), 3)
+        0.25
+    """
 
     def __init__(self, low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> None:
         self.low, self.high = self._broadcast(low, high)
@@ -215,7 +304,23 @@ class Uniform(Componentwise):
 
 
 class TruncatedNormal(Componentwise):
-    """`Normal(loc, scale)` given that it lies between `low` and `high`, however far out."""
+    r"""A normal given that it lies between two bounds, however far out they are.
+
+    $$f(x) \propto \exp\left(-\frac{(x - \mu)^2}{2\sigma^2}\right), \quad a \le x \le b$$
+
+    It is SciPy's `truncnorm((low - loc) / scale, (high - loc) / scale, loc, scale)`, and
+    `dtruncnorm(x, low, high, loc, scale)` in R's truncnorm.
+
+    Args:
+        loc: μ, the mean before truncation.
+        scale: σ, the standard deviation before it.
+        low: a, or None.
+        high: b, or None.
+
+    Example:
+        >>> round(float(TruncatedNormal(0.0, 1.0, low=0.0).cdf(1.0)), 3)
+        0.683
+    """
 
     def __init__(
         self,

@@ -116,7 +116,21 @@ class _Trials(Componentwise):
 
 
 class Binomial(_Trials):
-    """The number of successes in `total_count` trials, given `probs` or `logits`."""
+    r"""The number of successes in some trials.
+
+    $$P(k) = \binom{n}{k} p^k (1 - p)^{n - k}$$
+
+    It is SciPy's `binom(total_count, probs)` and R's `dbinom(k, total_count, probs)`.
+
+    Args:
+        total_count: n, the trials.
+        probs: p, the chance of a success.
+        logits: In its place, log(p / (1 - p)).
+
+    Example:
+        >>> round(float(Binomial(3, 0.5).cdf(1)), 3)
+        0.5
+    """
 
     def __init__(
         self,
@@ -136,7 +150,20 @@ class Binomial(_Trials):
 
 
 class Bernoulli(_Trials):
-    """One trial, given `probs` or `logits`."""
+    r"""One trial.
+
+    $$P(1) = p, \qquad P(0) = 1 - p$$
+
+    It is SciPy's `bernoulli(probs)` and R's `dbinom(k, 1, probs)`.
+
+    Args:
+        probs: p, the chance of a success.
+        logits: In its place, log(p / (1 - p)).
+
+    Example:
+        >>> round(float(Bernoulli(0.2).cdf(0)), 3)
+        0.8
+    """
 
     def __init__(self, probs: ArrayLike | None = None, logits: ArrayLike | None = None) -> None:
         super().__init__(1, probs, logits)
@@ -154,7 +181,23 @@ class Bernoulli(_Trials):
 
 
 class NegativeBinomial(_Trials):
-    """The successes before `total_count` failures, with mean `total_count * p / (1 - p)`."""
+    r"""The number of successes before some failures.
+
+    $$P(k) = \frac{\Gamma(k + r)}{k! \, \Gamma(r)} p^k (1 - p)^r$$
+
+    The mean is r p / (1 - p). SciPy and R count the other outcome, so it is their
+    `nbinom(total_count, 1 - probs)` and `dnbinom(k, size=total_count, prob=1 - probs)`. To give the
+    mean, see `NegativeBinomial2`.
+
+    Args:
+        total_count: r, the failures. It need not be whole.
+        probs: p, the chance of a success.
+        logits: In its place, log(p / (1 - p)).
+
+    Example:
+        >>> round(float(NegativeBinomial(2, 0.1).cdf(0)), 3)
+        0.81
+    """
 
     def _log_density(self, x: Array) -> Array:
         return _negative_binomial_log_mass(x, *self._parameters())
@@ -173,7 +216,21 @@ class NegativeBinomial(_Trials):
 
 
 class NegativeBinomial2(NegativeBinomial):
-    """The negative binomial with variance `mean + mean**2 / concentration`."""
+    r"""The negative binomial law, by its mean.
+
+    $$P(k) = \frac{\Gamma(k + r)}{k! \, \Gamma(r)} \frac{\mu^k r^r}{(\mu + r)^{k + r}}$$
+
+    It is SciPy's `nbinom(r, r / (r + mean))`, R's `dnbinom(k, size=concentration, mu=mean)` and
+    Stan's `neg_binomial_2`.
+
+    Args:
+        mean: μ.
+        concentration: r. The variance is μ + μ² / r.
+
+    Example:
+        >>> round(float(NegativeBinomial2(6.0, 2.0).cdf(1)), 3)
+        0.156
+    """
 
     def __init__(self, mean: ArrayLike, concentration: ArrayLike) -> None:
         mean, self.total_count = self._broadcast(mean, concentration)
@@ -184,7 +241,19 @@ class NegativeBinomial2(NegativeBinomial):
 
 
 class Poisson(Componentwise):
-    """The Poisson law with mean `rate`."""
+    r"""The Poisson law.
+
+    $$P(k) = \frac{\lambda^k e^{-\lambda}}{k!}$$
+
+    It is SciPy's `poisson(rate)` and R's `dpois(k, rate)`.
+
+    Args:
+        rate: λ, the mean.
+
+    Example:
+        >>> round(float(Poisson(2.0).cdf(1)), 3)
+        0.406
+    """
 
     support = None
 
@@ -207,7 +276,20 @@ class Poisson(Componentwise):
 
 
 class Categorical(Componentwise):
-    """An index into the last axis of `probs` or `logits`."""
+    r"""An index into the last axis of `probs` or `logits`.
+
+    $$P(k) = p_k, \quad k = 0, \dots, K - 1$$
+
+    It is SciPy's `rv_discrete(values=(range(K), probs))` and R's `sample(K, 1, prob=probs) - 1`.
+
+    Args:
+        probs: p, which sums to 1.
+        logits: In its place, log p up to a constant.
+
+    Example:
+        >>> round(float(Categorical([0.2, 0.3, 0.5]).cdf(1)), 3)
+        0.5
+    """
 
     support = None
 

@@ -36,7 +36,21 @@ class _GammaLike(Componentwise):
 
 
 class Gamma(_GammaLike):
-    """The gamma law with mean `concentration / rate`."""
+    r"""The gamma law.
+
+    $$f(x) = \frac{\beta^\alpha}{\Gamma(\alpha)} x^{\alpha - 1} e^{-\beta x}, \quad x > 0$$
+
+    It is SciPy's `gamma(concentration, scale=1 / rate)` and R's `dgamma(x, shape=concentration,
+    rate=rate)`.
+
+    Args:
+        concentration: α, the shape.
+        rate: β. The mean is α / β.
+
+    Example:
+        >>> round(float(Gamma(2.0, 2.0).cdf(1.0)), 3)
+        0.594
+    """
 
     def _log_density(self, x: Array) -> Array:
         inner = jnp.where(x <= 0, 1, x)
@@ -56,7 +70,21 @@ class Gamma(_GammaLike):
 
 
 class InverseGamma(_GammaLike):
-    """The reciprocal of `Gamma(concentration, rate)`."""
+    r"""The reciprocal of `Gamma(concentration, rate)`.
+
+    $$f(x) = \frac{\beta^\alpha}{\Gamma(\alpha)} x^{-\alpha - 1} e^{-\beta / x}, \quad x > 0$$
+
+    It is SciPy's `invgamma(concentration, scale=rate)` and R's `dgamma(1 / x, concentration, rate)
+    / x^2`.
+
+    Args:
+        concentration: α, the shape.
+        rate: β. The mean is β / (α - 1).
+
+    Example:
+        >>> round(float(InverseGamma(2.0, 2.0).cdf(1.0)), 3)
+        0.406
+    """
 
     def _log_density(self, x: Array) -> Array:
         inner = jnp.where(x <= 0, 1, x)
@@ -76,7 +104,20 @@ class InverseGamma(_GammaLike):
 
 
 class Beta(Componentwise):
-    """The beta law with mean `concentration1 / (concentration1 + concentration0)`."""
+    r"""The beta law.
+
+    $$f(x) = \frac{x^{a - 1} (1 - x)^{b - 1}}{B(a, b)}, \quad 0 \le x \le 1$$
+
+    It is SciPy's `beta(a, b)` and R's `dbeta(x, a, b)`.
+
+    Args:
+        concentration1: a. The mean is a / (a + b).
+        concentration0: b.
+
+    Example:
+        >>> round(float(Beta(2.0, 1.0).cdf(0.5)), 3)
+        0.25
+    """
 
     support = (0.0, 1.0)
 
@@ -108,7 +149,21 @@ class Beta(Componentwise):
 
 
 class StudentT(LocationScale):
-    """Student's t law with `df` degrees of freedom, stretched and shifted."""
+    r"""Student's t law, stretched and shifted.
+
+    $$f(x) \propto \left(1 + \frac{(x - \mu)^2}{\nu \sigma^2}\right)^{-(\nu + 1) / 2}$$
+
+    It is SciPy's `t(df, loc, scale)` and R's `dt((x - loc) / scale, df) / scale`.
+
+    Args:
+        df: ν, the degrees of freedom.
+        loc: μ, the median.
+        scale: σ. The variance is σ² ν / (ν - 2).
+
+    Example:
+        >>> round(float(StudentT(1.0, 1.0, 2.0).cdf(3.0)), 3)
+        0.75
+    """
 
     def __init__(self, df: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
         self.df, self.loc, self.scale = self._broadcast(df, loc, scale)

@@ -62,7 +62,15 @@ class _InTurn(Distribution):
 
 
 class Multinomial(_InTurn):
-    """How many of `count` trials fall in each category, along the last axis of `probs`.
+    r"""How many trials fall in each category.
+
+    $$P(k) = \frac{n!}{k_1! \cdots k_K!} p_1^{k_1} \cdots p_K^{k_K}$$
+
+    It is SciPy's `multinomial(count, probs)` and R's `dmultinom(k, count, probs)`.
+
+    Args:
+        count: n, the trials.
+        probs: p, with the categories on the last axis.
 
     Example:
         >>> Multinomial(10, [0.2, 0.3, 0.5]).from_uniform(jnp.array([0.5, 0.5])).tolist()
@@ -81,14 +89,25 @@ class Multinomial(_InTurn):
 
 
 class EulerMultinomial(_InTurn):
-    """How many of `count` leave by each exit in a time `dt`, as pomp's `reulermultinom`.
+    r"""How many individuals leave by each of some competing exits, in a short time.
 
-    The exits compete, with `rates` for each head along the last axis. Those who stay are not shown.
+    $$p_i = \frac{r_i}{r} \left(1 - e^{-r \, dt}\right), \qquad r = \sum_j r_j$$
+
+    The counts are multinomial with these chances, and those who stay are not shown. It is
+    `reulermultinom(1, count, rates, dt)` in R's pomp. SciPy has none.
+
+    Args:
+        count: The individuals.
+        rates: r, for each of them, with the exits on the last axis.
+        dt: The length of time.
 
     Example:
         >>> law = EulerMultinomial(1000, [1.0, 3.0], 0.1)
         >>> law.from_uniform(jnp.array([0.5, 0.5])).tolist()
         [82, 247]
+
+    References:
+        Bretó, He, Ionides and King (2009), Time series analysis via mechanistic models.
     """
 
     _keeps_rest = False

@@ -92,7 +92,11 @@ def observed_block(covariance: Any, observed: Array) -> Array:
 
 
 class MultivariateNormal(Distribution):
-    """The normal law of a vector, given exactly one of three matrices.
+    r"""The normal law of a vector, given exactly one of three matrices.
+
+    $$f(x) = |2\pi\Sigma|^{-1/2} \exp\left(-\tfrac{1}{2} (x - \mu)^T \Sigma^{-1} (x - \mu)\right)$$
+
+    It is SciPy's `multivariate_normal(loc, covariance_matrix)`, and `dmvnorm` in R's mvtnorm.
 
     Args:
         loc: The mean.
@@ -102,6 +106,10 @@ class MultivariateNormal(Distribution):
         scale_tril: Its lower Cholesky factor.
         method: How uniforms become a draw. With "cholesky", component k depends on the first
             k uniforms. With "pca", uniform k moves along the k-th longest principal axis.
+
+    Example:
+        >>> round(float(MultivariateNormal(0.0, np.eye(2)).log_prob([0.0, 0.0])), 3)
+        -1.838
     """
 
     support = (-math.inf, math.inf)

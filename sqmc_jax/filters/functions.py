@@ -37,12 +37,20 @@ def sqmc(
     record: Recorder | None = None,
     state: FilterState | None = None,
 ) -> FilterResult:
-    """Filter by sequential quasi-Monte Carlo.
+    r"""Filter by sequential quasi-Monte Carlo.
+
+    At each step it draws scrambled Sobol points, orders the particles along the Hilbert curve, and
+    picks ancestors and moves them by those points. The product of the steps' mean weights,
+
+    $$\hat L = \prod_t \frac{1}{N} \sum_n G_t(x_{t-1}^{a_n}, x_t^n),$$
+
+    is an unbiased estimate of the likelihood. Outside `jit` it warns of a run that has gone wrong.
 
     Args:
         key: A JAX key, which picks the scramble of every step.
-        model: A `StateSpaceModel`, `DiffusionModel` or `FeynmanKac`.
-        data: A `Data`, the observations alone, a number of steps, or a `Panel`.
+        model: Any model, or what `twisted`, `guided` or `auxiliary` made of one.
+        data: A `Data`, the observations alone (an array, a pandas or Polars object, or a dict of
+            series), a number of steps, or a `Panel`.
         n_particles: N. Any number is unbiased; powers of two are the most accurate.
         ess_threshold: Resample when the effective sample size is below this fraction of
             `n_particles`: 1 for every step, 0 for never. Try 0.5 if the model is chaotic.
@@ -63,6 +71,9 @@ def sqmc(
         >>> result = sqmc(jax.random.key(0), model, datasets.nile(), 4096)
         >>> round(float(result.log_likelihood), 1)
         -641.6
+
+    References:
+        Gerber and Chopin (2015), Sequential quasi Monte Carlo.
     """
     return sqmc_filter(ess_threshold)(
         key,
@@ -91,14 +102,34 @@ def smc(
     record: Recorder | None = None,
     state: FilterState | None = None,
 ) -> FilterResult:
-    """Filter by plain sequential Monte Carlo. The other arguments are those of `sqmc`.
+    """Filter by plain sequential Monte Carlo, with independent uniforms.
 
     Args:
+        key: A JAX key.
+        model: Any model.
+        data: As for `sqmc`.
+        n_particles: N.
         resampling: "multinomial", "stratified", "systematic", "residual", or "hilbert", which
             is stratified in SQMC's order.
+        ess_threshold: As for `sqmc`.
+        summary: As for `sqmc`.
+        quantiles: As for `sqmc`.
+        history: As for `sqmc`.
+        record: As for `sqmc`.
+        state: As for `sqmc`.
 
     Returns:
         A `FilterResult`.
+
+    Example:
+        >>> from sqmc_jax import datasets, models
+        >>> key, model, flow = jax.random.key(0), models.local_level(), datasets.nile()
+        >>> smc(key, model, flow, 256).mean.shape
+        (100,)
+
+    References:
+        Gordon, Salmond and Smith (1993), Novel approach to nonlinear/non-Gaussian Bayesian state
+        estimation; Chopin and Papaspiliopoulos (2020), An introduction to sequential Monte Carlo.
     """
     return smc_filter(resampling, ess_threshold)(
         key,

@@ -19,10 +19,24 @@ def log_likelihood(
     proposal. Its `jax.grad` in the model's params is a consistent estimate of the score.
 
     Args:
-        filter: `sqmc`, `smc` or a `Filter`. The other arguments are those of `sqmc`.
+        key: A JAX key.
+        model: Any model.
+        data: As for `sqmc`.
+        n_particles: N.
+        filter: `sqmc`, `smc` or a `Filter`.
 
     Returns:
         A scalar, which is -inf if all weights vanish.
+
+    Example:
+        >>> from sqmc_jax import datasets, models
+        >>> key, model, flow = jax.random.key(0), models.local_level(), datasets.nile()
+        >>> round(float(log_likelihood(key, model, flow, 4096)), 1)
+        -641.6
+
+    References:
+        Ścibior and Wood (2021), Differentiable particle filtering without modifying the forward
+        pass.
     """
     own = as_filter(filter)
     # Unless moments would take a second run, the program of a plain call serves this one too.

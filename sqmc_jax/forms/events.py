@@ -27,6 +27,10 @@ class Event:
         times: Numbers, or dates if the data's times are dates.
         share: `(p, x, step)`: the chance that each head of the source moves. Or else
         count: `(p, x, step)`: how many do, to the nearest whole number; all, if there are fewer.
+
+    Example:
+        >>> Event("S", "V", times=[10, 20], share=lambda p, x, step: 0.4).source
+        'S'
     """
 
     source: str | None

@@ -47,6 +47,10 @@ class Flow:
             The source's other exits act on every stage.
         to: Where each component of the source goes in the target, which may be the source itself:
             an array of indices, or `(p, x, step)` giving shares of shape `source + target`.
+
+    Example:
+        >>> Flow("I", "R", rate=lambda p, x, step: p["recovery"]).target
+        'R'
     """
 
     source: str | None

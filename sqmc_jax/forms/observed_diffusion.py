@@ -73,6 +73,14 @@ class ObservedDiffusion:
             is the one row. None means that they are independent.
         initial_level: Y at `start_time`. If given, all coefficients can read `step.level`, Y at
             the start of the interval. After a missing increment it is simulated.
+
+    Example:
+        >>> returns = ObservedDiffusion(
+        ...     drift=lambda p, x, time, step: 0.0,
+        ...     diffusion=lambda p, x, time, step: jnp.exp(x / 2),
+        ... )
+        >>> returns.correlation is None
+        True
     """
 
     drift: Function

@@ -215,6 +215,17 @@ def bootstrap(model: Model) -> FeynmanKac:
 
     A model passed to a filter as it is runs as this form. `initial_dim` and `transition_dim`
     are None if they depend on the data; the filter then works them out.
+
+    Args:
+        model: Any model.
+
+    Returns:
+        A `FeynmanKac`.
+
+    Example:
+        >>> from sqmc_jax import models
+        >>> bootstrap(models.local_level()).transition_dim
+        1
     """
     form = lower(model)
     if isinstance(model, FeynmanKac):
@@ -249,6 +260,19 @@ def auxiliary(model: Model, log_lookahead: Function) -> FeynmanKac:
         model: Any model: pass `guided(model)` to use a proposal too.
         log_lookahead: `(p, x_prev, step)`: a finite approximation of log p(y_t | x_prev),
             best a little too flat. It is ignored where `step.y` has missing values.
+
+    Returns:
+        A `FeynmanKac`.
+
+    Example:
+        >>> from sqmc_jax import dist, models
+        >>> def guess(p, x, step):
+        ...     return dist.Normal(x, 150.0).log_prob(step.y)
+        >>> type(auxiliary(models.local_level(), guess)).__name__
+        'FeynmanKac'
+
+    References:
+        Pitt and Shephard (1999), Filtering via simulation: auxiliary particle filters.
     """
     if not callable(log_lookahead):
         raise TypeError(f"log_lookahead must be a function, got {type(log_lookahead).__name__}")

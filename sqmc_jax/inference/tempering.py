@@ -211,7 +211,10 @@ def temper(
     n_moves: int = 5,
     filter: FilterLike = sqmc,
 ) -> TemperingResult:
-    """Sample a posterior, even one with several modes, and estimate its evidence.
+    r"""Sample a posterior, even one with several modes, and estimate its evidence.
+
+    The particles go through the laws $\pi_\lambda \propto \mathrm{prior} \times L^\lambda$, for
+    temperatures λ from 0 to 1.
 
     Args:
         key: A JAX key.
@@ -225,6 +228,15 @@ def temper(
 
     Returns:
         A `TemperingResult`.
+
+    Example:
+        >>> from sqmc_jax import dist
+        >>> found = temper(jax.random.key(0), dist.Normal(), dist.Normal().log_prob, 1024)
+        >>> round(float(found.log_evidence), 1)
+        -1.3
+
+    References:
+        Del Moral, Doucet and Jasra (2006), Sequential Monte Carlo samplers.
     """
     filter = as_filter(filter)
     if not callable(log_likelihood):

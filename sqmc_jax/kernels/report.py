@@ -20,6 +20,10 @@ def show_config() -> None:
 
     The kernels are either native, with their instruction set, or plain JAX, with the reason.
     Accelerators always take the plain ones.
+
+    Example:
+        >>> show_config()  # doctest: +ELLIPSIS
+        sqmc_jax...CPU kernels: ...
     """
     packages = "sqmc_jax", "jax", "jaxlib", "numpy", "scipy"
     devices, n_workers = jax.devices(), len(workers(None))

@@ -57,6 +57,17 @@ def bearings_only(
         start_scale: The standard deviation of the first position.
         motion_scale: That of the motion over a unit of time.
         noise_scale: That of the angle. Residuals are wrapped, so ±π is no edge.
+
+    Returns:
+        A `StateSpaceModel`.
+
+    Example:
+        >>> bearings_only(noise_scale=0.5).params["noise_scale"]
+        0.5
+
+    References:
+        Gordon, Salmond and Smith (1993), Novel approach to nonlinear/non-Gaussian Bayesian state
+        estimation.
     """
     scales = {"start_scale": start_scale, "motion_scale": motion_scale, "noise_scale": noise_scale}
     return _MODEL.replace(params={"start": as_real(start), "velocity": as_real(velocity), **scales})

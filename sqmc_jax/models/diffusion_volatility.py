@@ -65,8 +65,26 @@ def diffusion_volatility(
     model) for returns in per cent. With them a few Euler paths overflow and get weight zero.
 
     Args:
+        kappa: κ, the rate at which the variance reverts.
+        mu_x: μ^X, its mean.
+        omega: ω, its volatility.
+        rho: ρ.
+        mu_y: μ^Y, the drift of the returns.
+        beta: β, their premium for variance.
+        n_substeps: The Euler steps in each interval.
+        construction: That of their noise: "bridge", "forward" or "pca".
         initial: "centred" starts X around log μ^X; "printed" is the paper's N(μ^X, ω² / 2κ).
-            The other arguments are the parameters above and `DiffusionModel`'s options.
+
+    Returns:
+        A `DiffusionModel`.
+
+    Example:
+        >>> diffusion_volatility(rho=-0.5).params["rho"]
+        -0.5
+
+    References:
+        Chopin and Gerber (2017), Sequential quasi-Monte Carlo: introduction for non-experts,
+        dimension reduction, application to partly observed diffusion processes.
     """
     check_option("initial", initial, _INITIAL)
     params = {"kappa": kappa, "mu_x": mu_x, "omega": omega, "rho": rho, "mu_y": mu_y, "beta": beta}

@@ -52,6 +52,13 @@ def sir(
         background: The mean count with nobody infected.
         population: The number of people.
         first_infected: How many are infected at step 0; all others are susceptible.
+
+    Returns:
+        A `StateSpaceModel`.
+
+    Example:
+        >>> sir(beta=0.5).params["beta"]
+        0.5
     """
     rates = {"beta": beta, "gamma": gamma, "reporting": reporting, "background": background}
     people = {"population": population, "first_infected": first_infected}

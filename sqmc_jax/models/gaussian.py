@@ -90,6 +90,15 @@ def linear_gaussian(
         initial_mean: The mean of X_0, of shape (d,).
         initial_covariance: Its covariance.
         input_matrix: B, of shape (d, inputs), if there are inputs.
+
+    Returns:
+        A `StateSpaceModel`.
+
+    Example:
+        >>> eye = jnp.eye(2)
+        >>> model = linear_gaussian(0.9 * eye, eye, eye, eye, jnp.zeros(2), eye)
+        >>> model.params["initial_mean"].shape
+        (2,)
     """
     d, k = as_real(initial_mean).size, len(jnp.atleast_2d(as_real(observation_matrix)))
     given = {
@@ -110,7 +119,23 @@ def linear_gaussian(
 
 
 def banded_linear_gaussian(dim: int, alpha: float = 0.4) -> StateSpaceModel:
-    """The family of the paper's section 2.8: F_ij = α^(1 + |i - j|), other matrices I."""
+    """The family of the paper's section 2.8: F_ij = α^(1 + |i - j|), other matrices I.
+
+    Args:
+        dim: That of the state and of an observation.
+        alpha: α.
+
+    Returns:
+        A `StateSpaceModel`.
+
+    Example:
+        >>> banded_linear_gaussian(5).params["transition_matrix"].shape
+        (5, 5)
+
+    References:
+        Chopin and Gerber (2017), Sequential quasi-Monte Carlo: introduction for non-experts,
+        dimension reduction, application to partly observed diffusion processes.
+    """
     index = np.arange(check_count("dim", dim))
     identity = np.eye(dim)
     return linear_gaussian(
@@ -168,7 +193,24 @@ def local_level(
     initial_mean: ArrayLike = 0.0,
     initial_variance: ArrayLike = 1e7,
 ) -> StateSpaceModel:
-    """A random walk seen with noise. The defaults are the maximum-likelihood fit to the Nile."""
+    """A random walk seen with noise. The defaults are the maximum-likelihood fit to the Nile.
+
+    Args:
+        level_variance: That of the walk's steps.
+        noise_variance: That of an observation about the level.
+        initial_mean: The mean of the first level.
+        initial_variance: Its variance.
+
+    Returns:
+        A `StateSpaceModel`.
+
+    Example:
+        >>> local_level(noise_variance=100.0).params["noise_variance"]
+        100.0
+
+    References:
+        Durbin and Koopman (2012), Time series analysis by state space methods, chapter 2.
+    """
     variances = {"level_variance": level_variance, "noise_variance": noise_variance}
     start = {"initial_mean": initial_mean, "initial_variance": initial_variance}
     return _LOCAL_LEVEL.replace(params=variances | start)

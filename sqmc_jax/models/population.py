@@ -40,6 +40,16 @@ def ricker(
         sigma: The standard deviation of the noise in growth.
         detection: The mean count for each individual.
         start_scale: The standard deviation of the first state about log `capacity`.
+
+    Returns:
+        A `StateSpaceModel`.
+
+    Example:
+        >>> ricker(sigma=0.5).params["sigma"]
+        0.5
+
+    References:
+        Ricker (1954), Stock and recruitment.
     """
     dynamics = {"growth": growth, "capacity": capacity, "sigma": sigma}
     return _MODEL.replace(params={**dynamics, "detection": detection, "start_scale": start_scale})

@@ -67,7 +67,16 @@ def lotka_volterra(
         sigma: The environmental noise in both rates.
         rho: Its correlation between the species.
         noise_scale: The standard deviation of the log of a count, and of the log of `start`.
-        start: The two populations at `start_time`. The rest are `DiffusionModel`'s options.
+        start: The two populations at `start_time`.
+        n_substeps: The Euler steps in each interval.
+        construction: That of their noise: "bridge", "forward" or "pca".
+
+    Returns:
+        A `DiffusionModel`.
+
+    Example:
+        >>> lotka_volterra(rho=0.5).params["rho"]
+        0.5
     """
     rates = {"growth": growth, "predation": predation, "conversion": conversion, "death": death}
     noise = {"sigma": sigma, "rho": rho, "noise_scale": noise_scale}

@@ -61,6 +61,17 @@ def rare_event(phi: ArrayLike = 0.0, *, optimal: bool = False) -> FeynmanKac:
         phi: The autoregressive coefficient.
         optimal: Whether to draw from the normal truncated to the positive half-line, and not
             blindly as the bootstrap form does.
+
+    Returns:
+        A `FeynmanKac`.
+
+    Example:
+        >>> rare_event(0.5).params["phi"]
+        0.5
+
+    References:
+        Chopin and Gerber (2017), Sequential quasi-Monte Carlo: introduction for non-experts,
+        dimension reduction, application to partly observed diffusion processes.
     """
     form = _OPTIMAL if check_flag("optimal", optimal) else _BOOTSTRAP
     return form.replace(params={"phi": phi})

@@ -98,7 +98,16 @@ def seir(
         background: The mean report with no onsets.
         population: The number of people.
         immune: The share of the others who start in "R".
-        first_infected: How many start in "I". The rest are `CompartmentModel`'s options.
+        first_infected: How many start in "I".
+        n_substeps: The Euler steps in each interval.
+        construction: That of their noise: "bridge", "forward" or "pca".
+
+    Returns:
+        A `CompartmentModel`.
+
+    Example:
+        >>> seir(amplitude=0.5).params["amplitude"]
+        0.5
     """
     params = {"beta": beta, "sigma": sigma, "gamma": gamma, "waning": waning, "imports": imports}
     params |= {"amplitude": amplitude, "period": period, "peak": peak}

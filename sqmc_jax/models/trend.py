@@ -40,6 +40,13 @@ def trend_with_volatility(
         level_scale: That of the level's.
         initial_mean: The mean of Z_0.
         initial_scale: Its standard deviation.
+
+    Returns:
+        A `ConditionallyLinearModel`.
+
+    Example:
+        >>> trend_with_volatility(phi=0.5).params["phi"]
+        0.5
     """
     volatility = stochastic_volatility(mu, phi, sigma)
     start = {"initial_mean": initial_mean, "initial_scale": initial_scale}

@@ -71,6 +71,16 @@ def stochastic_volatility(
         proposal: What `guided` uses. "linearised" is Pitt and Shephard's (1999), whose mean
             overshoots on a large outlier. "safeguarded" agrees with it on ordinary returns, but
             is centred on the mode.
+
+    Returns:
+        A `StateSpaceModel`.
+
+    Example:
+        >>> stochastic_volatility(phi=0.5).params["phi"]
+        0.5
+
+    References:
+        Pitt and Shephard (1999), Filtering via simulation: auxiliary particle filters.
     """
     check_option("proposal", proposal, _MODELS)
     return _MODELS[proposal].replace(params={"mu": mu, "phi": phi, "sigma": sigma})

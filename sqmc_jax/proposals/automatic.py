@@ -204,11 +204,18 @@ def twisted(model: Model, data: Any = None) -> Twisted:
             was chosen. Other params then reuse it, exactly but less efficiently. Without it, the
             policy is fitted inside each call, from the params and the data alone.
 
+    Returns:
+        A `FeynmanKac` with a `policy`, which goes wherever a model does.
+
     Example:
         >>> from sqmc_jax import datasets, log_likelihood, models
         >>> model = twisted(models.local_level(), datasets.nile())
         >>> round(float(log_likelihood(jax.random.key(0), model, datasets.nile(), 2)), 1)
         -641.6
+
+    References:
+        Guarniero, Johansen and Lee (2017), The iterated auxiliary particle filter; Heng, Bishop,
+        Deligiannidis and Doucet (2020), Controlled sequential Monte Carlo.
     """
     form = _recast(Twisted, model)
     if data is None:
@@ -228,6 +235,22 @@ def guided(model: Model) -> FeynmanKac:
     observation is missing, even in part, it moves by the transition instead, and without an
     `initial_proposal` X_0 comes from `initial`. Any other model gets a proposal that is fitted at
     each step to the particles so far, so its runs can be continued.
+
+    Args:
+        model: Any model.
+
+    Returns:
+        A `FeynmanKac`.
+
+    Example:
+        >>> from sqmc_jax import datasets, models, sqmc
+        >>> key, model, flow = jax.random.key(0), models.local_level(), datasets.nile()
+        >>> round(float(sqmc(key, guided(model), flow, 256).log_likelihood))
+        -642
+
+    References:
+        Doucet, Godsill and Andrieu (2000), On sequential Monte Carlo sampling methods for Bayesian
+        filtering.
     """
     if not isinstance(model, StateSpaceModel):
         return _recast(Guided, model)

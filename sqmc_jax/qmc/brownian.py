@@ -70,6 +70,9 @@ def brownian_increments(
     Example:
         >>> brownian_increments(jnp.array([1.0, 0.0, 0.0, 0.0])).tolist()
         [0.25, 0.25, 0.25, 0.25]
+
+    References:
+        Glasserman (2004), Monte Carlo methods in financial engineering, section 3.1.
     """
     check_option("construction", construction, CONSTRUCTIONS)
     forbid("duration must not be negative", lambda _, x: x < 0, duration)

@@ -72,6 +72,10 @@ def sobol(key: Array, n_points: int, dim: int) -> Array:
         >>> points = sobol(jax.random.key(0), 1024, 2)
         >>> round(float(points.prod(axis=1).mean()), 3)
         0.25
+
+    References:
+        Joe and Kuo (2008), Constructing Sobol sequences with better two-dimensional projections;
+        Owen (1995), Randomly permuted (t, m, s)-nets and (t, s)-sequences.
     """
     n_points = check_count("n_points", n_points, maximum=MAX_PARTICLES)
     dim = check_count("dim", dim)

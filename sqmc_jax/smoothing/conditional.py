@@ -169,15 +169,25 @@ def conditional_smc(key: Array, model: Model, data: Any, n_particles: int, path:
     `jit`, `scan` and `vmap`. An automatic proposal is not used.
 
     Args:
+        key: A JAX key.
+        model: Any model.
+        data: As for `sqmc`, but one series.
+        n_particles: N.
         path: The states with time on the first axis, as `simulate` gives them; for a hand-written
             `FeynmanKac`, before any `report`. None gives a first path, from a plain filter. A path
             of probability zero is an error, or if it is traced gives NaN, and -1 for counts.
+
+    Returns:
+        The new path, shaped like the old.
 
     Example:
         >>> from sqmc_jax import datasets, models
         >>> flow = datasets.nile()
         >>> conditional_smc(jax.random.key(0), models.local_level(), flow, 16, path=flow).shape
         (100,)
+
+    References:
+        Andrieu, Doucet and Holenstein (2010), Particle Markov chain Monte Carlo methods.
     """
     data = as_data(data, _NOT_A_PANEL)
     n = checks.check_count("n_particles", n_particles, minimum=2, maximum=checks.MAX_PARTICLES)

@@ -216,9 +216,13 @@ def smooth(
     posterior: Draws | None = None,
     filter: FilterLike = sqmc,
 ) -> SmoothingResult:
-    """Estimate the states given all the data. The first arguments are those of `sqmc`.
+    """Estimate the states given all the data.
 
     Args:
+        key: A JAX key.
+        model: Any model.
+        data: As for `sqmc`.
+        n_particles: N.
         method: "marginal" is the most accurate and takes time of order N² T, in blocks of
             bounded memory. "grouped" is nearly as accurate and takes N T, as does "mcmc". All
             three need the transition's density. "lag" needs none, and gives each step's law given
@@ -246,6 +250,10 @@ def smooth(
         >>> result = smooth(jax.random.key(0), model, flow, 256, n_paths=8)
         >>> result.paths.shape
         (8, 100)
+
+    References:
+        Gerber and Chopin (2017), Convergence of sequential quasi-Monte Carlo smoothing algorithms;
+        Dau and Chopin (2023), On backward smoothing algorithms.
     """
     filter = as_filter(filter)
     if method is not None:

@@ -37,6 +37,12 @@ def backtest(result: Backtest, *, series: Any = None, ax: Any = None) -> Any:
 
     Returns:
         The axes, as (horizons, 2).
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> key, model, flow = jax.random.key(0), sq.models.local_level(), sq.datasets.nile()
+        >>> backtest(sq.backtest(key, model, flow, 256, horizons=(1, 5), start=20)).shape
+        (2, 2)
     """
     if not isinstance(result, Backtest):
         raise TypeError("result must be a Backtest; for a panel give result.by_unit[name]")

@@ -144,11 +144,19 @@ def compare(
             number of particles, and `gain` is the gain at equal N.
         n_runs: The runs of each.
         truth: The exact value, for mean squared errors in place of variances.
-        baseline: The name to measure gains against; the first by default. The other arguments
-            are those of `replicate`.
+        baseline: The name to measure gains against; the first by default.
+        memory_budget: As for `replicate`.
+        devices: The devices to use; by default all, or all the cores of a CPU.
+        progress: Whether to show a progress bar.
 
     Returns:
         A `Comparison`.
+
+    Example:
+        >>> estimators = {"normal": jax.random.normal, "uniform": jax.random.uniform}
+        >>> found = compare(jax.random.key(0), estimators, 1000, progress=False)
+        >>> bool(10 < found.gains["uniform"] < 14)  # the ratio of the variances is 12
+        True
     """
     if not isinstance(estimators, Mapping) or not estimators:
         raise TypeError("estimators must be a dict from names to functions of a key")

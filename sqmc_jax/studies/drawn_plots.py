@@ -40,6 +40,16 @@ def forecast(
         n_paths: How many to draw.
         units: The names of a panel's units to show; by default the first twelve.
         ax: Where to draw: one axes for each series.
+
+    Returns:
+        The axes, or an array of them.
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> key, model, flow = jax.random.key(0), sq.models.local_level(), sq.datasets.nile()
+        >>> ahead = sq.forecast(key, model, 10, state=sq.sqmc(key, model, flow, 256).state)
+        >>> forecast(ahead, flow).get_ylabel()
+        'y'
     """
     if isinstance(result, PanelResult):
         return small_plots(data, result.by_unit, series, units, ax, levels=levels, n_paths=n_paths)
@@ -59,7 +69,23 @@ def simulations(
 ) -> Any:
     """Plot series that are simulated from a model beside the data, with axes for each series.
 
-    The first arguments are those of `simulate`, and the others those of `forecast` here.
+    Args:
+        key: A JAX key.
+        model: Any model.
+        data: As for `sqmc`.
+        series: Names of observed series or of the state's components; all observed ones by default.
+        n_paths: How many to draw.
+        units: The names of a panel's units to show; by default the first twelve.
+        ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes, or an array of them.
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> key, model, flow = jax.random.key(0), sq.models.local_level(), sq.datasets.nile()
+        >>> simulations(key, model, flow).get_ylabel()
+        'y'
     """
     keys = jax.random.split(key, check_count("n_paths", n_paths))
     draws: list[Any] = [simulate(own, model, data) for own in keys]

@@ -28,6 +28,16 @@ def posterior(result: Any, *, names: Sequence[str] | None = None, ax: Any = None
             `Posterior` that began there.
         names: Those of the numbers to show, such as "beta[0]"; by default the first six.
         ax: Where to draw: a square array of axes.
+
+    Returns:
+        A square array of axes.
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> key, model, flow = jax.random.key(0), sq.models.local_level(), sq.datasets.nile()
+        >>> prior = {"level_variance": sq.dist.LogNormal(7.0, 1.0)}
+        >>> posterior(sq.posterior(key, model, flow, prior=prior, progress=False)).shape
+        (1, 1)
     """
     draws = components(as_draws(result)._parameters(_N_DRAWS), 1)
     prior = components(getattr(result, "_prior_samples", None), 1)

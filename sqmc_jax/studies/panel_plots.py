@@ -125,6 +125,13 @@ def panel(
         series: The name of the observed series or the state's component; by default the first.
         units: The names of those to show; by default the first twelve.
         ax: Where to draw: one axes for each unit.
+
+    Returns:
+        An array of axes.
+
+    Example:
+        >>> panel(Panel({"a": [1.0, 2.0], "b": [3.0, 1.0, 2.0]})).size
+        2
     """
     if not isinstance(data, Panel):
         raise TypeError(f"data must be a Panel, got {type(data).__name__}")

@@ -87,6 +87,16 @@ def mean_band(
         times: The horizontal coordinates, or the `Data`; the steps by default.
         label: For the legend.
         ax: Where to draw.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from sqmc_jax import datasets, models, sqmc
+        >>> key, model, flow = jax.random.key(0), models.local_level(), datasets.nile()
+        >>> result = sqmc(key, model, flow, 256)
+        >>> mean_band(result).get_ylabel()
+        'state, mean ± 2 sd'
     """
     pick: Callable[[Any], Any] = lambda x: x  # noqa: E731
     if component is not None:
@@ -106,7 +116,24 @@ def mean_band(
 
 
 def ess(result: Any, *, times: Any = None, label: str | None = None, ax: Any = None) -> Any:
-    """Plot a filter's effective sample size at each step."""
+    """Plot a filter's effective sample size at each step.
+
+    Args:
+        result: A `FilterResult`.
+        times: The horizontal coordinates, or the `Data`; the steps by default.
+        label: For the legend.
+        ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from sqmc_jax import datasets, models, sqmc
+        >>> key, model, flow = jax.random.key(0), models.local_level(), datasets.nile()
+        >>> result = sqmc(key, model, flow, 256)
+        >>> ess(result).get_ylabel()
+        'effective sample size'
+    """
     ax = _axes(ax)
     _against_time(ax, times, _series("ess", result.ess), label=label, linewidth=1)
     ax.set(ylabel="effective sample size", ylim=(0, 1.05 * len(result.state.weights)))
@@ -117,6 +144,21 @@ def fit_trace(result: Any, name: str | None = None, *, ax: Any = None) -> Any:
     """Plot each start's course in a fit: that of the objective, or of one of the result's `names`.
 
     The objective is shown as its distance from the final one, on a scale that is a log beyond 1.
+
+    Args:
+        result: A `FitResult`.
+        name: One of its `names`; by default the objective.
+        ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from sqmc_jax import datasets, fit, models
+        >>> key, model, flow = jax.random.key(0), models.local_level(), datasets.nile()
+        >>> fitted = fit(key, model, flow, 64, bounds={"noise_variance": (0, None)})
+        >>> fit_trace(fitted).get_xlabel()
+        'step'
     """
     courses, ax = components(result.trace, 2), _axes(ax)
     if name is not None and name not in courses:
@@ -135,6 +177,21 @@ def searches(result: Any, name: str | None = None, *, ax: Any = None) -> Any:
 
     Each is shown as its distance from the best, on a scale that is a log beyond 1. Several
     starts at one value suggest that it is the maximum.
+
+    Args:
+        result: A `FitResult`.
+        name: One of its `names`; by default the starts go by rank.
+        ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from sqmc_jax import datasets, fit, models
+        >>> key, model, flow = jax.random.key(0), models.local_level(), datasets.nile()
+        >>> fitted = fit(key, model, flow, 64, bounds={"noise_variance": (0, None)})
+        >>> searches(fitted).get_xlabel()
+        'start, by rank'
     """
     table, ax = result.searches, _axes(ax)
     if name is not None and name not in result.names:
@@ -152,7 +209,23 @@ def searches(result: Any, name: str | None = None, *, ax: Any = None) -> Any:
 
 
 def profile(result: Any, *, ax: Any = None) -> Any:
-    """Plot a profile with two Monte Carlo errors either way, its cutoff and its interval."""
+    """Plot a profile with two Monte Carlo errors either way, its cutoff and its interval.
+
+    Args:
+        result: A `Profile`.
+        ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> key, model, flow = jax.random.key(0), sq.models.local_level(), sq.datasets.nile()
+        >>> bounds = {"noise_variance": (0, None)}
+        >>> found = sq.profile(key, model, flow, 64, "noise_variance", bounds=bounds)
+        >>> profile(found).get_xlabel()
+        'noise_variance'
+    """
     ax, values = _axes(ax), result.values
     ax.errorbar(values, result.log_likelihood, 2 * result.log_likelihood_error, marker="o")
     ax.axhline(result.cutoff, color="grey", linewidth=0.8, label=f"{result.level:.0%} interval")
@@ -182,6 +255,15 @@ def residuals(
         component: For vector observations an index, and for named ones a name.
         times: The horizontal coordinates of a series; the steps by default.
         ax: Where to draw.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> key, model, flow = jax.random.key(0), sq.models.local_level(), sq.datasets.nile()
+        >>> residuals(sq.residuals(key, model, flow, 1024), kind="pit").get_xlabel()
+        'PIT'
     """
     check_option("kind", kind, ("series", "pit", "acf"))
     scores = result.standardized
@@ -207,7 +289,26 @@ def residuals(
 
 
 def gain_over_time(comparison: Comparison, *, times: Any = None, ax: Any = None) -> Any:
-    """Plot the gain at each step, for estimators that return one number a step."""
+    """Plot the gain at each step, for estimators that return one number a step.
+
+    Args:
+        comparison: What `compare` gave.
+        times: The horizontal coordinates, or the `Data`; the steps by default.
+        ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from sqmc_jax import compare
+        >>> estimators = {
+        ...     "normal": lambda key: jax.random.normal(key, (5,)),
+        ...     "uniform": lambda key: jax.random.uniform(key, (5,)),
+        ... }
+        >>> found = compare(jax.random.key(0), estimators, progress=False)
+        >>> gain_over_time(found).get_ylabel()
+        'gain over normal'
+    """
     ax = _axes(ax)
     for name, gain in _rivals(comparison).items():
         _against_time(ax, times, _series("the estimators' result", gain), label=name, linewidth=1)
@@ -218,7 +319,25 @@ def gain_over_time(comparison: Comparison, *, times: Any = None, ax: Any = None)
 
 
 def gain_violins(comparisons: Mapping[Any, Comparison], *, ax: Any = None) -> Any:
-    """Plot how each estimator's gain spreads over components, for each labelled comparison."""
+    """Plot how each estimator's gain spreads over components, for each labelled comparison.
+
+    Args:
+        comparisons: What `compare` gave, by label.
+        ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from sqmc_jax import compare
+        >>> estimators = {
+        ...     "normal": lambda key: jax.random.normal(key, (5,)),
+        ...     "uniform": lambda key: jax.random.uniform(key, (5,)),
+        ... }
+        >>> found = compare(jax.random.key(0), estimators, progress=False)
+        >>> gain_violins({"five": found}).get_ylabel()
+        'log10 gain over normal'
+    """
     ax, handles = _axes(ax), dict[str, Any]()
     for place, comparison in enumerate(comparisons.values()):
         rivals = _rivals(comparison)
@@ -243,7 +362,23 @@ def gain_violins(comparisons: Mapping[Any, Comparison], *, ax: Any = None) -> An
 
 
 def variance_against_n(comparisons: Mapping[int, Comparison], *, ax: Any = None) -> Any:
-    """Plot each estimator's error against N, with its fitted slope, from comparisons by N."""
+    """Plot each estimator's error against N, with its fitted slope, from comparisons by N.
+
+    Args:
+        comparisons: What `compare` gave, by N.
+        ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from sqmc_jax import compare
+        >>> def study(n):
+        ...     estimators = {"mean": lambda key: jax.random.uniform(key, (n,)).mean()}
+        ...     return compare(jax.random.key(0), estimators, progress=False)
+        >>> variance_against_n({n: study(n) for n in (4, 64)}).get_xlabel()
+        'particles'
+    """
     if len(comparisons) < 2:
         raise ValueError("comparisons needs at least two values of N")
     ax, sizes = _axes(ax), sorted(comparisons)
@@ -265,7 +400,19 @@ def variance_against_n(comparisons: Mapping[int, Comparison], *, ax: Any = None)
 
 
 def hilbert_curve(n_bits: int = 4, *, ax: Any = None) -> Any:
-    """Plot the Hilbert curve through the unit square, on a grid of 2**n_bits cells a side."""
+    """Plot the Hilbert curve through the unit square, on a grid of 2**n_bits cells a side.
+
+    Args:
+        n_bits: Those of each coordinate.
+        ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> len(hilbert_curve(2).lines[0].get_xdata())
+        16
+    """
     n_bits, ax = check_count("n_bits", n_bits, maximum=10), _axes(ax)
     cells = np.asarray(hilbert_decode(np.arange(4**n_bits)[:, None], 2, n_bits))
     ax.plot(*((cells + 0.5) / 2**n_bits).T, linewidth=1)

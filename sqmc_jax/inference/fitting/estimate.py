@@ -191,11 +191,16 @@ def fit(
 ) -> FitResult:
     """Maximise the likelihood, or with a prior the posterior density.
 
-    It runs until the gain that is left is below the Monte Carlo error, or warns that it has not.
-    The parameters named in `bounds` or `prior` move; with neither, all do. The first arguments are
-    those of `sqmc`. Ctrl-C returns the best point so far.
+    From a start that is far off it first walks by gradients or by iterated filtering. It then takes
+    trust-region Newton steps until the gain that is left is below the Monte Carlo error, and looks
+    for a saddle, a plateau or a higher maximum. If it does not get there, it warns. The parameters
+    named in `bounds` or `prior` move; with neither, all do. Ctrl-C returns the best point so far.
 
     Args:
+        key: A JAX key.
+        model: Any model.
+        data: As for `sqmc`.
+        n_particles: N to start with.
         bounds: `(low, high)` by parameter name, with None for no bound.
         prior: Distributions by parameter name. The mode is that of the parameters' own scale.
         method: How to get near the maximum: by "gradient", or by "iterated" filtering (IF2). "auto"
@@ -219,6 +224,18 @@ def fit(
     Returns:
         A `FitResult`. Under `jit` or `vmap` only gradient steps can be taken, 200 by default, and
         nothing is assessed.
+
+    Example:
+        >>> from sqmc_jax import datasets, models
+        >>> key, model, flow = jax.random.key(0), models.local_level(), datasets.nile()
+        >>> fitted = fit(key, model, flow, 64, bounds={"noise_variance": (0, None)})
+        >>> round(float(fitted.params["noise_variance"]), -3)
+        15000.0
+
+    References:
+        Ionides, Nguyen, Atchadé, Stoev and King (2015), Inference for dynamic and latent variable
+        models via iterated, perturbed Bayes maps; Berndt, Hall, Hall and Hausman (1974), Estimation
+        and inference in nonlinear structural models.
     """
     checks.check_flag("assess", assess)
     problem = pose(model, data, n_particles, bounds, prior, filter)

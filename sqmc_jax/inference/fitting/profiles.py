@@ -330,16 +330,39 @@ def profile(
 ) -> Profile:
     """Fit the model, and then again with one parameter held at each of some values.
 
-    The other arguments are those of `fit`. They set the first fit, and each point then
-    starts from its neighbour. Ctrl-C returns the points so far.
+    Each point starts from its neighbour. Ctrl-C returns the points so far.
 
     Args:
+        key: A JAX key.
+        model: Any model.
+        data: As for `sqmc`.
+        n_particles: N.
         name: A parameter, or one number in it, such as "beta[0]" or "rates.birth".
         values: Where to hold it. By default, at about a dozen values that span the interval.
         level: The confidence level of the interval.
+        bounds: As for `fit`.
+        prior: As for `fit`.
+        method: As for `fit`.
+        optimizer: As for `fit`.
+        n_steps: As for `fit`.
+        starts: As for `fit`.
+        n_starts: As for `fit`.
+        max_particles: As for `fit`.
+        filter: `sqmc`, `smc` or a `Filter`.
+        devices: The devices to use; by default all, or all the cores of a CPU.
+        progress: Whether to show a progress bar.
+        checkpoint: As for `fit`.
 
     Returns:
         A `Profile`.
+
+    Example:
+        >>> from sqmc_jax import datasets, models
+        >>> key, model, flow = jax.random.key(0), models.local_level(), datasets.nile()
+        >>> bounds = {"noise_variance": (0, None)}
+        >>> found = profile(key, model, flow, 64, "noise_variance", bounds=bounds)
+        >>> bool(found.interval[0] < 15099 < found.interval[1])
+        True
     """
     problem = pose(model, data, n_particles, _with_name(model, name, bounds, prior), prior, filter)
     call = Call.of(key, problem, starts, n_starts, max_particles, method, optimizer, n_steps)

@@ -70,8 +70,21 @@ def pmmh_kernel(
 ) -> PMMHKernel[Any]:
     """Return PMMH's `init` and `step`, with a fixed proposal, for a sampler of your own.
 
-    The arguments are those of `pmmh`. Call it inside `vmap` to run over many data sets. A
-    state belongs to one kernel: its kept estimate is stale for other data or fixed parameters.
+    Call it inside `vmap` to run over many data sets. A state belongs to one kernel: its kept
+    estimate is stale for other data or fixed parameters.
+
+    Args:
+        model: Any model.
+        data: As for `sqmc`.
+        n_particles: N.
+        prior: As for `pmmh`.
+        filter: `sqmc`, `smc` or a `Filter`.
+        n_blocks: As for `pmmh`.
+        keep_states: As for `pmmh`.
+
+    Returns:
+        A pytree with `init(key)`, which gives a state, and `step(key, state)`, which gives the next
+        and what happened.
 
     Example:
         >>> from sqmc_jax import datasets, dist, models
@@ -80,6 +93,9 @@ def pmmh_kernel(
         >>> state, info = kernel.step(jax.random.key(1), kernel.init(jax.random.key(0)))
         >>> list(state.params)
         ['level_variance']
+
+    References:
+        Andrieu, Doucet and Holenstein (2010), Particle Markov chain Monte Carlo methods.
     """
     keep_states = checks.check_flag("keep_states", keep_states)
     return _scheme_for(data).kernel(model, data, n_particles, prior, filter, n_blocks, keep_states)
@@ -107,11 +123,16 @@ def pmmh(
 ) -> PMMHResult:
     """Sample the exact posterior of the parameters by particle marginal Metropolis-Hastings.
 
-    The first arguments are those of `sqmc`. Ctrl-C returns the draws made so far. It warns if
-    the chains disagree, stick or carry too few effective draws. For `twisted(model)` the policy is
-    fitted a few times during warm-up, and then frozen. One that is given is kept if it serves.
+    It is Metropolis-Hastings with the filter's unbiased estimate in place of the likelihood. It
+    warns if the chains disagree, stick or carry too few effective draws. For `twisted(model)` the
+    policy is fitted a few times during warm-up, and then frozen. One that is given is kept if it
+    serves. Ctrl-C returns the draws made so far.
 
     Args:
+        key: A JAX key.
+        model: Any model.
+        data: As for `sqmc`.
+        n_particles: N.
         prior: Distributions by parameter name, or a `Joint`; other parameters stay fixed. The
             chain moves on the unconstrained scale of each prior's support.
         n_samples: The draws to keep from each chain.
@@ -133,6 +154,18 @@ def pmmh(
 
     Returns:
         A `PMMHResult`.
+
+    Example:
+        >>> from sqmc_jax import datasets, dist, models
+        >>> key, model, flow = jax.random.key(0), models.local_level(), datasets.nile()
+        >>> prior = {"level_variance": dist.LogNormal(7.0, 1.0)}
+        >>> chains = pmmh(key, model, flow[:20], 32, prior=prior, n_samples=500, progress=False)
+        >>> chains.samples["level_variance"].shape
+        (4, 500)
+
+    References:
+        Andrieu, Doucet and Holenstein (2010), Particle Markov chain Monte Carlo methods; Tran,
+        Kohn, Quiroz and Villani (2016), The block pseudo-marginal sampler.
     """
     options: Any = {"filter": filter, "n_blocks": n_blocks, "keep_states": keep_states}
     kernel = pmmh_kernel(model, data, n_particles, prior=prior, **options)

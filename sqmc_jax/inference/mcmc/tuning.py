@@ -22,7 +22,12 @@ from sqmc_jax.inference.mcmc.kernel import check_blocks, new_seeds, refresh_one_
 
 
 class ParticleChoice(NamedTuple):
-    """The smallest sufficient `n_particles`, and the `variances` measured, by size tried."""
+    """What `choose_n_particles` found.
+
+    Attributes:
+        n_particles: The smallest that is enough.
+        variances: Those that were measured, by the size tried.
+    """
 
     n_particles: int
     variances: dict[int, float]
@@ -58,6 +63,9 @@ def choose_n_particles(
     Use parameters near the posterior's centre. Each size tried is compiled.
 
     Args:
+        key: A JAX key.
+        model: Any model.
+        data: As for `sqmc`.
         variance: The target. PMMH does best between about 1 and 3.
         filter: `sqmc`, `smc` or a `Filter`.
         n_blocks: With blocks the target applies to half the variance of the change when one
@@ -67,6 +75,16 @@ def choose_n_particles(
 
     Returns:
         A `ParticleChoice`.
+
+    Example:
+        >>> from sqmc_jax import datasets, models
+        >>> key, model, flow = jax.random.key(0), models.local_level(), datasets.nile()
+        >>> choose_n_particles(key, model, flow[:5]).n_particles <= 256
+        True
+
+    References:
+        Doucet, Pitt, Deligiannidis and Kohn (2015), Efficient implementation of Markov chain Monte
+        Carlo when using an unbiased likelihood estimator.
     """
     if not variance > 0:
         raise ValueError(f"variance must be positive, got {variance}")

@@ -154,10 +154,14 @@ def smc2(
 ) -> SMC2Result:
     """Return the posterior of the parameters and the evidence, as the data arrive.
 
-    The first arguments are those of `sqmc`. When the filters' noise makes the moves' acceptance
-    fall, N is doubled and the steps so far are run again. Ctrl-C returns the posterior so far.
+    When the filters' noise makes the moves' acceptance fall, N is doubled and the steps so far are
+    run again. Ctrl-C returns the posterior so far.
 
     Args:
+        key: A JAX key.
+        model: Any model.
+        data: As for `sqmc`, but one series.
+        n_particles: N to start with.
         prior: As for `pmmh`. It must be possible to draw from it.
         n_samples: The parameter values, each with a filter; 1,000 by default.
         filter: `sqmc`, `smc` or a `Filter`.
@@ -171,6 +175,18 @@ def smc2(
 
     Returns:
         An `SMC2Result`.
+
+    Example:
+        >>> from sqmc_jax import datasets, dist, models
+        >>> key, model, flow = jax.random.key(0), models.local_level(), datasets.nile()
+        >>> prior = {"level_variance": dist.LogNormal(7.0, 1.0)}
+        >>> found = smc2(key, model, flow[:8], 64, prior=prior, n_samples=100, progress=False)
+        >>> found.mean["level_variance"].shape
+        (8,)
+
+    References:
+        Chopin, Jacob and Papaspiliopoulos (2013), SMC²: an efficient algorithm for sequential
+        analysis of state space models.
     """
     filter = as_filter(filter)
     key, data, form = checks.as_key(key), as_data(data, _NO_PANEL), lower(model)
