@@ -23,6 +23,7 @@ from sqmc_jax._support.printing import outline
 from sqmc_jax._support.sources import made_from
 from sqmc_jax._support.weighted import average
 from sqmc_jax._tracing.overflow import without_overflow
+from sqmc_jax.data.aliases import DataLike
 from sqmc_jax.data.clock import Origin
 from sqmc_jax.data.columns import order_for
 from sqmc_jax.data.conversion import describe_step
@@ -211,7 +212,7 @@ def _of_unit(key: Array, n_particles: int, filter: BaseFilter, unit: Unit) -> Re
 
 
 def residuals(
-    key: Array, model: Model, data: Any, n_particles: int, *, filter: FilterLike = sqmc
+    key: Array, model: Model, data: DataLike, n_particles: int, *, filter: FilterLike = sqmc
 ) -> Residuals:
     r"""Set each observation against its prediction from the earlier ones.
 

@@ -19,6 +19,7 @@ from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import compensated_sum, matmul, prepend, vary_like
 from sqmc_jax._support.printing import outline
 from sqmc_jax._tracing.derivatives import with_safe_derivatives
+from sqmc_jax.data.aliases import DataLike
 from sqmc_jax.data.frames import moment_columns, to_frame
 from sqmc_jax.data.padding import cut, own_rows, padded, unless_padding
 from sqmc_jax.data.series import Data, describe_row
@@ -139,7 +140,7 @@ def _kalman(unit: Unit, smooth: bool) -> KalmanResult:
     return result
 
 
-def kalman_filter(model: StateSpaceModel, data: Any) -> KalmanResult:
+def kalman_filter(model: StateSpaceModel, data: DataLike) -> KalmanResult:
     """Filter exactly.
 
     Args:
@@ -162,7 +163,7 @@ def kalman_filter(model: StateSpaceModel, data: Any) -> KalmanResult:
     return as_dataset(data).map(partial(_kalman, smooth=False), model)
 
 
-def kalman_smoother(model: StateSpaceModel, data: Any) -> KalmanResult:
+def kalman_smoother(model: StateSpaceModel, data: DataLike) -> KalmanResult:
     """Smooth exactly.
 
     Args:

@@ -12,6 +12,7 @@ from sqmc_jax._support.checks import as_key, is_concrete, is_eager, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import is_saturated, vary_like
 from sqmc_jax._support.weighted import invert
+from sqmc_jax.data.aliases import DataLike, PyTree
 from sqmc_jax.data.named import only_seen
 from sqmc_jax.data.padding import cut, unless_padding
 from sqmc_jax.data.series import without_observations
@@ -137,8 +138,8 @@ def _of_unit(key: Array, unit: Unit) -> tuple[Any, Any]:
 
 
 def simulate(
-    key: Array, model: Model, data: Any, *, state: FilterState | None = None
-) -> tuple[Any, Any]:
+    key: Array, model: Model, data: DataLike, *, state: FilterState | None = None
+) -> tuple[PyTree, PyTree]:
     """Draw one series of states and observations.
 
     A diffusion's substeps are drawn an interval at a time, so memory grows with M + T.

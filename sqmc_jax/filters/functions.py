@@ -1,10 +1,10 @@
 """The two usual filters, as functions."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from jax import Array
 
+from sqmc_jax.data.aliases import DataLike
 from sqmc_jax.filtering.recorder import Recorder
 from sqmc_jax.filters.filter import Filter
 from sqmc_jax.forms.feynman_kac import Function, Model
@@ -27,7 +27,7 @@ def smc_filter(resampling: str = "systematic", ess_threshold: float = 0.5) -> Fi
 def sqmc(
     key: Array,
     model: Model,
-    data: Any,
+    data: DataLike,
     n_particles: int,
     *,
     ess_threshold: float = 1.0,
@@ -91,7 +91,7 @@ def sqmc(
 def smc(
     key: Array,
     model: Model,
-    data: Any,
+    data: DataLike,
     n_particles: int,
     *,
     resampling: str = "systematic",

@@ -1,9 +1,8 @@
 """The log-likelihood alone."""
 
-from typing import Any
-
 from jax import Array
 
+from sqmc_jax.data.aliases import DataLike
 from sqmc_jax.filtering.proposal import proposal_of
 from sqmc_jax.filters.functions import sqmc
 from sqmc_jax.filters.wrappers import FilterLike, as_filter
@@ -11,7 +10,7 @@ from sqmc_jax.forms.feynman_kac import Model
 
 
 def log_likelihood(
-    key: Array, model: Model, data: Any, n_particles: int, *, filter: FilterLike = sqmc
+    key: Array, model: Model, data: DataLike, n_particles: int, *, filter: FilterLike = sqmc
 ) -> Array:
     """Estimate the log-likelihood.
 

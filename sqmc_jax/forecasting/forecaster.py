@@ -13,6 +13,7 @@ from jax import Array
 from sqmc_jax._support import checks
 from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax._support.compiling import Aside, standard_promotion
+from sqmc_jax.data.aliases import DataLike
 from sqmc_jax.data.clock import Origin
 from sqmc_jax.data.following import following
 from sqmc_jax.data.frames import index_of
@@ -130,7 +131,7 @@ def _forecast(
 def forecast(
     key: Array,
     model: Model,
-    data: Any,
+    data: DataLike,
     *,
     state: FilterState | None = None,
     posterior: Draws | None = None,

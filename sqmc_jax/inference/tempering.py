@@ -19,6 +19,7 @@ from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import remembered, standard_promotion
 from sqmc_jax._support.numerics import is_float, matmul
 from sqmc_jax._support.printing import outline
+from sqmc_jax.data.aliases import Law, Prior
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.composite import as_sampler, log_density
@@ -203,7 +204,7 @@ def _check_temperatures(schedule: Any) -> np.ndarray:
 @standard_promotion
 def temper(
     key: Array,
-    prior: Any,
+    prior: Law | Prior,
     log_likelihood: Function,
     n_particles: int,
     *,

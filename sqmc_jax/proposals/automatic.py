@@ -13,6 +13,7 @@ import numpy as np
 
 from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax._support.numerics import unfused
+from sqmc_jax.data.aliases import DataLike
 from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.cloud import Cloud, each
 from sqmc_jax.filtering.preflight import Bound, Prepared
@@ -192,7 +193,7 @@ def _on_own_data(policy: Policy, chain: Chain) -> Policy:
 PILOT_COST = 256
 
 
-def twisted(model: Model, data: Any = None) -> Twisted:
+def twisted(model: Model, data: DataLike | None = None) -> Twisted:
     """Return a form whose proposal looks ahead over all the data, and is found for you.
 
     Its likelihood is unbiased, and often has a hundredth of the bootstrap's error. Where twisting

@@ -20,6 +20,7 @@ from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.numerics import blanked, prepend
 from sqmc_jax._support.weighted import invert
+from sqmc_jax.data.aliases import DataLike, PyTree
 from sqmc_jax.data.conversion import to_series
 from sqmc_jax.data.series import as_data
 from sqmc_jax.dist.base import draw_uniforms
@@ -161,7 +162,9 @@ _NOT_A_PANEL = (
 
 
 @standard_promotion
-def conditional_smc(key: Array, model: Model, data: Any, n_particles: int, path: Any) -> Any:
+def conditional_smc(
+    key: Array, model: Model, data: DataLike, n_particles: int, path: PyTree
+) -> PyTree:
     """Return a new path of the states. If `path` follows the smoothing law, so does the new one.
 
     This is the kernel of particle Gibbs, exact from two particles on. It samples backwards where

@@ -10,6 +10,7 @@ from jax import Array
 from sqmc_jax._support import checks
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.sources import made_from
+from sqmc_jax.data.aliases import DataLike
 from sqmc_jax.data.padding import placed_like
 from sqmc_jax.data.steps import with_hints
 from sqmc_jax.filtering.health import remedy_for
@@ -205,7 +206,7 @@ def _check_lagged(method: str | None, lag: Any, state: Any, n_paths: int | None)
 def smooth(
     key: Array,
     model: Model,
-    data: Any,
+    data: DataLike,
     n_particles: int,
     *,
     method: str | None = None,

@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -16,12 +16,12 @@ from sqmc_jax._support.compiling import standard_promotion, static
 from sqmc_jax._support.devices import budget_on, own_device, workers
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._support.sources import made_from
+from sqmc_jax.data.aliases import DataLike, Devices, Label, Prior
 from sqmc_jax.data.frames import index_of
 from sqmc_jax.data.labels import is_default
 from sqmc_jax.data.named import Names
 from sqmc_jax.data.series import Data, as_data, describe_row
 from sqmc_jax.data.steps import step_at
-from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.batches import Cost, Runner
 from sqmc_jax.filtering.preflight import Bound, prepare
 from sqmc_jax.filtering.proposal import proposal_of, without_proposal
@@ -130,16 +130,16 @@ def _rows_ahead(origins: np.ndarray, horizons: Any, n_rows: int) -> tuple[np.nda
 def backtest(
     key: Array,
     model: Model,
-    data: Any,
+    data: DataLike,
     n_particles: int,
     *,
     horizons: Sequence[int] = (1,),
-    start: Any = 1,
-    prior: Mapping[str, Any] | Joint | None = None,
+    start: Label = 1,
+    prior: Prior | None = None,
     n_samples: int = N_MEMBERS,
     n_paths: int = _N_PATHS,
     filter: FilterLike = sqmc,
-    devices: Sequence[Any] | None = None,
+    devices: Devices | None = None,
     progress: bool = True,
 ) -> Backtest:
     """Forecast from every origin, each from the rows up to it, and judge those forecasts.

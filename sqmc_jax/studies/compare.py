@@ -1,7 +1,7 @@
 """Estimators side by side: error, time and gain, with bootstrap intervals."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from sqmc_jax._support.checks import as_key, check_count, check_option, import_extra, warn
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._support.printing import abridged
+from sqmc_jax.data.aliases import Devices
 from sqmc_jax.studies.replicate import Estimator, Replicates, stack
 
 _RESAMPLES = 400
@@ -133,7 +134,7 @@ def compare(
     truth: ArrayLike | None = None,
     baseline: str | None = None,
     memory_budget: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Devices | None = None,
     progress: bool = True,
 ) -> Comparison:
     """Measure the error and the time of several estimators of the same quantity.

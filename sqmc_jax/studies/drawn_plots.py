@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from sqmc_jax._support.checks import check_count
+from sqmc_jax.data.aliases import Axes, DataLike
 from sqmc_jax.data.panel import Panel
 from sqmc_jax.data.series import as_data
 from sqmc_jax.panels.results import PanelResult
@@ -21,14 +22,14 @@ def _refuse_units(units: Any) -> None:
 
 def forecast(
     result: Any,
-    data: Any = None,
+    data: DataLike | None = None,
     *,
     series: str | Sequence[str] | None = None,
     levels: Sequence[float] = LEVELS,
     n_paths: int = N_PATHS,
     units: Sequence[Any] | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes = None,
+) -> Axes:
     """Plot the data, and a forecast's median, bands and a few paths, with axes for each series.
 
     Args:
@@ -58,15 +59,15 @@ def forecast(
 
 
 def simulations(
-    key: Any,
+    key: jax.Array,
     model: Any,
-    data: Any,
+    data: DataLike,
     *,
     series: str | Sequence[str] | None = None,
     n_paths: int = 20,
     units: Sequence[Any] | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes = None,
+) -> Axes:
     """Plot series that are simulated from a model beside the data, with axes for each series.
 
     Args:

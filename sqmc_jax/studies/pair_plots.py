@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sqmc_jax._support.checks import import_extra
+from sqmc_jax.data.aliases import Axes
 from sqmc_jax.data.frames import components
 from sqmc_jax.forecasting.starts import as_draws
 
@@ -20,7 +21,7 @@ def _span(x: np.ndarray) -> tuple[float, float]:
     return max(low - margin, lowest), min(high + margin, highest)
 
 
-def posterior(result: Any, *, names: Sequence[str] | None = None, ax: Any = None) -> np.ndarray:
+def posterior(result: Any, *, names: Sequence[str] | None = None, ax: Axes = None) -> np.ndarray:
     """Plot each parameter's histogram and each pair's draws, with the prior's in grey behind.
 
     Args:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from sqmc_jax.data.aliases import Axes
 from sqmc_jax.data.frames import components, observation_names
 from sqmc_jax.data.panel import Panel
 from sqmc_jax.data.series import Data
@@ -115,7 +116,7 @@ def panel(
     *,
     series: str | None = None,
     units: Sequence[Any] | None = None,
-    ax: Any = None,
+    ax: Axes = None,
 ) -> np.ndarray:
     """Plot a panel's data, or a result for it, with small axes for each unit.
 

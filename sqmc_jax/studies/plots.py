@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 from sqmc_jax._support.checks import check_count, check_option, import_extra
+from sqmc_jax.data.aliases import Axes
 from sqmc_jax.data.frames import components
 from sqmc_jax.data.series import Data
 from sqmc_jax.qmc import hilbert_decode
@@ -75,8 +76,8 @@ def mean_band(
     component: Any = None,
     times: Any = None,
     label: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes = None,
+) -> Axes:
     """Plot a filter's or smoother's mean, with a band.
 
     That lies between its outermost quantiles if it has some, and else two sds to either side.
@@ -115,7 +116,7 @@ def mean_band(
     return ax
 
 
-def ess(result: Any, *, times: Any = None, label: str | None = None, ax: Any = None) -> Any:
+def ess(result: Any, *, times: Any = None, label: str | None = None, ax: Axes = None) -> Axes:
     """Plot a filter's effective sample size at each step.
 
     Args:
@@ -140,7 +141,7 @@ def ess(result: Any, *, times: Any = None, label: str | None = None, ax: Any = N
     return ax
 
 
-def fit_trace(result: Any, name: str | None = None, *, ax: Any = None) -> Any:
+def fit_trace(result: Any, name: str | None = None, *, ax: Axes = None) -> Axes:
     """Plot each start's course in a fit: that of the objective, or of one of the result's `names`.
 
     The objective is shown as its distance from the final one, on a scale that is a log beyond 1.
@@ -172,7 +173,7 @@ def fit_trace(result: Any, name: str | None = None, *, ax: Any = None) -> Any:
     return ax
 
 
-def searches(result: Any, name: str | None = None, *, ax: Any = None) -> Any:
+def searches(result: Any, name: str | None = None, *, ax: Axes = None) -> Axes:
     """Plot how high each start of a fit ended: by rank, or against one of the result's `names`.
 
     Each is shown as its distance from the best, on a scale that is a log beyond 1. Several
@@ -208,7 +209,7 @@ def searches(result: Any, name: str | None = None, *, ax: Any = None) -> Any:
     return ax
 
 
-def profile(result: Any, *, ax: Any = None) -> Any:
+def profile(result: Any, *, ax: Axes = None) -> Axes:
     """Plot a profile with two Monte Carlo errors either way, its cutoff and its interval.
 
     Args:
@@ -244,8 +245,8 @@ def profile(result: Any, *, ax: Any = None) -> Any:
 
 
 def residuals(
-    result: Any, *, kind: str = "series", component: Any = None, times: Any = None, ax: Any = None
-) -> Any:
+    result: Any, *, kind: str = "series", component: Any = None, times: Any = None, ax: Axes = None
+) -> Axes:
     """Plot residuals, with grey lines for what a true model would keep within 95% of the time.
 
     Args:
@@ -288,7 +289,7 @@ def residuals(
     return ax
 
 
-def gain_over_time(comparison: Comparison, *, times: Any = None, ax: Any = None) -> Any:
+def gain_over_time(comparison: Comparison, *, times: Any = None, ax: Axes = None) -> Axes:
     """Plot the gain at each step, for estimators that return one number a step.
 
     Args:
@@ -318,7 +319,7 @@ def gain_over_time(comparison: Comparison, *, times: Any = None, ax: Any = None)
     return ax
 
 
-def gain_violins(comparisons: Mapping[Any, Comparison], *, ax: Any = None) -> Any:
+def gain_violins(comparisons: Mapping[Any, Comparison], *, ax: Axes = None) -> Axes:
     """Plot how each estimator's gain spreads over components, for each labelled comparison.
 
     Args:
@@ -361,7 +362,7 @@ def gain_violins(comparisons: Mapping[Any, Comparison], *, ax: Any = None) -> An
     return ax
 
 
-def variance_against_n(comparisons: Mapping[int, Comparison], *, ax: Any = None) -> Any:
+def variance_against_n(comparisons: Mapping[int, Comparison], *, ax: Axes = None) -> Axes:
     """Plot each estimator's error against N, with its fitted slope, from comparisons by N.
 
     Args:
@@ -399,7 +400,7 @@ def variance_against_n(comparisons: Mapping[int, Comparison], *, ax: Any = None)
     return ax
 
 
-def hilbert_curve(n_bits: int = 4, *, ax: Any = None) -> Any:
+def hilbert_curve(n_bits: int = 4, *, ax: Axes = None) -> Axes:
     """Plot the Hilbert curve through the unit square, on a grid of 2**n_bits cells a side.
 
     Args:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from sqmc_jax._support.compiling import remembered
 from sqmc_jax._support.devices import budget_on, check_devices, own_device
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._tracing.sizes import array_bytes
+from sqmc_jax.data.aliases import Devices, PyTree
 from sqmc_jax.filtering.batches import Cost, Runner, cpu_lanes
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
 
@@ -111,9 +112,9 @@ def replicate(
     *,
     batch_size: int | None = None,
     memory_budget: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Devices | None = None,
     progress: bool = True,
-) -> Any:
+) -> PyTree:
     """Run `fn` with independent keys, and stack the results.
 
     Run i has the key `jax.random.fold_in(key, i)`, so the results do not depend on the batch

@@ -1,6 +1,6 @@
 """`fit`: its arguments, and what it tells the user."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from functools import partial
 from os import PathLike
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.devices import workers
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._support.sources import made_from
-from sqmc_jax.dist.composite import Joint
+from sqmc_jax.data.aliases import Bounds, DataLike, Devices, Prior, Starts
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.filters.functions import sqmc
 from sqmc_jax.filters.wrappers import FilterLike
@@ -172,20 +172,20 @@ def tell(search: Fit, result: FitResult, n_steps: int | None) -> None:
 def fit(
     key: Array,
     model: Model,
-    data: Any,
+    data: DataLike,
     n_particles: int,
     *,
-    bounds: Mapping[str, Any] | None = None,
-    prior: Mapping[str, Any] | Joint | None = None,
+    bounds: Bounds | None = None,
+    prior: Prior | None = None,
     method: str = "auto",
     optimizer: Any = None,
     n_steps: int | None = None,
-    starts: Mapping[str, Any] | Joint | None = None,
+    starts: Starts | None = None,
     n_starts: int | None = None,
     max_particles: int | None = None,
     filter: FilterLike = sqmc,
     assess: bool = True,
-    devices: Sequence[Any] | None = None,
+    devices: Devices | None = None,
     progress: bool = True,
     checkpoint: str | PathLike[str] | None = None,
 ) -> FitResult:

@@ -1,7 +1,7 @@
 """Profile likelihoods: the fit again, with one parameter held at each of some values."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.printing import outline
 from sqmc_jax._support.sources import made_from
+from sqmc_jax.data.aliases import Bounds, DataLike, Devices, Prior, Starts
 from sqmc_jax.data.frames import components, joined
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filters.functions import sqmc
@@ -309,22 +310,22 @@ def _with_name(model: Model, name: Any, bounds: Any, prior: Any) -> Any:
 def profile(
     key: Array,
     model: Model,
-    data: Any,
+    data: DataLike,
     n_particles: int,
     name: str,
     values: Any = None,
     level: float = 0.95,
     *,
-    bounds: Mapping[str, Any] | None = None,
-    prior: Mapping[str, Any] | Joint | None = None,
+    bounds: Bounds | None = None,
+    prior: Prior | None = None,
     method: str = "auto",
     optimizer: Any = None,
     n_steps: int | None = None,
-    starts: Mapping[str, Any] | Joint | None = None,
+    starts: Starts | None = None,
     n_starts: int | None = None,
     max_particles: int | None = None,
     filter: FilterLike = sqmc,
-    devices: Sequence[Any] | None = None,
+    devices: Devices | None = None,
     progress: bool = True,
     checkpoint: str | PathLike[str] | None = None,
 ) -> Profile:

@@ -1,7 +1,7 @@
 """Batched PMMH chains, with warm-up, a progress bar and continuation."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -18,8 +18,8 @@ from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.devices import sharing, workers
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._support.sources import made_from
+from sqmc_jax.data.aliases import DataLike, Devices, Prior
 from sqmc_jax.data.panel import Panel
-from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.randomness import step_seeds
 from sqmc_jax.filters.functions import sqmc
 from sqmc_jax.filters.wrappers import FilterLike
@@ -60,10 +60,10 @@ def _scheme_for(data: Any) -> Scheme:
 @standard_promotion
 def pmmh_kernel(
     model: Model,
-    data: Any,
+    data: DataLike,
     n_particles: int,
     *,
-    prior: Mapping[str, Any] | Joint,
+    prior: Prior,
     filter: FilterLike = sqmc,
     n_blocks: int = 1,
     keep_states: bool = False,
@@ -105,10 +105,10 @@ def pmmh_kernel(
 def pmmh(
     key: Array,
     model: Model,
-    data: Any,
+    data: DataLike,
     n_particles: int,
     *,
-    prior: Mapping[str, Any] | Joint,
+    prior: Prior,
     n_samples: int = 1000,
     n_warmup: int | None = None,
     n_chains: int | None = None,
@@ -117,7 +117,7 @@ def pmmh(
     keep_states: bool = False,
     starts: Mapping[str, Any] | FitResult | None = None,
     state: Chains | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Devices | None = None,
     progress: bool = True,
     checkpoint: str | PathLike[str] | None = None,
 ) -> PMMHResult:

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 
 from sqmc_jax._support import checks
 from sqmc_jax._support.devices import workers
+from sqmc_jax.data.aliases import DataLike
 from sqmc_jax.filtering.batches import Cost, Runner
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
 from sqmc_jax.filters.functions import sqmc
@@ -50,7 +51,7 @@ def _noise(n_blocks: int, likelihood: Likelihood, seed: Array) -> Array:
 def choose_n_particles(
     key: Array,
     model: Model,
-    data: Any,
+    data: DataLike,
     *,
     variance: float = 1.0,
     filter: FilterLike = sqmc,

@@ -1,7 +1,7 @@
 """`posterior`: its arguments, its stages, and what it tells the user."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from os import PathLike
 from typing import Any
 
@@ -15,7 +15,7 @@ from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.devices import workers
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._support.sources import made_from
-from sqmc_jax.dist.composite import Joint
+from sqmc_jax.data.aliases import DataLike, Devices, Prior
 from sqmc_jax.filtering.randomness import generator_of
 from sqmc_jax.filters.functions import sqmc
 from sqmc_jax.filters.wrappers import FilterLike
@@ -186,16 +186,16 @@ def _judged(result: Posterior, faults: list[str], n_samples: int) -> Posterior:
 def posterior(
     key: Array,
     model: Model,
-    data: Any,
+    data: DataLike,
     n_particles: int | None = None,
     *,
-    prior: Mapping[str, Any] | Joint,
+    prior: Prior,
     n_samples: int = 1000,
     starts: FitResult | None = None,
     previous: Posterior | None = None,
     max_particles: int = NOISE.most,
     filter: FilterLike = sqmc,
-    devices: Sequence[Any] | None = None,
+    devices: Devices | None = None,
     progress: bool = True,
     checkpoint: str | PathLike[str] | None = None,
 ) -> Posterior:

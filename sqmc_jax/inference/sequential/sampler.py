@@ -1,7 +1,7 @@
 """`smc2`: its arguments, its growth in N, and its result."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from operator import itemgetter
 from os import PathLike
 from typing import Any, NamedTuple
@@ -18,10 +18,10 @@ from sqmc_jax._support.devices import budget_on, own_device, to_host, workers
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._support.printing import outline
 from sqmc_jax._support.sources import made_from
+from sqmc_jax.data.aliases import DataLike, Devices, Prior
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.series import as_data, first_rows
 from sqmc_jax.data.steps import Interval, as_interval, step_at, widened
-from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filtering.proposal import proposal_of
 from sqmc_jax.filtering.running import known_steps
 from sqmc_jax.filtering.screening import bind
@@ -139,16 +139,16 @@ def _joined(state: SMC2State, steps: Any, n_samples: int | None, checksum: int) 
 def smc2(
     key: Array,
     model: Model,
-    data: Any,
+    data: DataLike,
     n_particles: int,
     *,
-    prior: Mapping[str, Any] | Joint,
+    prior: Prior,
     n_samples: int | None = None,
     filter: FilterLike = sqmc,
     state: SMC2State | None = None,
     max_particles: int | None = None,
     memory_budget: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Devices | None = None,
     progress: bool = True,
     checkpoint: str | PathLike[str] | None = None,
 ) -> SMC2Result:
