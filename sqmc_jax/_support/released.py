@@ -3,12 +3,14 @@
 When a module or a name moves, add its new home here.
 """
 
+import functools
 import importlib
 import sys
+from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from importlib.util import module_from_spec
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 # From a released module to those that now hold its names.
 MOVED = {
@@ -154,3 +156,24 @@ def keep_released_paths(package: str) -> None:
             parent, _, name = path.rpartition(".")
             setattr(sys.modules[parent], name, sys.modules[path])
         _forward(sys.modules[path], homes)
+
+
+Class = TypeVar("Class", bound=type)
+
+
+def with_released_keyword(old: str, new: str) -> Callable[[Class], Class]:
+    """Let a dataclass, and so `dataclasses.replace`, take a field under its released name too."""
+
+    def decorate(cls: Any) -> Any:
+        init = cls.__init__
+
+        @functools.wraps(init)
+        def accepting(self: Any, *args: Any, **fields: Any) -> None:
+            if old in fields:
+                fields[new] = fields.pop(old)
+            init(self, *args, **fields)
+
+        cls.__init__ = accepting
+        return cls
+
+    return decorate

@@ -10,10 +10,12 @@ from jax import Array
 from sqmc_jax._support.checks import import_extra, is_concrete
 from sqmc_jax._support.compiling import static
 from sqmc_jax._support.printing import abridged
+from sqmc_jax._support.released import with_released_keyword
 from sqmc_jax.data.frames import components, joined
 from sqmc_jax.forms.params import named_params
 
 
+@with_released_keyword("covariance", "_covariance")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class FitResult:
