@@ -51,7 +51,7 @@ from sqmc_jax.studies.replicate import replicate
 
 _released.keep_released_paths(__name__)
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Backtest",
