@@ -23,7 +23,7 @@ CPP := $(wildcard $(NATIVE)/*.h $(NATIVE)/*.cc)
 BUILD := $(VENV)/bin/python $(NATIVE)/build.py -Wall -Wextra -Werror
 SANITIZERS := -O1 -g1 -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
 
-.PHONY: demo test test-slow test-newest test-plain test-sanitized cross-compile lint notebooks \
+.PHONY: demo test test-slow test-newest test-plain test-sanitized cross-compile lint docs notebooks \
 	bench check-install gpu-check gpu test-gpu bench-gpu
 
 demo: $(VENV)/.has-core
@@ -66,6 +66,9 @@ lint: $(VENV)/.has-lint
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+
+docs: $(VENV)/.has-docs
+	NO_MKDOCS_2_WARNING=1 $(VENV)/bin/mkdocs build
 
 notebooks: $(VENV)/.has-notebooks
 	$(VENV)/bin/jupyter execute --inplace notebooks/*.ipynb

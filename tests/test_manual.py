@@ -17,7 +17,7 @@ import pytest
 import sqmc_jax as sq
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [module.name for module in pkgutil.walk_packages(sq.__path__, "sqmc_jax.")]
 
 
@@ -37,6 +37,7 @@ def test_a_pages_examples_run(page):
 
 @pytest.mark.slow
 @pytest.mark.unoptimised
+@pytest.mark.filterwarnings("ignore:More than 20 figures")
 def test_docstring_examples_print_what_they_show():
     results = [
         doctest.testmod(importlib.import_module(name), extraglobs={"jax": jax}) for name in MODULES
@@ -77,22 +78,20 @@ def entries(page, heading):
 @pytest.mark.parametrize(
     ("module", "page", "heading"),
     [
-        (sq, "api.md", "API"),
-        (sq.qmc, "api.md", "API"),
         (sq.dist, "models.md", "Distributions"),
         (sq.models, "models.md", "Ready-made models"),
-        (sq.plots, "api.md", "Plots"),
     ],
 )
 def test_every_public_name_has_its_entry_in_the_manual(module, page, heading):
     assert not set(module.__all__) - entries(page, heading)
 
 
-def test_every_keyword_is_in_its_functions_row_of_the_api():
-    rows = (ROOT / "docs/api.md").read_text(encoding="utf-8").splitlines()
-    for name in sq.__all__:
-        if inspect.isfunction(function := getattr(sq, name)):
-            arguments = inspect.signature(function).parameters.values()
-            keywords = {x.name for x in arguments if x.kind == x.KEYWORD_ONLY}
-            (row,) = [row for row in rows if re.match(rf"\| ([^|]*\)`, )?`{name}[`(]", row)]
-            assert not keywords - set(re.findall(r"\w+", row)), name
+@pytest.mark.parametrize("module", [sq, sq.dist, sq.models, sq.plots, sq.qmc, sq.datasets])
+def test_every_public_function_and_law_has_its_arguments_and_an_example(module):
+    for name in module.__all__:
+        if inspect.isfunction(own := getattr(module, name)) or module is sq.dist:
+            text = inspect.getdoc(own)
+            arguments = text.partition("\nArgs:\n")[2].split("\n\n")[0]
+            listed = re.findall(r"^    \**(\w+):", arguments, re.M)
+            assert listed == list(inspect.signature(own).parameters), name
+            assert "\nExample:\n" in text, name
