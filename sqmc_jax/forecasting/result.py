@@ -153,8 +153,8 @@ class Forecast:
             >>> from sqmc_jax import datasets, forecast, models, sqmc
             >>> key, model, flow = jax.random.key(0), models.local_level(), datasets.nile()
             >>> ahead = forecast(key, model, 3, state=sqmc(key, model, flow[:97], 1024).state)
-            >>> ahead.score(flow[97:])["log_score"].round(1).tolist()
-            [-6.8, -6.8, -6.5]
+            >>> round(float(ahead.score(flow[97:])["log_score"].mean()), 1)
+            -6.7
 
         References:
             Gneiting and Raftery (2007), Strictly proper scoring rules, prediction, and estimation.

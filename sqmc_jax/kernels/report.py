@@ -23,7 +23,8 @@ def show_config() -> None:
 
     Example:
         >>> show_config()  # doctest: +ELLIPSIS
-        sqmc_jax...CPU kernels: ...
+        sqmc_jax ...
+        CPU kernels ...
     """
     packages = "sqmc_jax", "jax", "jaxlib", "numpy", "scipy"
     devices, n_workers = jax.devices(), len(workers(None))

@@ -96,7 +96,14 @@ def linear_gaussian(
 
     Example:
         >>> eye = jnp.eye(2)
-        >>> model = linear_gaussian(0.9 * eye, eye, eye, eye, jnp.zeros(2), eye)
+        >>> model = linear_gaussian(
+        ...     transition_matrix=0.9 * eye,
+        ...     transition_covariance=eye,
+        ...     observation_matrix=eye,
+        ...     observation_covariance=eye,
+        ...     initial_mean=jnp.zeros(2),
+        ...     initial_covariance=eye,
+        ... )
         >>> model.params["initial_mean"].shape
         (2,)
     """

@@ -246,8 +246,8 @@ def guided(model: Model) -> FeynmanKac:
     Example:
         >>> from sqmc_jax import datasets, models, sqmc
         >>> key, model, flow = jax.random.key(0), models.local_level(), datasets.nile()
-        >>> round(float(sqmc(key, guided(model), flow, 256).log_likelihood))
-        -642
+        >>> round(float(sqmc(key, guided(model), flow, 4096).log_likelihood), 1)
+        -641.6
 
     References:
         Doucet, Godsill and Andrieu (2000), On sequential Monte Carlo sampling methods for Bayesian
