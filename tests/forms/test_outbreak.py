@@ -173,7 +173,7 @@ MISTAKES = {
     "'y' must not be negative.*updates": ({"A": 1, "y": -1.0}, {}),
     "'z' must .*updates": ({"A": 1, "z": dist.Normal(3.0, 1.0)}, {}),
     "updates names \\['x'\\]": ({"A": 1}, {"updates": {"x": constant(1.0)}}),
-    "flow 'none' cannot move heads of 'A'": ({"A": 1.5}, {"updates": {"A": constant(1.0)}}),
+    "flow 'none' cannot move individuals of 'A'": ({"A": 1.5}, {"updates": {"A": constant(1.0)}}),
     "shares of flow 'go' must sum to one": (GROUPS, going(constant(np.full((2, 2), 0.6)))),
     "shares of flow 'go' have shape": (GROUPS, going(constant(np.ones(2) / 2))),
     "flow 'go' has the index 2, out of the range": (GROUPS, going([1, 2])),

@@ -152,9 +152,10 @@ def test_array_rqmc_prices_an_asian_option():
     assert prices.var() < 75 / 2048 / 100  # a hundredth of plain Monte Carlo's
 
 
-@pytest.mark.parametrize("name", sorted(set(models.__all__) - {"linear_gaussian"}))
+@pytest.mark.parametrize("name", sorted(set(models.__all__) - {"linear_gaussian", "renewal_prior"}))
 def test_every_model_and_its_forms_pickle(name):
-    model = getattr(models, name)(*[2] * (name == "banded_linear_gaussian"))
+    arguments = {"banded_linear_gaussian": [2], "renewal": [[0.5, 0.5]]}
+    model = getattr(models, name)(*arguments.get(name, []))
     forms = [model, sq.bootstrap(model)]
     forms += [sq.guided(model), sq.twisted(model)] if name != "trend_with_volatility" else []
 
