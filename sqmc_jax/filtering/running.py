@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from sqmc_jax._support.checks import MAX_POINT_DIM, MAX_POINT_ENTRIES, is_concrete, is_eager, warn
-from sqmc_jax._support.compiling import compiled
+from sqmc_jax._support.compiling import compiled, own_settings
 from sqmc_jax._support.control import Control, control_for
 from sqmc_jax._support.packing import pack, pack_each, unpack, unstack_on_host
 from sqmc_jax.data.clock import Clock
@@ -173,6 +173,7 @@ def known_steps(bound: Bound) -> tuple[Any, Clock]:
     return resized(steps, len(bound.data)), remembering(clock, bound.data, bound.clock)
 
 
+@own_settings
 def _check_size(scan: Scan, key: Any, state: FilterState | None, bound: Bound) -> None:
     """Trace a run that could pass a limit, so that it is refused before any wait."""
     is_small = scan.recording.is_light or history_can_be_padded(bound.data, scan.n_particles)
