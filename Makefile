@@ -116,11 +116,14 @@ endif
 	sh .ci/install .venv-pypomp pypomp -e . '$(JAX)'
 	touch $@
 
-# XLA's compiler for a GPU, without the libraries that a run would take.
+# XLA's compiler for a GPU, without the libraries that a run would take. The plugin serves only
+# the JAX of its own version, which may not be the newest.
 .venv-cuda/.ready:
 	$(NEWEST) -m venv .venv-cuda
-	SQMC_JAX_NATIVE=0 sh .ci/install .venv-cuda -e . jax-cuda12-plugin nvidia-cuda-nvcc-cu12 \
-		nvidia-cuda-runtime-cu12
+	sh .ci/install .venv-cuda jax-cuda12-plugin nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12
+	version=$$(.venv-cuda/bin/python -c \
+		'from importlib.metadata import version; print(version("jax-cuda12-plugin"))') && \
+		SQMC_JAX_NATIVE=0 sh .ci/install .venv-cuda -e . jax==$$version jaxlib==$$version
 	touch $@
 
 # Each peer pins its own NumPy or JAX.
