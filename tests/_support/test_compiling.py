@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from flax import linen, nnx
+from flax import linen
 from scipy import stats
 
 import sqmc_jax as sq
@@ -53,7 +53,6 @@ HOLDERS = {
     "slot": (holder(1.0), Holder.read, lambda h: setattr(h, "value", 2.0)),
     "class": (holder(1.0), Holder.read, lambda h: setattr(Holder, "shared", 1.0)),
     "global": (None, lambda h: GLOBAL, lambda h: globals().update(GLOBAL=2.0)),
-    "flax": (nnx.Param(jnp.ones(())), lambda h: h[...], lambda h: h.set_value(jnp.array(2.0))),
 }
 
 
@@ -65,6 +64,19 @@ def test_a_change_in_what_a_function_holds_is_seen(name):
     change(held)
     assert call(function) == 2
     Holder.shared = 0.0
+
+
+def import_nnx():
+    """It reads JAX's private names, so it may not import on the newest."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
+def test_a_change_in_a_flax_parameter_is_seen():
+    held = import_nnx().Param(jnp.ones(()))
+    function = partial(lambda h: h[...], held)
+    assert call(function) == call(function) == 1
+    held.set_value(jnp.array(2.0))
+    assert call(function) == 2
 
 
 DAYS = pd.date_range("2024-01-01", periods=2)
@@ -173,12 +185,17 @@ class EquinoxLaw(equinox.Module):
         return dist.Normal(x, self.scale)
 
 
-class FlaxLaw(nnx.Module):
-    def __init__(self, scale):
-        self.scale = nnx.Param(scale)
+def flax_law(scale):
+    nnx = import_nnx()
 
-    def __call__(self, p, x, step):
-        return dist.Normal(x, self.scale[...])
+    class FlaxLaw(nnx.Module):
+        def __init__(self, scale):
+            self.scale = nnx.Param(scale)
+
+        def __call__(self, p, x, step):
+            return dist.Normal(x, self.scale[...])
+
+    return FlaxLaw(scale)
 
 
 class LinenLaw(linen.Module):
@@ -196,7 +213,7 @@ class PlainLaw:
 
 
 @pytest.mark.parametrize(
-    "build", [EquinoxLaw, FlaxLaw, PlainLaw, lambda s: LinenLaw().bind({"params": {"scale": s}})]
+    "build", [EquinoxLaw, flax_law, PlainLaw, lambda s: LinenLaw().bind({"params": {"scale": s}})]
 )
 def test_modules_and_unhashable_objects_are_model_functions(build):
     model = AR1.replace(observation=build(jnp.array(2.0)))
