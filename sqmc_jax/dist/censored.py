@@ -39,7 +39,7 @@ class Censored(Componentwise):
         if not isinstance(law, Componentwise):
             kind = f"{type(law).__module__}.{type(law).__name__}"
             raise TypeError(f"Censored needs a scalar law from sqmc_jax.dist, got {kind}")
-        self.law, self._sides = law, (lower is not None, upper is not None)
+        self.law = law
         limits = -math.inf if lower is None else lower, math.inf if upper is None else upper
         self.lower, self.upper, _ = self._broadcast(*limits, np.zeros(law.shape))
         self.support = None if law.support is None else (self.lower, self.upper)
@@ -54,13 +54,11 @@ class Censored(Componentwise):
         return jnp.asarray(self.lower, float), jnp.asarray(self.upper, float)
 
     def _log_density(self, x: Array) -> Array:
-        (lower, upper), log_density = self._limits(), self.law._log_density
+        lower, upper = self._limits()
         at_lower, at_upper = x == lower, x == upper
-        found = log_density(x)
-        if any(self._sides):
-            edge = jnp.where(at_upper & (self.support is None), x - 1, x)
-            below, above = continuous(self.law._log_tails)(edge)
-            found = jnp.where(at_lower, below, jnp.where(at_upper, above, found))
+        edge = jnp.where(at_upper & (self.support is None), x - 1, x)
+        below, above = continuous(self.law._log_tails)(edge)
+        found = jnp.where(at_lower, below, jnp.where(at_upper, above, self.law._log_density(x)))
         return jnp.where((x < lower) | (x > upper), -jnp.inf, found)
 
     def _quantile(self, u: Array) -> Array:
