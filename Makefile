@@ -22,6 +22,8 @@ NATIVE := sqmc_jax/kernels/native
 CPP := $(wildcard $(NATIVE)/*.h $(NATIVE)/*.cc)
 BUILD := $(VENV)/bin/python $(NATIVE)/build.py -Wall -Wextra -Werror
 SANITIZERS := -O1 -g1 -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
+# uv installs no bytecode, so without this each process would compile all that it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow test-newest test-plain test-sanitized cross-compile lint docs notebooks \
 	bench check-install gpu-check gpu test-gpu bench-gpu
