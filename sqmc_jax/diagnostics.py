@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from sqmc_jax._support import checks
+from sqmc_jax._support.aliases import DataFrame, PyTree
 from sqmc_jax._support.compiling import compiled, static
 from sqmc_jax._support.printing import outline
 from sqmc_jax._support.sources import made_from
@@ -73,18 +74,15 @@ class Residuals:
         standardized: Its normal score. It keeps its digits where `pit` rounds to 1.
     """
 
-    predicted: Any
-    pit: Any
-    standardized: Any
+    predicted: PyTree
+    pit: PyTree
+    standardized: PyTree
     _origin: Origin | None = static(None)
 
-    def to_frame(self, data: Any = None) -> Any:
+    def to_frame(self, data: DataLike | None = None) -> DataFrame:
         """Return a DataFrame with a row for each step, on the index or the dates of `data`."""
-        data = None if data is None else as_data(data)
-        given, own = (
-            data and data._columns,
-            dict(self._origin.columns if self._origin else ()).get("y"),
-        )
+        given = None if data is None else as_data(data)._columns
+        own = dict(self._origin.columns if self._origin else ()).get("y")
         parts = {name: getattr(self, name) for name in _FIELDS}
         names = observation_names(own if order_for("y", given, own) else given, self.pit)
         columns = side_by_side(parts, names)

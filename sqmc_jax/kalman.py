@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from sqmc_jax._support.aliases import DataFrame, PyTree
 from sqmc_jax._support.checks import is_concrete, is_eager, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import compensated_sum, matmul, prepend, vary_like
@@ -47,12 +48,12 @@ class KalmanResult(NamedTuple):
 
     log_likelihood: Array
     log_increments: Array
-    mean: Any
-    variance: Any
+    mean: PyTree
+    variance: PyTree
     covariance: Array
-    lag_covariance: Any
+    lag_covariance: PyTree
 
-    def to_frame(self, data: Any = None) -> Any:
+    def to_frame(self, data: DataLike | None = None) -> DataFrame:
         """Return a DataFrame with a row for each step, as `FilterResult.to_frame` does."""
         return to_frame(moment_columns(self.mean, self.variance), data, self.log_likelihood)
 

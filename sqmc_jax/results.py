@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from sqmc_jax._support.aliases import DataFrame, PyTree
 from sqmc_jax._support.compiling import standard_promotion, static
 from sqmc_jax._support.numerics import compensated_sum
 from sqmc_jax._support.printing import outline
 from sqmc_jax._support.weighted import weighted_quantiles
+from sqmc_jax.data.aliases import DataLike
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.frames import components, joined, labelled, moment_columns, to_frame
 
@@ -48,7 +50,7 @@ class FilterState:
         weights: Their normalised weights.
     """
 
-    particles: Any
+    particles: PyTree
     _log_weights: Array  # relative to the heaviest particle
     _total_weight: Array
     _ledger: Ledger
@@ -80,7 +82,7 @@ class History:
             the very first step it is n.
     """
 
-    particles: Any
+    particles: PyTree
     log_weights: Array
     ancestors: Array
 
@@ -96,7 +98,7 @@ class History:
         )
         return dataclasses.replace(last, ancestors=ancestors)
 
-    def quantiles(self, probs: ArrayLike) -> Any:
+    def quantiles(self, probs: ArrayLike) -> PyTree:
         """Return the weighted quantiles of each component at each step, as (T, len(probs), ...)."""
         return weighted_quantiles(self.particles, self.log_weights, probs)
 
@@ -129,20 +131,20 @@ class FilterResult:
 
     log_likelihood: Array
     log_increments: Array
-    mean: Any
-    variance: Any
+    mean: PyTree
+    variance: PyTree
     ess: Array
-    summary: Any
+    summary: PyTree
     n_invalid: Array
     failed_at: Array
     state: FilterState
     history: History | None
-    quantiles: Any = None
+    quantiles: PyTree = None
     levels: tuple[float, ...] | None = static(None)
-    records: Any = None
+    records: PyTree = None
     _samples: Any = None  # for the checks after a run, which drop it
 
-    def to_frame(self, data: Any = None) -> Any:
+    def to_frame(self, data: DataLike | None = None) -> DataFrame:
         """Return a DataFrame with a row for each step, on the index or the dates of `data`.
 
         A component "S" has its mean under "S", and then "S_variance" and such as "S_q0.05". For a

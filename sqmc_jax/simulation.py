@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sqmc_jax._support.aliases import PyTree
 from sqmc_jax._support.checks import as_key, is_concrete, is_eager, warn
 from sqmc_jax._support.compiling import compiled
 from sqmc_jax._support.numerics import is_saturated, vary_like
 from sqmc_jax._support.weighted import invert
-from sqmc_jax.data.aliases import DataLike, PyTree
+from sqmc_jax.data.aliases import DataLike
 from sqmc_jax.data.named import only_seen
 from sqmc_jax.data.padding import cut, unless_padding
 from sqmc_jax.data.series import without_observations

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sqmc_jax._support.aliases import PyTree
 from sqmc_jax._support.checks import is_concrete
 from sqmc_jax.data.conversion import to_numbers
 
@@ -62,13 +63,13 @@ class ByUnit:
     """
 
     names: Names | None
-    values: Any
+    values: PyTree
     _ndim: int  # of one unit's value
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node_class(cls)
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: PyTree) -> None:
         if isinstance(value, ByUnit):
             vars(self).update(vars(value))
             return

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sqmc_jax._support.aliases import PyTree, Times
 from sqmc_jax._support.checks import check_option, is_concrete
 from sqmc_jax._support.contents import Same
 from sqmc_jax._support.numerics import is_float
@@ -65,7 +66,7 @@ class Covariates:
         [2.0, 4.0, 6.0]
     """
 
-    def __init__(self, times: Any, values: Any, interpolation: str = "linear") -> None:
+    def __init__(self, times: Times, values: PyTree, interpolation: str = "linear") -> None:
         check_option("interpolation", interpolation, ("linear", "constant"))
         dates = read_dates("Covariates' times", times)
         order = to_floats("Covariates' times", times) if dates is None else dates.values
@@ -95,7 +96,7 @@ class Covariates:
         self._steps: Any = None
 
     @property
-    def times(self) -> Any:
+    def times(self) -> PyTree:
         """The times: dates, or once in a `Data` numbers on its clock."""
         return self._knots.sum(axis=0) if self._dates is None else self._dates.values
 

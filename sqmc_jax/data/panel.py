@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from sqmc_jax._support.aliases import DataFrame, Label, Name, Observations
 from sqmc_jax._support.checks import hold_warnings, warn
 from sqmc_jax._support.compiling import Aside
 from sqmc_jax.data.by_unit import ByUnit, Names, check_has_units, listed, plain_name
@@ -97,7 +98,7 @@ class Panel(SeveralSeries):
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node_class(cls)
 
-    def __init__(self, units: Mapping[Any, Any]) -> None:
+    def __init__(self, units: Mapping[Label, Data | Observations]) -> None:
         if not isinstance(units, Mapping):
             raise TypeError(
                 f"a Panel takes a dict of series by name, got {type(units).__name__}; for a long "
@@ -117,7 +118,13 @@ class Panel(SeveralSeries):
 
     @classmethod
     def from_frame(
-        cls, frame: Any, unit: Any, y: Any, time: Any = None, inputs: Any = (), **keywords: Any
+        cls,
+        frame: DataFrame,
+        unit: Name,
+        y: Name | list[Name],
+        time: Name = None,
+        inputs: Name | list[Name] = (),
+        **keywords: Any,
     ) -> "Panel":
         """Read a long pandas or Polars table, whose rows may be in any order.
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from sqmc_jax._support.aliases import Name, Numbers, Observations, PyTree, Time, Times
 from sqmc_jax._support.checks import check_count, is_concrete
 from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax.data.clock import Columns, split_time
@@ -140,22 +141,22 @@ class Data:
     # Nor have those of format 2 these.
     _codes: Any = None  # of the columns of y; see `named.py`
     _hints: Hints | None = None
-    seen: dict[Any, Any] | None = None
+    seen: dict[PyTree, PyTree] | None = None
     _length: Any = None  # if it is padded, the rows that are its own
     _exact: Any  # every time, split on the last axis, unless they are the default ones
-    past: Any = None  # nor have those of format 3 this
+    past: PyTree = None  # nor have those of format 3 this
 
     @standard_promotion
     def __init__(
         self,
-        y: Any,
-        inputs: Any = None,
-        times: Any = None,
-        start_time: Any = None,
+        y: Observations | None,
+        inputs: PyTree = None,
+        times: Times | None = None,
+        start_time: Time = None,
         *,
-        time_unit: Any = None,
-        seen: Mapping[Any, Any] | None = None,
-        past: Any = None,
+        time_unit: str | Time = None,
+        seen: Mapping[Name, Numbers] | None = None,
+        past: Observations | None = None,
     ) -> None:
         align = Aligner(labelled := labelling(y), times)
         times, columns = align.times, tuple(getattr(y, "columns", ()))

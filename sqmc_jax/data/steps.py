@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sqmc_jax._support.aliases import PyTree
 from sqmc_jax._support.checks import check_storage, is_concrete
 from sqmc_jax._support.numerics import blanked, two_sum
 from sqmc_jax.data.clock import Clock, Origin, common_interval, difference
@@ -37,12 +38,12 @@ class Step(NamedTuple):
     """
 
     t: Array
-    y: Any
-    inputs: Any
+    y: PyTree
+    inputs: PyTree
     time: Array
     dt: Array
-    level: Any = None
-    past: Any = None
+    level: PyTree = None
+    past: PyTree = None
 
 
 class Interval(NamedTuple):

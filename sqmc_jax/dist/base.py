@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from sqmc_jax._support.aliases import PyTree
 from sqmc_jax._support.checks import as_key, forbid, is_concrete
 from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax.qmc.scrambling import to_uniform
@@ -58,11 +59,11 @@ class Distribution:
         for name in {"__init__", "from_uniform", "log_prob", "cdf"} & set(vars(cls)):
             setattr(cls, name, standard_promotion(vars(cls)[name]))
 
-    def from_uniform(self, u: ArrayLike) -> Any:
+    def from_uniform(self, u: ArrayLike) -> PyTree:
         """Map `u`, of shape (dim,), to a draw."""
         raise NotImplementedError
 
-    def sample(self, key: Array) -> Any:
+    def sample(self, key: Array) -> PyTree:
         """Return one draw."""
         return self.from_uniform(draw_uniforms(as_key(key), (self.dim,)))
 
@@ -83,7 +84,7 @@ class Componentwise(Distribution):
         support: The bounds of a continuous law's values; None for a discrete one.
     """
 
-    support: tuple[Any, Any] | None = (-math.inf, math.inf)
+    support: tuple[PyTree, PyTree] | None = (-math.inf, math.inf)
 
     def _broadcast(self, *parameters: Any) -> tuple[Any, ...]:
         arrays = tuple(map(as_real, parameters))

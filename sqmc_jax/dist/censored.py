@@ -1,13 +1,13 @@
 """A law seen only between two limits."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from sqmc_jax._support.aliases import Law
 from sqmc_jax._support.checks import forbid
 from sqmc_jax._tracing.jumps import continuous
 from sqmc_jax.dist.base import Componentwise, log_tails_within, tails_within
@@ -34,7 +34,7 @@ class Censored(Componentwise):
     """
 
     def __init__(
-        self, law: Any, lower: ArrayLike | None = None, upper: ArrayLike | None = None
+        self, law: Law, lower: ArrayLike | None = None, upper: ArrayLike | None = None
     ) -> None:
         if not isinstance(law, Componentwise):
             kind = f"{type(law).__module__}.{type(law).__name__}"

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from sqmc_jax._support.aliases import Law, PyTree
 from sqmc_jax._support.checks import check_count
 from sqmc_jax.dist.base import Distribution
 
@@ -32,20 +33,20 @@ class FromUniforms(Distribution):
 
     def __init__(
         self,
-        function: Callable[[Array], Any],
+        function: Callable[[Array], PyTree],
         dim: int,
-        log_prob: Callable[[Any], Array] | None = None,
+        log_prob: Callable[[PyTree], Array] | None = None,
     ) -> None:
         if not callable(function):
             raise TypeError(f"function must be callable, got {type(function).__name__}")
         self.dim = check_count("dim", dim, minimum=0)
         self._function, self._log_prob = function, log_prob
 
-    def from_uniform(self, u: ArrayLike) -> Any:
+    def from_uniform(self, u: ArrayLike) -> PyTree:
         """Map `u`, of shape (dim,), to a draw."""
         return self._function(self._uniforms(u))
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: PyTree) -> Array:
         """Return the log-density of `x`, if one was given."""
         if self._log_prob is None:
             raise NoDensityError("this law has no density: give FromUniforms a log_prob")
@@ -95,7 +96,7 @@ class Joint(Distribution):
         17
     """
 
-    def __init__(self, **parts: Any) -> None:
+    def __init__(self, **parts: Law) -> None:
         if not parts:
             raise ValueError("Joint needs at least one part")
         self._measure(parts)
@@ -119,14 +120,14 @@ class Joint(Distribution):
             yield name, as_sampler(f"Joint's part {name!r}", law)
             earlier[name] = x[name]
 
-    def from_uniform(self, u: ArrayLike) -> dict[str, Any]:
+    def from_uniform(self, u: ArrayLike) -> dict[str, PyTree]:
         """Map `u`, of shape (dim,), to a draw. Earlier parts take the earlier uniforms."""
         rest, x = self._uniforms(u), dict[str, Any]()
         for name, law in self._laws(x):
             x[name], rest = law.from_uniform(rest[: law.dim]), rest[law.dim :]
         return x
 
-    def log_prob(self, x: dict[str, Any]) -> Array:
+    def log_prob(self, x: dict[str, PyTree]) -> Array:
         """Return the log-density of the dict `x`."""
         return sum((log_density(law, x[name]) for name, law in self._laws(x)), jnp.zeros(()))
 
@@ -148,7 +149,7 @@ class Shifted(Distribution):
         13
     """
 
-    def __init__(self, base: Any, offset: ArrayLike) -> None:
+    def __init__(self, base: Law, offset: ArrayLike) -> None:
         self.base, self.offset = as_sampler("base", base), jnp.asarray(offset)
         self.dim = self.base.dim
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sqmc_jax._support.aliases import PyTree
 from sqmc_jax._support.numerics import blanked, vary_like
 from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.cloud import Cloud, move_particle_axis, reported
@@ -45,8 +46,8 @@ class Recorder:
         (100,)
     """
 
-    init: Callable[..., tuple[Any, Any]]
-    update: Callable[..., tuple[Any, Any]]
+    init: Callable[..., tuple[PyTree, PyTree]]
+    update: Callable[..., tuple[PyTree, PyTree]]
 
     def __post_init__(self) -> None:
         for name, function in vars(self).items():

@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from sqmc_jax._support.aliases import DataFrame, PyTree
 from sqmc_jax._support.checks import check_levels
 from sqmc_jax._support.compiling import Aside, compiled, static
 from sqmc_jax._support.printing import outline
 from sqmc_jax._support.weighted import weighted_quantiles
+from sqmc_jax.data.aliases import DataLike
 from sqmc_jax.data.frames import (
     index_of,
     joined,
@@ -77,15 +79,15 @@ class Forecast:
         params: With a `posterior`, each path's draw of its parameters, before any `change`.
     """
 
-    mean: Any
-    variance: Any
-    observation_mean: Any
-    observation_variance: Any
-    states: Any
-    observations: Any
+    mean: PyTree
+    variance: PyTree
+    observation_mean: PyTree
+    observation_variance: PyTree
+    states: PyTree
+    observations: PyTree
     log_weights: Array
     _labels: Any = static(())
-    params: Any = None
+    params: PyTree = None
     _times: Aside | None = static(None)  # the labels of the steps, if the data or the run had any
     # Pickles of format 3 have none of these.
     _predictive: Predictive | None = None
@@ -95,11 +97,13 @@ class Forecast:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_source": None}
 
-    def quantiles(self, probs: ArrayLike) -> tuple[Any, Any]:
+    def quantiles(self, probs: ArrayLike) -> tuple[PyTree, PyTree]:
         """The quantiles of the states and of the observations, as (steps, len(probs), ...)."""
         return weighted_quantiles((self.states, self.observations), self.log_weights, probs)
 
-    def to_frame(self, data: Any = None, *, quantiles: Sequence[float] | None = None) -> Any:
+    def to_frame(
+        self, data: DataLike | None = None, *, quantiles: Sequence[float] | None = None
+    ) -> DataFrame:
         """Return a DataFrame with a row for each step ahead, on its own dates or those of `data`.
 
         It has the state as `FilterResult.to_frame` does, and then "observation" likewise.
@@ -129,7 +133,7 @@ class Forecast:
         check_has_law(form)
         return with_params(form, jax.tree.unflatten(structure, params))
 
-    def score(self, data: Any, *, model: Model | None = None) -> Any:
+    def score(self, data: DataLike, *, model: Model | None = None) -> DataFrame:
         r"""Judge the forecast against what came to pass.
 
         With F the predictive CDF, which is that of the observation's law averaged over the paths,

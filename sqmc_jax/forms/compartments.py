@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array, lax
 from sqmc_jax._support.checks import forbid, is_concrete, note
 from sqmc_jax._support.numerics import is_float, unknown_number
 from sqmc_jax._support.packing import pack
-from sqmc_jax.data.schedule import Schedule
+from sqmc_jax.data.schedule import Instants, Schedule
 from sqmc_jax.data.steps import Step, as_interval, step_at
 from sqmc_jax.dist.composite import FromUniforms, NoDensityError, as_sampler, is_law
 from sqmc_jax.forms.crossing import end_of_slot
@@ -96,7 +96,7 @@ class CompartmentModel(ScheduledModel):
                 raise ValueError(f"flow {name!r} has stages in {flow.source!r}, which is emptied")
 
     def _schedule(self) -> Schedule:
-        events = tuple((name, event.times) for name, event in self.events.items())
+        events = tuple((name, cast(Instants, x.times)) for name, x in self.events.items())
         return dataclasses.replace(super()._schedule(), events=events)
 
     def _form(self) -> FeynmanKac:

@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from sqmc_jax._support.aliases import Times
 from sqmc_jax.data.schedule import Instants
 from sqmc_jax.data.steps import Step
 from sqmc_jax.forms.feynman_kac import Function
@@ -25,7 +26,7 @@ class Event:
         source: The compartment that they leave, or None for arrivals from outside.
         target: The compartment that they enter, or None if they leave the system.
         times: Numbers, or dates if the data's times are dates.
-        share: `(p, x, step)`: the chance that each head of the source moves. Or else
+        share: `(p, x, step)`: the chance that each individual of the source moves. Or else
         count: `(p, x, step)`: how many do, to the nearest whole number; all, if there are fewer.
 
     Example:
@@ -35,7 +36,7 @@ class Event:
 
     source: str | None
     target: str | None
-    times: Any
+    times: Times
     share: Function | None = None
     count: Function | None = None
 

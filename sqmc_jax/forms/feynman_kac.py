@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sqmc_jax._support.aliases import PyTree
 from sqmc_jax._support.checks import check_count, check_option, is_concrete, warn
 from sqmc_jax._support.contents import Same, hashable
 from sqmc_jax.data.by_unit import is_by_unit
@@ -32,7 +33,7 @@ GRADIENTS = ("auto", "pathwise", "density")
 class Model:
     """A pytree whose leaves are `params` and whose other fields are static."""
 
-    params: Any = None
+    params: PyTree = None
     _proposal: ClassVar[Any] = None  # the automatic `Proposal` that a class of forms asks for
 
     def __init_subclass__(cls) -> None:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sqmc_jax._support.aliases import PyTree
 from sqmc_jax._support.checks import check_count
 from sqmc_jax._support.numerics import is_float
 from sqmc_jax._support.packing import in_stacks
@@ -39,8 +40,8 @@ class Flow:
     Attributes:
         source: The compartment that they leave, or None for arrivals from outside.
         target: The compartment that they enter, or None if they leave the system.
-        rate: `(p, x, step)`: for each head of the source and unit of time; with no source, the
-            arrivals in a unit of time. `x` has the counts as floats.
+        rate: `(p, x, step)`: for each individual of the source and unit of time; with no source,
+            the arrivals in a unit of time. `x` has the counts as floats.
         noise: `(p)`: the intensity σ of gamma noise. The flow's `dt` becomes a gamma draw of mean
             `dt` and variance σ² `dt`, one for each component of an array.
         stages: The wait for this flow is Erlang: so many stages, each at so many times the rate.
@@ -58,7 +59,7 @@ class Flow:
     rate: Function
     noise: Function | None = None
     stages: int = 1
-    to: Any = None
+    to: PyTree = None
 
     def __post_init__(self) -> None:
         if self.to is not None and self.target is None:

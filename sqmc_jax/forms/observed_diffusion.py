@@ -16,6 +16,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
+from sqmc_jax._support.aliases import PyTree
 from sqmc_jax._support.checks import forbid, is_concrete
 from sqmc_jax._support.numerics import matmul, product
 from sqmc_jax.data.steps import Step
@@ -86,7 +87,7 @@ class ObservedDiffusion:
     drift: Function
     diffusion: Function
     correlation: Function | None = None
-    initial_level: Any = dataclasses.field(default=None, kw_only=True)
+    initial_level: PyTree = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("drift", "diffusion", "correlation"):

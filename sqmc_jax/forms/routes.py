@@ -78,7 +78,7 @@ class ByIndex(Route):
 
 
 class ByShares(Route):
-    """Each head by itself, with the chances that the shares give."""
+    """Each individual by itself, with the chances that the shares give."""
 
     def __init__(self, what: str, shares: Any, source: Shape | None, target: Shape) -> None:
         shares, self._target = jnp.asarray(shares, float), target

@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from sqmc_jax._support.aliases import PyTree
 from sqmc_jax._support.checks import check_count, check_option
 from sqmc_jax.data.schedule import Schedule
 from sqmc_jax.data.steps import Step, as_interval
@@ -30,7 +31,7 @@ class SubstepModel(Model):
 
     n_substeps: int = 1
     construction: str = "bridge"
-    accumulators: Any = ()
+    accumulators: PyTree = ()
     reduce: Function | None = None
     gradient: str = "auto"
 

@@ -16,10 +16,11 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from sqmc_jax._support import checks
+from sqmc_jax._support.aliases import Law, Numbers, PyTree
 from sqmc_jax._support.compiling import remembered, standard_promotion
 from sqmc_jax._support.numerics import is_float, matmul
 from sqmc_jax._support.printing import outline
-from sqmc_jax.data.aliases import Law, Prior
+from sqmc_jax.data.aliases import Prior
 from sqmc_jax.data.series import Data
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.composite import as_sampler, log_density
@@ -75,10 +76,10 @@ class TemperingResult:
         schedule: Pass it as `schedule` to run again without a pilot, also under `jit`.
     """
 
-    particles: Any
+    particles: PyTree
     weights: Array
-    mean: Any
-    variance: Any
+    mean: PyTree
+    variance: PyTree
     log_evidence: Array
     schedule: Schedule
 
@@ -208,7 +209,7 @@ def temper(
     log_likelihood: Function,
     n_particles: int,
     *,
-    schedule: Any = None,
+    schedule: Schedule | Numbers | None = None,
     n_moves: int = 5,
     filter: FilterLike = sqmc,
 ) -> TemperingResult:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from sqmc_jax._support.aliases import Law
 from sqmc_jax.dist import FromUniforms, LogNormal, NegativeBinomial2, Normal
 from sqmc_jax.forms.process import ProcessModel
 
@@ -174,7 +175,7 @@ def renewal(
     return _MODEL.replace(params=chances | own)
 
 
-def renewal_prior() -> dict[str, Any]:
+def renewal_prior() -> dict[str, Law]:
     """Return a wide prior for the `drift`, `size` and `weekday` of `renewal`.
 
     With a chance of 95% the drift is from 0.008 to 0.12, the size from 2.6 to 950, and each

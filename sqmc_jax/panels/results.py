@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sqmc_jax._support.aliases import DataFrame
 from sqmc_jax._support.checks import import_extra, is_concrete
 from sqmc_jax._support.compiling import static
 from sqmc_jax._support.numerics import compensated_sum
@@ -135,11 +136,11 @@ class PanelResult:
             return None
         return Units(tuple(x.state for x in self.by_unit.values()), self.by_unit.names)
 
-    def to_frame(self, panel: Panel | None = None, **options: Any) -> Any:
+    def to_frame(self, panel: Panel | None = None, **options: Any) -> DataFrame:
         """One long DataFrame, indexed by unit and by time. Options are those for one unit."""
         return long_table(self.by_unit, panel, lambda own, data: own.to_frame(data, **options))
 
-    def score(self, panel: Panel) -> Any:
+    def score(self, panel: Panel) -> DataFrame:
         """Judge each unit's forecast, as `Forecast.score` does, in one long DataFrame."""
         if not all(hasattr(x, "score") for x in self.by_unit.values()):
             raise TypeError("score needs what forecast gave")

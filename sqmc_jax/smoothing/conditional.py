@@ -17,10 +17,11 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax._support import checks
+from sqmc_jax._support.aliases import PyTree
 from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.numerics import blanked, prepend
 from sqmc_jax._support.weighted import invert
-from sqmc_jax.data.aliases import DataLike, PyTree
+from sqmc_jax.data.aliases import DataLike
 from sqmc_jax.data.conversion import to_series
 from sqmc_jax.data.series import as_data
 from sqmc_jax.dist.base import draw_uniforms

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sqmc_jax._support.aliases import DataFrame, PyTree
 from sqmc_jax._support.checks import is_concrete, warn
 from sqmc_jax._support.compiling import static
 from sqmc_jax._support.numerics import blanked
 from sqmc_jax._support.printing import outline
+from sqmc_jax.data.aliases import DataLike
 from sqmc_jax.data.frames import labelled, moment_columns, to_frame
 from sqmc_jax.data.padding import cut
 from sqmc_jax.data.series import as_data, describe_row
@@ -43,19 +45,19 @@ class SmoothingResult:
         first_step: The step of the first row. A run that goes on revises the `lag` steps before it.
     """
 
-    mean: Any
-    variance: Any
-    lag_covariance: Any
-    paths: Any
+    mean: PyTree
+    variance: PyTree
+    lag_covariance: PyTree
+    paths: PyTree
     log_likelihood: Array
     failed_at: Array
     method: str = static()
-    quantiles: Any = None
+    quantiles: PyTree = None
     levels: tuple[float, ...] | None = static(None)
     _labels: Any = static(())
-    n_distinct: Any = None
-    lag: Any = None
-    state: Any = None
+    n_distinct: PyTree = None
+    lag: PyTree = None
+    state: PyTree = None
     first_step: int = static(0)
 
     def _first_steps(self, n_steps: int) -> "SmoothingResult":
@@ -68,7 +70,7 @@ class SmoothingResult:
             paths=cut(self.paths, n_steps, axis=1),
         )
 
-    def to_frame(self, data: Any = None) -> Any:
+    def to_frame(self, data: DataLike | None = None) -> DataFrame:
         """Return a DataFrame with a row for each step, as `FilterResult.to_frame` does.
 
         For a run that went on, `data` may be the new stretch or the whole series.

@@ -22,6 +22,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from sqmc_jax._support.aliases import Result
 from sqmc_jax._support.checks import is_concrete
 from sqmc_jax._support.files import replacing
 from sqmc_jax._support.sources import made_from, source_of
@@ -77,7 +78,7 @@ def _check_model(model: Model, params: Any, data: Data, behaviour: np.ndarray) -
         )
 
 
-def save(path: str | os.PathLike[str], result: Any) -> None:
+def save(path: str | os.PathLike[str], result: Result) -> None:
     """Write a result to a file that holds numbers and names, and no code.
 
     It works where `pickle` fails on a model's lambdas. The file is replaced in one move, so a
@@ -126,7 +127,7 @@ def _read(path: Path) -> tuple[dict[str, Any], list[np.ndarray]]:
     return header, arrays
 
 
-def load(path: str | os.PathLike[str], model: Model | None = None) -> Any:
+def load(path: str | os.PathLike[str], model: Model | None = None) -> Result:
     """Read a result that `save` wrote. Nothing in the file is run.
 
     Args:

@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax._support import checks
+from sqmc_jax._support.aliases import Devices, Label
 from sqmc_jax._support.compiling import standard_promotion, static
 from sqmc_jax._support.devices import budget_on, own_device, workers
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._support.sources import made_from
-from sqmc_jax.data.aliases import DataLike, Devices, Label, Prior
+from sqmc_jax.data.aliases import DataLike, Prior
 from sqmc_jax.data.frames import index_of
 from sqmc_jax.data.labels import is_default
 from sqmc_jax.data.named import Names

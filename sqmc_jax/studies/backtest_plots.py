@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from sqmc_jax._support.aliases import Axes, Name
 from sqmc_jax._support.checks import import_extra
-from sqmc_jax.data.aliases import Axes
 from sqmc_jax.studies.backtest_result import COVERAGES, Backtest
 from sqmc_jax.studies.path_plots import grid_of, label_times, on_axis
 
@@ -25,7 +25,7 @@ def _new_axes(n_rows: int) -> Any:
     return pyplot.subplots(n_rows, 2, **options)[1]
 
 
-def backtest(result: Backtest, *, series: Any = None, ax: Axes = None) -> Axes:
+def backtest(result: Backtest, *, series: Name = None, ax: Axes = None) -> Axes:
     """Plot each horizon's 50% and 90% intervals over the data, and the histogram of its PITs.
 
     Beyond one step, forecasts from neighbouring origins share their errors, so the bars may stray

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from sqmc_jax._support.aliases import DataFrame
 from sqmc_jax._support.checks import import_extra
+from sqmc_jax.data.aliases import DataLike
 from sqmc_jax.data.named import Names
 from sqmc_jax.forecasting.scores import as_table
 
@@ -37,7 +39,7 @@ class Backtest:
     _labels: Any  # of all the rows
     _columns: Names | None
 
-    def to_frame(self, data: Any = None) -> Any:
+    def to_frame(self, data: DataLike | None = None) -> DataFrame:
         """Return a DataFrame with a row for each `origin` and `horizon`, and each `series`.
 
         `origin` is the date of the last row that was seen, or else the number of rows, and `target`
@@ -55,7 +57,7 @@ class Backtest:
         frame = frame[frame["target"] < len(self._y)].reset_index(drop=True)
         return frame.assign(target=self._labels[frame["target"].to_numpy()])
 
-    def summary(self) -> Any:
+    def summary(self) -> DataFrame:
         """Return the printed table: by horizon, the forecasts judged, mean scores and coverage.
 
         Coverage is the share of the PITs in the central interval, so it is fair to counts too.

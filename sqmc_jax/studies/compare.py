@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from sqmc_jax._support.aliases import DataFrame, Devices
 from sqmc_jax._support.checks import as_key, check_count, check_option, import_extra, warn
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._support.printing import abridged
-from sqmc_jax.data.aliases import Devices
 from sqmc_jax.studies.replicate import Estimator, Replicates, stack
 
 _RESAMPLES = 400
@@ -73,7 +73,7 @@ class Comparison:
         rows = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
         return "\n".join(abridged(rows, "`to_dataframe()`"))
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> DataFrame:
         """Return the table as a pandas DataFrame, with `_low` and `_high` columns."""
         names = [f + end for f in (self.measure, *Row._fields[1:]) for end in ("", "_low", "_high")]
         table = [np.ravel(row) for row in self.rows.values()]

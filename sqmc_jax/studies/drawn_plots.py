@@ -5,10 +5,13 @@ from typing import Any
 
 import jax
 
+from sqmc_jax._support.aliases import Axes, Name
 from sqmc_jax._support.checks import check_count
-from sqmc_jax.data.aliases import Axes, DataLike
+from sqmc_jax.data.aliases import DataLike
 from sqmc_jax.data.panel import Panel
 from sqmc_jax.data.series import as_data
+from sqmc_jax.forecasting.result import Forecast
+from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.panels.results import PanelResult
 from sqmc_jax.simulation import simulate
 from sqmc_jax.studies.panel_plots import small_plots
@@ -21,13 +24,13 @@ def _refuse_units(units: Any) -> None:
 
 
 def forecast(
-    result: Any,
+    result: Forecast | PanelResult,
     data: DataLike | None = None,
     *,
     series: str | Sequence[str] | None = None,
     levels: Sequence[float] = LEVELS,
     n_paths: int = N_PATHS,
-    units: Sequence[Any] | None = None,
+    units: Sequence[Name] | None = None,
     ax: Axes = None,
 ) -> Axes:
     """Plot the data, and a forecast's median, bands and a few paths, with axes for each series.
@@ -60,12 +63,12 @@ def forecast(
 
 def simulations(
     key: jax.Array,
-    model: Any,
+    model: Model,
     data: DataLike,
     *,
     series: str | Sequence[str] | None = None,
     n_paths: int = 20,
-    units: Sequence[Any] | None = None,
+    units: Sequence[Name] | None = None,
     ax: Axes = None,
 ) -> Axes:
     """Plot series that are simulated from a model beside the data, with axes for each series.

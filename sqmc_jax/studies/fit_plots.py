@@ -1,15 +1,15 @@
 """The plots of a fit and of a profile."""
 
-from typing import Any
-
 import numpy as np
 
-from sqmc_jax.data.aliases import Axes
+from sqmc_jax._support.aliases import Axes
 from sqmc_jax.data.frames import components
+from sqmc_jax.inference.fitting.profiles import Profile
+from sqmc_jax.inference.fitting.result import FitResult
 from sqmc_jax.studies.axes import axes_or_new
 
 
-def fit_trace(result: Any, name: str | None = None, *, ax: Axes = None) -> Axes:
+def fit_trace(result: FitResult, name: str | None = None, *, ax: Axes = None) -> Axes:
     """Plot each start's course in a fit: that of the objective, or of one of the result's `names`.
 
     The objective is shown as its distance from the final one, on a scale that is a log beyond 1.
@@ -41,7 +41,7 @@ def fit_trace(result: Any, name: str | None = None, *, ax: Axes = None) -> Axes:
     return ax
 
 
-def searches(result: Any, name: str | None = None, *, ax: Axes = None) -> Axes:
+def searches(result: FitResult, name: str | None = None, *, ax: Axes = None) -> Axes:
     """Plot how high each start of a fit ended: by rank, or against one of the result's `names`.
 
     Each is shown as its distance from the best, on a scale that is a log beyond 1. Several
@@ -77,7 +77,7 @@ def searches(result: Any, name: str | None = None, *, ax: Axes = None) -> Axes:
     return ax
 
 
-def profile(result: Any, *, ax: Axes = None) -> Axes:
+def profile(result: Profile, *, ax: Axes = None) -> Axes:
     """Plot a profile with two Monte Carlo errors either way, its cutoff and its interval.
 
     Args:

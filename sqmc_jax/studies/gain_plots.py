@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sqmc_jax.data.aliases import Axes
+from sqmc_jax._support.aliases import Axes, Label, Times
+from sqmc_jax.data.series import Data
 from sqmc_jax.studies.axes import against_time, axes_or_new, one_series
 from sqmc_jax.studies.compare import Comparison
 
@@ -14,7 +15,9 @@ def _rivals(comparison: Comparison) -> dict[str, np.ndarray]:
     return {name: gain for name, gain in comparison.gains.items() if name != comparison.baseline}
 
 
-def gain_over_time(comparison: Comparison, *, times: Any = None, ax: Axes = None) -> Axes:
+def gain_over_time(
+    comparison: Comparison, *, times: Times | Data | None = None, ax: Axes = None
+) -> Axes:
     """Plot the gain at each step, for estimators that return one number a step.
 
     Args:
@@ -44,7 +47,7 @@ def gain_over_time(comparison: Comparison, *, times: Any = None, ax: Axes = None
     return ax
 
 
-def gain_violins(comparisons: Mapping[Any, Comparison], *, ax: Axes = None) -> Axes:
+def gain_violins(comparisons: Mapping[Label, Comparison], *, ax: Axes = None) -> Axes:
     """Plot how each estimator's gain spreads over components, for each labelled comparison.
 
     Args:

@@ -1,14 +1,16 @@
 """A posterior, by pairs of its parameters."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from sqmc_jax._support.aliases import Axes
 from sqmc_jax._support.checks import import_extra
-from sqmc_jax.data.aliases import Axes
 from sqmc_jax.data.frames import components
 from sqmc_jax.forecasting.starts import as_draws
+from sqmc_jax.inference.mcmc.result import PMMHResult
+from sqmc_jax.inference.posterior.result import Posterior
+from sqmc_jax.inference.sequential.sampler import SMC2Result
 
 _N_DRAWS, _N_DOTS, _MOST_NAMES = 4000, 800, 6
 
@@ -21,7 +23,12 @@ def _span(x: np.ndarray) -> tuple[float, float]:
     return max(low - margin, lowest), min(high + margin, highest)
 
 
-def posterior(result: Any, *, names: Sequence[str] | None = None, ax: Axes = None) -> np.ndarray:
+def posterior(
+    result: Posterior | PMMHResult | SMC2Result,
+    *,
+    names: Sequence[str] | None = None,
+    ax: Axes = None,
+) -> np.ndarray:
     """Plot each parameter's histogram and each pair's draws, with the prior's in grey behind.
 
     Args:

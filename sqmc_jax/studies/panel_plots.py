@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from sqmc_jax.data.aliases import Axes
+from sqmc_jax._support.aliases import Axes, Name, Result
 from sqmc_jax.data.frames import components, observation_names
 from sqmc_jax.data.panel import Panel
 from sqmc_jax.data.series import Data
@@ -112,10 +112,10 @@ def small_plots(
 
 def panel(
     data: Panel,
-    result: Any = None,
+    result: Result = None,
     *,
     series: str | None = None,
-    units: Sequence[Any] | None = None,
+    units: Sequence[Name] | None = None,
     ax: Axes = None,
 ) -> np.ndarray:
     """Plot a panel's data, or a result for it, with small axes for each unit.

@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from sqmc_jax._support.aliases import Axes, Result, Times
 from sqmc_jax._support.checks import check_count, check_option
-from sqmc_jax.data.aliases import Axes
+from sqmc_jax.data.series import Data
+from sqmc_jax.diagnostics import Residuals
 from sqmc_jax.qmc import hilbert_decode
+from sqmc_jax.results import FilterResult
 from sqmc_jax.studies.axes import against_time, axes_or_new, one_series
 from sqmc_jax.studies.backtest_plots import backtest, draw_pit
 from sqmc_jax.studies.drawn_plots import forecast, simulations
@@ -37,10 +40,10 @@ __all__ = [
 
 
 def mean_band(
-    result: Any,
+    result: Result,
     *,
-    component: Any = None,
-    times: Any = None,
+    component: str | int | None = None,
+    times: Times | Data | None = None,
     label: str | None = None,
     ax: Axes = None,
 ) -> Axes:
@@ -82,7 +85,13 @@ def mean_band(
     return ax
 
 
-def ess(result: Any, *, times: Any = None, label: str | None = None, ax: Axes = None) -> Axes:
+def ess(
+    result: FilterResult,
+    *,
+    times: Times | Data | None = None,
+    label: str | None = None,
+    ax: Axes = None,
+) -> Axes:
     """Plot a filter's effective sample size at each step.
 
     Args:
@@ -108,7 +117,12 @@ def ess(result: Any, *, times: Any = None, label: str | None = None, ax: Axes = 
 
 
 def residuals(
-    result: Any, *, kind: str = "series", component: Any = None, times: Any = None, ax: Axes = None
+    result: Residuals,
+    *,
+    kind: str = "series",
+    component: str | int | None = None,
+    times: Times | Data | None = None,
+    ax: Axes = None,
 ) -> Axes:
     """Plot residuals, with grey lines for what a true model would keep within 95% of the time.
 

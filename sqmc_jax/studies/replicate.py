@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sqmc_jax._support.aliases import Devices, PyTree
 from sqmc_jax._support.checks import as_key, check_count, is_concrete, warn
 from sqmc_jax._support.compiling import remembered
 from sqmc_jax._support.devices import budget_on, check_devices, own_device
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._tracing.sizes import array_bytes
-from sqmc_jax.data.aliases import Devices, PyTree
 from sqmc_jax.filtering.batches import Cost, Runner, cpu_lanes
 from sqmc_jax.filtering.randomness import as_threefry, step_seeds
 

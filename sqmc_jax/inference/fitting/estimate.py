@@ -12,13 +12,14 @@ import optax
 from jax import Array
 
 from sqmc_jax._support import checks
+from sqmc_jax._support.aliases import Devices
 from sqmc_jax._support.checkpoint import Journal, StaleJournalError
 from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.devices import workers
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._support.sources import made_from
-from sqmc_jax.data.aliases import Bounds, DataLike, Devices, Prior, Starts
+from sqmc_jax.data.aliases import Bounds, DataLike, Prior, Starts
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.filters.functions import sqmc
 from sqmc_jax.filters.wrappers import FilterLike
@@ -178,7 +179,7 @@ def fit(
     bounds: Bounds | None = None,
     prior: Prior | None = None,
     method: str = "auto",
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     n_steps: int | None = None,
     starts: Starts | None = None,
     n_starts: int | None = None,

@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import optax
 from jax import Array
 from scipy import optimize, stats
 
 from sqmc_jax._support import checks
+from sqmc_jax._support.aliases import DataFrame, Devices, Numbers, PyTree
 from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.printing import outline
 from sqmc_jax._support.sources import made_from
-from sqmc_jax.data.aliases import Bounds, DataLike, Devices, Prior, Starts
+from sqmc_jax.data.aliases import Bounds, DataLike, Prior, Starts
 from sqmc_jax.data.frames import components, joined
 from sqmc_jax.dist.composite import Joint
 from sqmc_jax.filters.functions import sqmc
@@ -102,14 +104,14 @@ class Profile:
     values: np.ndarray
     log_likelihood: np.ndarray
     log_likelihood_error: np.ndarray
-    params: dict[str, Any]
+    params: dict[str, PyTree]
     interval: tuple[float, float]
     level: float
     cutoff: float
     fit: FitResult
     interrupted: bool = False
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> DataFrame:
         """Return a DataFrame with a row for each value."""
         columns = {name: getattr(self, name) for name in ("log_likelihood", "log_likelihood_error")}
         pandas = checks.import_extra("pandas", "plots")
@@ -313,13 +315,13 @@ def profile(
     data: DataLike,
     n_particles: int,
     name: str,
-    values: Any = None,
+    values: Numbers | None = None,
     level: float = 0.95,
     *,
     bounds: Bounds | None = None,
     prior: Prior | None = None,
     method: str = "auto",
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     n_steps: int | None = None,
     starts: Starts | None = None,
     n_starts: int | None = None,

@@ -7,11 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from sqmc_jax._support.aliases import DataFrame, PyTree
 from sqmc_jax._support.checks import import_extra, is_concrete
 from sqmc_jax._support.compiling import static
 from sqmc_jax._support.printing import abridged
 from sqmc_jax._support.released import with_released_keyword
 from sqmc_jax.data.frames import components, joined
+from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.forms.params import named_params
 
 
@@ -49,14 +51,14 @@ class FitResult:
         n_skipped: By start, the steps that were of no use as something was not finite.
     """
 
-    model: Any
+    model: Model
     log_likelihood: Array
     trace: dict[str, Array]
     objective: Array
     best_start: Array
     n_skipped: Array
     # Pickles of format 1 have none of these.
-    log_likelihood_error: Any = None
+    log_likelihood_error: PyTree = None
     _covariance: Any = None  # a `Covariance`, or the matrix itself
     converged: bool | None = static(None)
     on_bound: tuple[str, ...] = static(())
@@ -76,11 +78,11 @@ class FitResult:
         vars(self).update(state)
 
     @property
-    def covariance(self) -> Any:
+    def covariance(self) -> PyTree:
         return None if self._covariance is None else np.asarray(self._covariance)
 
     @property
-    def params(self) -> Any:
+    def params(self) -> PyTree:
         return self.model.params
 
     @property
@@ -96,7 +98,7 @@ class FitResult:
         return 2 * (self._n_free or len(self.names)) - 2 * self.log_likelihood
 
     @property
-    def searches(self) -> Any:
+    def searches(self) -> DataFrame:
         if self.objective.ndim != 2:
             raise ValueError("searches needs the result of one fit, not a batch of them")
         last = jax.tree.map(lambda x: x[:, -1], (self.trace, self.objective))
@@ -111,7 +113,7 @@ class FitResult:
         return np.sqrt(self._covariance.diagonal())
 
     @property
-    def standard_errors(self) -> dict[str, Any]:
+    def standard_errors(self) -> dict[str, PyTree]:
         leaves, structure = jax.tree.flatten(self.trace)
         shapes = [leaf.shape[self.objective.ndim :] for leaf in leaves]
         parts = np.split(self._errors(), np.cumsum([np.prod(s, dtype=int) for s in shapes])[:-1])
@@ -127,7 +129,7 @@ class FitResult:
             "note": [notes.get(name, "") for name in self.names],
         }
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> DataFrame:
         """A DataFrame with the estimate, its standard error and a note for each of `names`."""
         if self.objective.ndim != 2:
             raise ValueError("to_frame needs the result of one fit, not a batch of them")

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from sqmc_jax._support.aliases import DataFrame, InferenceData, PyTree
 from sqmc_jax.data.frames import components
 from sqmc_jax.forecasting.starts import Endings
 from sqmc_jax.inference.draws import as_frame, as_text, equally_weighted, summaries, to_arviz
@@ -55,7 +56,7 @@ class PMMHResult:
     samples: dict[str, np.ndarray]
     log_likelihood: np.ndarray
     accepted: np.ndarray
-    states: Any
+    states: PyTree
     state: Chains
     interrupted: bool
     noise: float | None = None
@@ -89,12 +90,12 @@ class PMMHResult:
             return self.accepted.sum(axis=1) / self.accepted.shape[1]
 
     @property
-    def r_hat(self) -> dict[str, Any]:
+    def r_hat(self) -> dict[str, PyTree]:
         """By name, the rank-normalised split R-hat. It is near 1 if the chains agree."""
         return by_name(r_hat, self.samples)
 
     @property
-    def ess(self) -> dict[str, Any]:
+    def ess(self) -> dict[str, PyTree]:
         """By name, the bulk effective sample size of all the chains together."""
         return by_name(bulk_ess, self.samples)
 
@@ -107,7 +108,7 @@ class PMMHResult:
             for x, row in rows.items()
         }
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> DataFrame:
         """Return the printed table as a DataFrame, with a row for each parameter."""
         return as_frame(self._table())
 
@@ -121,7 +122,7 @@ class PMMHResult:
             self._table(), last + noise + "; interrupted" * self.interrupted, "`to_frame()`"
         )
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> InferenceData:
         """Return the draws as ArviZ holds them: a `DataTree` in 1.x, an `InferenceData` in 0.x."""
         stats = {"accepted": self.accepted, "log_likelihood_estimate": self.log_likelihood}
         return to_arviz([self.samples, {"states": self.states}], stats)

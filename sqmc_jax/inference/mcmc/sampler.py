@@ -12,13 +12,14 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax._support import checks
+from sqmc_jax._support.aliases import Devices, PyTree
 from sqmc_jax._support.checkpoint import Checkpoint
 from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.devices import sharing, workers
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._support.sources import made_from
-from sqmc_jax.data.aliases import DataLike, Devices, Prior
+from sqmc_jax.data.aliases import DataLike, Prior
 from sqmc_jax.data.panel import Panel
 from sqmc_jax.filtering.randomness import step_seeds
 from sqmc_jax.filters.functions import sqmc
@@ -26,6 +27,7 @@ from sqmc_jax.filters.wrappers import FilterLike
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.fitting.result import FitResult
 from sqmc_jax.inference.identity import digest, open_checkpoint
+from sqmc_jax.inference.likelihoods.whole import WholeLikelihood
 from sqmc_jax.inference.mcmc.adaptation import for_each
 from sqmc_jax.inference.mcmc.chains import SERIES, Chains, Scheme, Stepper, blank_draws, centre
 from sqmc_jax.inference.mcmc.kernel import PMMHKernel
@@ -67,7 +69,7 @@ def pmmh_kernel(
     filter: FilterLike = sqmc,
     n_blocks: int = 1,
     keep_states: bool = False,
-) -> PMMHKernel[Any]:
+) -> PMMHKernel[WholeLikelihood]:
     """Return PMMH's `init` and `step`, with a fixed proposal, for a sampler of your own.
 
     Call it inside `vmap` to run over many data sets. A state belongs to one kernel: its kept
@@ -115,7 +117,7 @@ def pmmh(
     filter: FilterLike = sqmc,
     n_blocks: int = 1,
     keep_states: bool = False,
-    starts: Mapping[str, Any] | FitResult | None = None,
+    starts: Mapping[str, PyTree] | FitResult | None = None,
     state: Chains | None = None,
     devices: Devices | None = None,
     progress: bool = True,

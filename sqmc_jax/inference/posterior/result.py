@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from sqmc_jax._support.aliases import DataFrame, InferenceData, PyTree
 from sqmc_jax.data.by_unit import is_by_unit
 from sqmc_jax.forecasting.starts import Endings
 from sqmc_jax.inference.draws import as_frame, as_text, equally_weighted, summaries, to_arviz
@@ -36,7 +37,7 @@ class Posterior:
         interrupted: Whether Ctrl-C ended it early.
     """
 
-    samples: dict[str, Any]
+    samples: dict[str, PyTree]
     weights: np.ndarray
     log_evidence: float
     log_evidence_error: float
@@ -63,11 +64,11 @@ class Posterior:
         params, last = jax.tree.map(lambda x: x[index], (self.samples, self._last))
         return Endings(params, last, self._clock)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> DataFrame:
         """Return the printed table as a DataFrame, with a row for each parameter."""
         return as_frame(summaries(self.samples, self.weights))
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> InferenceData:
         """Return as many draws of equal weight as they are worth, as one chain for ArviZ."""
         index = equally_weighted(self.weights, max(round(self.ess), 1))[None]
         draws = jax.tree.map(lambda x: x[index], self.samples)

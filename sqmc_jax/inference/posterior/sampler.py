@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax._support import checks
+from sqmc_jax._support.aliases import Devices
 from sqmc_jax._support.checkpoint import Journal, StaleJournalError
 from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax._support.devices import workers
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._support.sources import made_from
-from sqmc_jax.data.aliases import DataLike, Devices, Prior
+from sqmc_jax.data.aliases import DataLike, Prior
 from sqmc_jax.filtering.randomness import generator_of
 from sqmc_jax.filters.functions import sqmc
 from sqmc_jax.filters.wrappers import FilterLike

@@ -12,13 +12,14 @@ import numpy as np
 from jax import Array
 
 from sqmc_jax._support import checks
+from sqmc_jax._support.aliases import DataFrame, Devices, InferenceData, PyTree
 from sqmc_jax._support.checks import warn
 from sqmc_jax._support.compiling import compiled, standard_promotion
 from sqmc_jax._support.devices import budget_on, own_device, to_host, workers
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._support.printing import outline
 from sqmc_jax._support.sources import made_from
-from sqmc_jax.data.aliases import DataLike, Devices, Prior
+from sqmc_jax.data.aliases import DataLike, Prior
 from sqmc_jax.data.clock import Clock
 from sqmc_jax.data.series import as_data, first_rows
 from sqmc_jax.data.steps import Interval, as_interval, step_at, widened
@@ -80,11 +81,11 @@ class SMC2Result:
             ended there, after `len(log_increments)` steps.
     """
 
-    samples: dict[str, Any]
+    samples: dict[str, PyTree]
     weights: np.ndarray
     log_evidence: float
     log_increments: np.ndarray
-    mean: dict[str, Any]
+    mean: dict[str, PyTree]
     acceptance_rate: np.ndarray
     n_particles: int
     state: SMC2State
@@ -98,7 +99,7 @@ class SMC2Result:
         n, random = n_paths or len(self.weights), np.random.default_rng(0)
         return Endings(*self.state.population.endings(n, random), self.state.clock)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> DataFrame:
         """Return the printed table as a DataFrame, with a row for each parameter."""
         return as_frame(summaries(self.samples, self.weights))
 
@@ -108,7 +109,7 @@ class SMC2Result:
         last += "; interrupted" * self.interrupted
         return as_text(summaries(self.samples, self.weights), last, "`to_frame()`")
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> InferenceData:
         """Return the sample as one chain for ArviZ, resampled to equal weights and shuffled."""
         index = equally_weighted(self.weights)[None]
         estimates = self.state.population.members.log_likelihood[index]
