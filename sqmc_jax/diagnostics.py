@@ -72,6 +72,12 @@ class Residuals:
             no `mean` and cannot be drawn from.
         pit: The predictive CDF at the observation, randomised for counts; NaN at a gap.
         standardized: Its normal score. It keeps its digits where `pit` rounds to 1.
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> key, model, flow = jax.random.key(0), sq.models.local_level(), sq.datasets.nile()
+        >>> round(float(sq.residuals(key, model, flow, 1024).standardized.std()), 1)
+        1.0
     """
 
     predicted: PyTree

@@ -44,6 +44,12 @@ class KalmanResult(NamedTuple):
         variance: Of each component.
         covariance: The whole matrix, of shape (T, d, d), for the state flattened.
         lag_covariance: From the smoother, each component's Cov(X_t, X_{t+1}), for T - 1 steps.
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> key, model, flow = jax.random.key(0), sq.models.local_level(), sq.datasets.nile()
+        >>> round(float(sq.kalman_filter(model, flow).log_likelihood), 2)
+        -641.59
     """
 
     log_likelihood: Array

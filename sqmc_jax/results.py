@@ -48,6 +48,14 @@ class FilterState:
         particles: The model's full state, with particles on the first axis.
         log_weights: Their normalised log-weights.
         weights: Their normalised weights.
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> key, model, flow = jax.random.key(0), sq.models.local_level(), sq.datasets.nile()
+        >>> early = sq.sqmc(key, model, flow[:50], 256)
+        >>> later = sq.sqmc(key, model, flow[50:], 256, state=early.state)
+        >>> round(float(later.log_likelihood), -1)  # of all 100 years
+        -640.0
     """
 
     particles: PyTree
@@ -80,6 +88,13 @@ class History:
         log_weights: Normalised, of shape (T, N).
         ancestors: `ancestors[t, n]` is the parent of particle n among those of step t - 1. At
             the very first step it is n.
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> key, model, flow = jax.random.key(0), sq.models.local_level(), sq.datasets.nile()
+        >>> history = sq.sqmc(key, model, flow, 256, history=True).history
+        >>> history.particles.shape, history.quantiles([0.05, 0.95]).shape
+        ((100, 256), (100, 2))
     """
 
     particles: PyTree
@@ -127,6 +142,13 @@ class FilterResult:
         quantiles: The filtering quantiles of each component, as (T, levels, ...), or None.
         levels: Their levels.
         records: The rows of a `Recorder`, stacked by step, or None.
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> key, model, flow = jax.random.key(0), sq.models.local_level(), sq.datasets.nile()
+        >>> result = sq.sqmc(key, model, flow, 256)
+        >>> round(float(result.log_likelihood), -1), result.mean.shape
+        (-640.0, (100,))
     """
 
     log_likelihood: Array

@@ -1,5 +1,6 @@
 """The examples in the manual, the docstrings and the notebooks all run."""
 
+import ast
 import doctest
 import importlib
 import inspect
@@ -86,12 +87,39 @@ def test_every_public_name_has_its_entry_in_the_manual(module, page, heading):
     assert not set(module.__all__) - entries(page, heading)
 
 
-@pytest.mark.parametrize("module", [sq, sq.dist, sq.models, sq.plots, sq.qmc, sq.datasets])
-def test_every_public_function_and_law_has_its_arguments_and_an_example(module):
-    for name in module.__all__:
-        if inspect.isfunction(own := getattr(module, name)) or module is sq.dist:
-            text = inspect.getdoc(own)
+PUBLIC = {
+    f"{module.__name__}.{name}": own
+    for module in (sq, sq.dist, sq.models, sq.plots, sq.qmc, sq.datasets)
+    for name in module.__all__
+    if not inspect.ismodule(own := getattr(module, name))
+}
+
+
+def test_every_public_name_has_an_example_and_lists_its_arguments():
+    for name, own in PUBLIC.items():
+        text = inspect.getdoc(own)
+        assert "\nExample:\n" in text, name
+        if inspect.isfunction(own) or name.startswith("sqmc_jax.dist."):
             arguments = text.partition("\nArgs:\n")[2].split("\n\n")[0]
             listed = re.findall(r"^    \**(\w+):", arguments, re.M)
             assert listed == list(inspect.signature(own).parameters), name
-            assert "\nExample:\n" in text, name
+
+
+def annotations(node):
+    """Yield those of a function's named arguments and result, or of a class's public members."""
+    if isinstance(node, ast.FunctionDef):
+        yield from (x.annotation for x in [*node.args.args, *node.args.kwonlyargs])
+        yield node.returns
+    elif isinstance(node, ast.AnnAssign):
+        yield node.annotation
+    elif isinstance(node, ast.ClassDef):
+        for member in node.body:
+            name = getattr(member, "name", None) or getattr(getattr(member, "target", 0), "id", "")
+            if name == "__init__" or not name.startswith(("_", "tree_")):
+                yield from annotations(member)
+
+
+def test_public_signatures_name_their_types():
+    for name, own in PUBLIC.items():
+        for annotation in filter(None, annotations(ast.parse(inspect.getsource(own)).body[0])):
+            assert not re.search(r"\bAny\b", ast.unparse(annotation)), name

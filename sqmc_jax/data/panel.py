@@ -90,6 +90,9 @@ class Panel(SeveralSeries):
         >>> panel = Panel({"Leeds": [3, 5, 4], "York": [2, None]})
         >>> len(panel), len(panel["York"])
         (2, 2)
+
+    References:
+        Bretó, Ionides and King (2020), Panel data analysis via mechanistic models.
     """
 
     names: Names

@@ -35,6 +35,16 @@ class Step(NamedTuple):
         dt: The time since the previous observation, or since `start_time`.
         level: The level of an `ObservedDiffusion` at the start of the interval, if tracked.
         past: For a model with `n_past`, that many earlier observations, newest first.
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> clock = sq.StateSpaceModel(
+        ...     initial=lambda p, step: step.dt,
+        ...     transition=lambda p, x, step: step.dt,
+        ...     observation=lambda p, x, step: sq.dist.Normal(x),
+        ... )
+        >>> sq.simulate(jax.random.key(0), clock, sq.Data(None, times=[1, 3, 7]))[0].tolist()
+        [1.0, 2.0, 4.0]
     """
 
     t: Array

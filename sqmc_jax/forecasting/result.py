@@ -77,6 +77,13 @@ class Forecast:
         log_weights: Normalised, by step and path. They are equal unless a path was lost, or a
             hand-written `FeynmanKac` weighs it.
         params: With a `posterior`, each path's draw of its parameters, before any `change`.
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> key, model, flow = jax.random.key(0), sq.models.local_level(), sq.datasets.nile()
+        >>> ahead = sq.forecast(key, model, 10, state=sq.sqmc(key, model, flow, 256).state)
+        >>> round(float(ahead.observation_mean[0]), -2)
+        800.0
     """
 
     mean: PyTree

@@ -31,7 +31,12 @@ from sqmc_jax.forms.updates import Updating
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class CompartmentModel(ScheduledModel):
-    """Counts that move by competing flows. It starts at `start_time` and moves before `y[0]`.
+    r"""Counts that move by competing flows. It starts at `start_time` and moves before `y[0]`.
+
+    In a substep of length $h$, an individual whose exits have the rates $r_j$ takes exit $k$ with
+    probability
+
+    $$\frac{r_k}{\sum_j r_j} \left(1 - e^{-h \sum_j r_j}\right).$$
 
     The state is a dict of integer counts, each a number or an array, and of any real values that
     `updates` names. The model's functions get them all as floats.
@@ -57,6 +62,9 @@ class CompartmentModel(ScheduledModel):
         ... )
         >>> round(float(sqmc(jax.random.key(0), model, 1, 1024).mean["recovery"][0]))
         39
+
+    References:
+        Bretó, He, Ionides and King (2009), Time series analysis via mechanistic models.
     """
 
     initial: Function

@@ -69,6 +69,9 @@ class ConditionallyLinearModel(Model):
         >>> is_outlier, level = sqmc(jax.random.key(0), outliers, [0.1, 9.0], 256).mean
         >>> round(float(is_outlier[1]), 2)
         1.0
+
+    References:
+        Chen and Liu (2000), Mixture Kalman filters.
     """
 
     initial: Function

@@ -35,7 +35,9 @@ from sqmc_jax.forms.substeps import SubstepModel
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class DiffusionModel(SubstepModel):
-    """A diffusion seen at discrete times. It starts at `start_time` and moves before `y[0]`.
+    r"""A diffusion seen at discrete times. It starts at `start_time` and moves before `y[0]`.
+
+    $$dX_t = \mu(X_t, t)\,dt + \sigma(X_t, t)\,dW_t.$$
 
     Attributes:
         params: A pytree of numbers, passed to every function as `p`.
@@ -66,6 +68,10 @@ class DiffusionModel(SubstepModel):
         ... )
         >>> sqmc(jax.random.key(0), model, Data([0.3, 0.8], times=[0.5, 2.0]), 256).mean.shape
         (2,)
+
+    References:
+        Chopin and Gerber (2017), Sequential quasi-Monte Carlo: introduction for non-experts,
+        dimension reduction, application to partly observed diffusion processes.
     """
 
     initial: Function

@@ -158,7 +158,13 @@ class Structure(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class FeynmanKac(Model):
-    """A Feynman-Kac model, as functions of one particle.
+    r"""A Feynman-Kac model, as functions of one particle.
+
+    With $X_0 = \Gamma_0(U_0)$ and $X_t = \Gamma_t(X_{t-1}, U_t)$, a filter estimates
+
+    $$L_T = \mathrm{E}\left[G_0(X_0) \prod_{t=1}^T G_t(X_{t-1}, X_t)\right],$$
+
+    and the law of each $X_t$ under the potentials so far.
 
     A state is an array or a pytree of arrays, and `u` is a vector of uniforms. SQMC gains
     most when the state is a smooth function of `u` and the first uniforms matter most.
@@ -193,6 +199,10 @@ class FeynmanKac(Model):
         ... )
         >>> round(float(sqmc(jax.random.key(0), walk, 4, 4096).variance[-1]), 1)
         4.0
+
+    References:
+        Del Moral (2004), Feynman-Kac formulae; Gerber and Chopin (2015), Sequential quasi Monte
+        Carlo.
     """
 
     initial: Function

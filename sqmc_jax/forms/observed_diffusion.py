@@ -82,6 +82,10 @@ class ObservedDiffusion:
         ... )
         >>> returns.correlation is None
         True
+
+    References:
+        Chopin and Gerber (2017), Sequential quasi-Monte Carlo: introduction for non-experts,
+        dimension reduction, application to partly observed diffusion processes.
     """
 
     drift: Function

@@ -39,7 +39,10 @@ from sqmc_jax.forms.past import report_state
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class StateSpaceModel(Model):
-    """A hidden Markov model, as functions of one particle that return distributions.
+    r"""A hidden Markov model, as functions of one particle that return distributions.
+
+    $$X_0 \sim P_0, \qquad X_t \mid X_{t-1} \sim P_t(X_{t-1}, \cdot), \qquad
+    Y_t \mid X_t \sim f_t(\cdot \mid X_t).$$
 
     Attributes:
         params: A pytree of numbers, passed to every function as `p`.
@@ -63,6 +66,9 @@ class StateSpaceModel(Model):
         ... )
         >>> round(float(sqmc(jax.random.key(0), model, [0.0], 1024).log_likelihood), 3)
         -1.266
+
+    References:
+        Chopin and Papaspiliopoulos (2020), An introduction to sequential Monte Carlo.
     """
 
     initial: Function

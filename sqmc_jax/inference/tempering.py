@@ -74,6 +74,12 @@ class TemperingResult:
         variance: The posterior variance of each component.
         log_evidence: The log of an unbiased estimate of the prior mean of the likelihood.
         schedule: Pass it as `schedule` to run again without a pilot, also under `jit`.
+
+    Example:
+        >>> from sqmc_jax import dist
+        >>> found = temper(jax.random.key(0), dist.Normal(), dist.Normal().log_prob, 1024)
+        >>> round(float(found.variance), 1)  # the product of two standard normal densities
+        0.5
     """
 
     particles: PyTree

@@ -125,6 +125,13 @@ class PanelResult:
         by_unit: By name, what the algorithm gives for one series.
         log_likelihood: The sum over the units, if the algorithm gives one.
         state: That of each unit, or None. Pass it as `state` to go on, or to forecast.
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> key, model, flow = jax.random.key(0), sq.models.local_level(), sq.datasets.nile()
+        >>> result = sq.sqmc(key, model, sq.Panel({"early": flow[:60], "late": flow[60:]}), 256)
+        >>> result.by_unit["late"].mean.shape
+        (40,)
     """
 
     by_unit: Units

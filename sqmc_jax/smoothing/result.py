@@ -43,6 +43,13 @@ class SmoothingResult:
         lag: For `method="lag"`, the further steps that each row is given.
         state: For that method, pass it as `state` to go on with new data, or to forecast.
         first_step: The step of the first row. A run that goes on revises the `lag` steps before it.
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> key, model, flow = jax.random.key(0), sq.models.local_level(), sq.datasets.nile()
+        >>> smoothed, exact = sq.smooth(key, model, flow, 256), sq.kalman_smoother(model, flow)
+        >>> [round(float(result.mean[50]), -1) for result in (smoothed, exact)]
+        [830.0, 830.0]
     """
 
     mean: PyTree

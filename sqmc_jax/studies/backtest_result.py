@@ -27,6 +27,16 @@ class Backtest:
             better. It is NaN where the observation is missing, or lies beyond the data.
         crps: The continuous ranked probability score, likewise. Lower is better.
         pit: The predictive CDF at the observation, randomised for counts, likewise.
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> key, model, flow = jax.random.key(0), sq.models.local_level(), sq.datasets.nile()
+        >>> found = sq.backtest(key, model, flow, 256, horizons=(1, 5), start=20)
+        >>> found.to_frame().columns[:6].tolist()
+        ['origin', 'horizon', 'target', 'log_score', 'crps', 'pit']
+
+    References:
+        Gneiting and Raftery (2007), Strictly proper scoring rules, prediction, and estimation.
     """
 
     origins: np.ndarray

@@ -57,6 +57,12 @@ class Comparison:
         gains: The gain of each component.
         baseline: The name of the estimator that gains are measured against.
         measure: "variance" or "mse".
+
+    Example:
+        >>> estimators = {"normal": jax.random.normal, "uniform": jax.random.uniform}
+        >>> found = compare(jax.random.key(0), estimators, 1000, progress=False)
+        >>> found.baseline, found.estimates["uniform"].shape
+        ('normal', (1000,))
     """
 
     rows: dict[str, Row]

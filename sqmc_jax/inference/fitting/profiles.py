@@ -98,6 +98,19 @@ class Profile:
         cutoff: The value of the profile at its ends.
         fit: The fit with no parameter held. It moves to any higher maximum that is found.
         interrupted: Whether Ctrl-C ended it early. An end that it had not come to is NaN.
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> key, model, flow = jax.random.key(0), sq.models.local_level(), sq.datasets.nile()
+        >>> bounds = {"noise_variance": (0, None)}
+        >>> found = sq.profile(key, model, flow, 64, "noise_variance", bounds=bounds)
+        >>> low, high = found.interval
+        >>> bool(10_000 < low < 15_099 < high < 25_000)
+        True
+
+    References:
+        Ionides, Bretó, Park, Smith and King (2017), Monte Carlo profile confidence intervals for
+        dynamic systems.
     """
 
     name: str

@@ -49,6 +49,13 @@ class FitResult:
         objective: The estimated log-likelihood plus log-prior, of shape (starts, steps).
         best_start: Which start ended highest.
         n_skipped: By start, the steps that were of no use as something was not finite.
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> key, model, flow = jax.random.key(0), sq.models.local_level(), sq.datasets.nile()
+        >>> fitted = sq.fit(key, model, flow, 64, bounds={"noise_variance": (0, None)})
+        >>> fitted.converged, fitted.names
+        (True, ['noise_variance'])
     """
 
     model: Model

@@ -51,6 +51,18 @@ class PMMHResult:
         state: A plain pytree. Pass it as `state` to continue.
         interrupted: Whether Ctrl-C ended the run early.
         noise: The sd of the log-likelihood's estimate, measured at some of the draws.
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> key, model, flow = jax.random.key(0), sq.models.local_level(), sq.datasets.nile()
+        >>> prior = {"level_variance": sq.dist.LogNormal(7.0, 1.0)}
+        >>> chains = sq.pmmh(key, model, flow[:20], 32, prior=prior, n_samples=500, progress=False)
+        >>> bool(chains.r_hat["level_variance"] < 1.05)
+        True
+
+    References:
+        Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), Rank-normalization, folding, and
+        localization: an improved R-hat for assessing convergence of MCMC.
     """
 
     samples: dict[str, np.ndarray]

@@ -28,6 +28,13 @@ class ParticleChoice(NamedTuple):
     Attributes:
         n_particles: The smallest that is enough.
         variances: Those that were measured, by the size tried.
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> key, model, flow = jax.random.key(0), sq.models.local_level(), sq.datasets.nile()
+        >>> choice = sq.choose_n_particles(key, model, flow[:5])
+        >>> choice.n_particles in choice.variances
+        True
     """
 
     n_particles: int

@@ -35,6 +35,15 @@ class Posterior:
         noise: The sd of its log-likelihood, at some of the draws.
         n_runs: Those of the filter, in all.
         interrupted: Whether Ctrl-C ended it early.
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> key, model, flow = jax.random.key(0), sq.models.local_level(), sq.datasets.nile()
+        >>> prior = {"level_variance": sq.dist.LogNormal(7.0, 1.0)}
+        >>> found = sq.posterior(key, model, flow, prior=prior, progress=False)
+        >>> mean = found.weights @ found.samples["level_variance"]
+        >>> found.converged, bool(1200 < mean < 1600)
+        (True, True)
     """
 
     samples: dict[str, PyTree]

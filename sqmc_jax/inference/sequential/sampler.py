@@ -79,6 +79,14 @@ class SMC2Result:
         state: Pass it as `state` to go on with new data.
         interrupted: Whether Ctrl-C ended the run early. All the rest is then as if the data had
             ended there, after `len(log_increments)` steps.
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> key, model, flow = jax.random.key(0), sq.models.local_level(), sq.datasets.nile()
+        >>> prior = {"level_variance": sq.dist.LogNormal(7.0, 1.0)}
+        >>> found = sq.smc2(key, model, flow[:8], 64, prior=prior, n_samples=100, progress=False)
+        >>> found.samples["level_variance"].shape, found.log_increments.shape
+        ((100,), (8,))
     """
 
     samples: dict[str, PyTree]
