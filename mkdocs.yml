@@ -44,7 +44,7 @@ nav:
       - installing.md
       - from-particles.md
       - from-pomp.md
-  - Writing models: [models.md, mechanistic.md, diffusions.md, panels.md]
+  - Writing models: [models.md, data.md, mechanistic.md, diffusions.md, panels.md]
   - Jobs: [filtering.md, fitting.md, inference.md, smoothing.md, forecasting.md, many-runs.md]
   - The method: [when-it-helps.md, twisting.md, performance.md, departures.md]
   - Notebooks:
