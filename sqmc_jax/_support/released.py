@@ -20,6 +20,7 @@ MOVED = {
     "cloud": ["filtering.cloud", "kernels.gather", "_support.numerics"],
     "conversion": ["data.conversion", "data.dates"],
     "data": ["data.series", "data.steps", "data.clock"],
+    "data.series": ["data.padding"],
     "devices": ["_support.devices", "_support.driver"],
     "diffusion": ["forms.diffusion"],
     **{

@@ -1,4 +1,4 @@
-"""Padding a series, so that one compiled program serves many lengths."""
+"""Padding a series and cutting it, so that one compiled program serves many lengths."""
 
 import copy
 from collections.abc import Callable
@@ -11,7 +11,9 @@ from jax import lax
 
 from sqmc_jax._support.checks import is_concrete, is_eager
 from sqmc_jax._support.numerics import anywhere, vary_like
+from sqmc_jax.data.clock import split_time
 from sqmc_jax.data.covariates import is_table
+from sqmc_jax.data.dates import days_of
 from sqmc_jax.data.series import Data, series_in
 
 _SHORTEST = 44  # few series end just where it or its doubles do
@@ -47,6 +49,17 @@ def picked(data: Data, rows: np.ndarray) -> Data:
     other.y, other.inputs, other.times, other.dt = jax.tree.map(pick, parts, is_leaf=is_table)
     other.seen, other._exact = jax.tree.map(pick, (data.seen, data._exact))
     return other
+
+
+def first_rows(data: Data, count: int) -> Data:
+    """Return the data that ends after so many of its steps."""
+    head = picked(data, np.arange(count))
+    head._index = None if data._index is None else data._index[:count]
+    if data._ends is not None:
+        head._ends = data._ends[0], split_time(np.float64(head.times[-1])), *data._ends[2:]
+    if data._days is not None and data._scale is not None:
+        head._days = np.stack([data._days[0], days_of(head.times[-1] * data._scale.months)])
+    return head
 
 
 def padded(data: Data, length: int | None = None) -> Data:

@@ -15,7 +15,6 @@ from sqmc_jax._support.compiling import standard_promotion
 from sqmc_jax.data.clock import Columns, split_time
 from sqmc_jax.data.conversion import check_values, describe_step, is_coarse, to_floats, to_series
 from sqmc_jax.data.covariates import is_table, on_clock
-from sqmc_jax.data.dates import days_of
 from sqmc_jax.data.labels import Aligner, check_order, has_gaps
 from sqmc_jax.data.named import as_table, codes_of, is_seen, labelling, read_past, read_seen
 from sqmc_jax.data.times import Scale, check_intervals, is_coarse_clock, read_times
@@ -299,27 +298,6 @@ def without_observations(data: Data, kept: Collection[Any] = ()) -> Data:
         blank.seen = {column: seen_in(data, column) for column in kept}
     blank.y, blank._coarse = None, tuple(name for name in data._coarse if name != "y")
     return blank
-
-
-def first_rows(data: Data, count: int) -> Data:
-    """Return the data that ends after so many of its steps."""
-
-    def cut(series: Any) -> Any:
-        if not is_table(series):
-            return series[:count]
-        table = copy.copy(series)
-        table._steps = None if table._steps is None else table._steps[:, :count]
-        return table
-
-    head, parts = copy.copy(data), (data.y, data.inputs, data.times, data.dt)
-    head.y, head.inputs, head.times, head.dt = jax.tree.map(cut, parts, is_leaf=is_table)
-    head._exact = jax.tree.map(cut, data._exact)
-    head._index = None if data._index is None else data._index[:count]
-    if data._ends is not None:
-        head._ends = data._ends[0], split_time(np.float64(head.times[-1])), *data._ends[2:]
-    if data._days is not None and data._scale is not None:
-        head._days = np.stack([data._days[0], days_of(head.times[-1] * data._scale.months)])
-    return head
 
 
 def describe_row(data: Data, row: int) -> str:

@@ -26,8 +26,9 @@ from sqmc_jax._support.aliases import Result
 from sqmc_jax._support.checks import is_concrete
 from sqmc_jax._support.files import replacing
 from sqmc_jax._support.sources import made_from, source_of
+from sqmc_jax.data.padding import first_rows
 from sqmc_jax.data.panel import Panel
-from sqmc_jax.data.series import Data, as_data, first_rows
+from sqmc_jax.data.series import Data, as_data
 from sqmc_jax.data.steps import with_hints
 from sqmc_jax.filtering.preflight import Bound
 from sqmc_jax.filtering.proposal import without_proposal

@@ -21,7 +21,8 @@ from sqmc_jax._support.printing import outline
 from sqmc_jax._support.sources import made_from
 from sqmc_jax.data.aliases import DataLike, Prior
 from sqmc_jax.data.clock import Clock
-from sqmc_jax.data.series import as_data, first_rows
+from sqmc_jax.data.padding import first_rows
+from sqmc_jax.data.series import as_data
 from sqmc_jax.data.steps import Interval, as_interval, step_at, widened
 from sqmc_jax.filtering.proposal import proposal_of
 from sqmc_jax.filtering.running import known_steps
