@@ -94,3 +94,9 @@ def generator_of(key: Array, *place: int) -> np.random.Generator:
 def shuffle(seed: Array, n: int) -> Array:
     """Return a random order of n things. It is quicker to compile than JAX's own."""
     return argsort(hashed_bits(seed, jnp.arange(n))[None])
+
+
+def shuffled_points(key: Array, points: PointSet, n: int, dim: int) -> Array:
+    """Return the points of one set as rows, in a random order."""
+    seeds = step_seeds(key, jnp.arange(2))
+    return points(n, dim)(seeds[0]).T[shuffle(seeds[1], n)]

@@ -13,7 +13,7 @@ from sqmc_jax._tracing.overflow import without_overflow
 from sqmc_jax.data.named import only_seen
 from sqmc_jax.data.steps import Step
 from sqmc_jax.filtering.preflight import Bound, Prepared
-from sqmc_jax.filtering.randomness import PointSet, shuffle, step_seeds
+from sqmc_jax.filtering.randomness import PointSet, shuffled_points, step_seeds
 from sqmc_jax.forecasting.paths import draw_paths, on_each_path
 from sqmc_jax.forecasting.result import Forecast, Predictive
 from sqmc_jax.forecasting.starts import Scenario
@@ -37,8 +37,7 @@ def _moments_of_laws(
     jax.eval_shape(
         lambda x: dims.append(n_uniforms(law_of(scenario.params, x, step))), prepared.state
     )
-    seeds = step_seeds(key, jnp.arange(2))
-    u = points(n, dims[0])(seeds[0]).T[shuffle(seeds[1], n)]
+    u = shuffled_points(key, points, n, dims[0])
     keys = jax.random.split(jax.random.fold_in(key, 2), n)
     return on_each_path(without_overflow(of_path, prepared.state), scenario, x, u, keys)
 

@@ -21,7 +21,7 @@ from sqmc_jax.data.named import Names, check_columns
 from sqmc_jax.data.steps import Step
 from sqmc_jax.dist.support import shape_of
 from sqmc_jax.filtering.preflight import Prepared, explaining
-from sqmc_jax.filtering.randomness import shuffle, sobol_points, step_seeds
+from sqmc_jax.filtering.randomness import shuffled_points, sobol_points
 from sqmc_jax.forecasting.paths import Paths, on_each_path
 from sqmc_jax.forecasting.starts import Scenario
 from sqmc_jax.forms.feynman_kac import FeynmanKac
@@ -93,9 +93,8 @@ def _tabulate(key: Array, law_at: Any, each: Any, log_weights: Array, y: Array) 
         raise ValueError(
             f"each row of the data has {size} number(s), but the law has shape {shape}"
         )
-    seen, seeds = jnp.nan_to_num(y).reshape(shape), step_seeds(key, jnp.arange(2))
-    n_each = -(-_N_DRAWS // n)
-    u = sobol_points(n * n_each, dim)(seeds[0]).T[shuffle(seeds[1], n * n_each)]
+    seen, n_each = jnp.nan_to_num(y).reshape(shape), -(-_N_DRAWS // n)
+    u = shuffled_points(key, sobol_points, n * n_each, dim)
 
     def mixed(values: Array) -> Array:
         return average(jnp.moveaxis(values, 0, -1), weights, jnp.sum(weights))
