@@ -24,8 +24,8 @@ from sqmc_jax.forms.observed_diffusion import ObservedDiffusion
 from sqmc_jax.forms.process import ProcessModel
 from sqmc_jax.forms.state_space import StateSpaceModel, auxiliary, bootstrap
 from sqmc_jax.inference.fitting.estimate import fit
-from sqmc_jax.inference.fitting.profiles import Profile, profile
-from sqmc_jax.inference.fitting.result import FitResult
+from sqmc_jax.inference.fitting.profiles import profile
+from sqmc_jax.inference.fitting.result import FitResult, Profile
 from sqmc_jax.inference.mcmc.result import PMMHResult
 from sqmc_jax.inference.mcmc.sampler import pmmh, pmmh_kernel
 from sqmc_jax.inference.mcmc.tuning import ParticleChoice, choose_n_particles

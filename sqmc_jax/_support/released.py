@@ -66,6 +66,7 @@ MOVED = {
             "verdict": "verdict",
         }.items()
     },
+    "inference.fitting.profiles": ["inference.fitting.result", "inference.fitting.profiler"],
     "inference.fitting.surface": ["inference.fitting.objective"],
     "inference.kernel": [
         "inference.mcmc.kernel",

@@ -4,8 +4,7 @@ import numpy as np
 
 from sqmc_jax._support.aliases import Axes
 from sqmc_jax.data.frames import components
-from sqmc_jax.inference.fitting.profiles import Profile
-from sqmc_jax.inference.fitting.result import FitResult
+from sqmc_jax.inference.fitting.result import FitResult, Profile
 from sqmc_jax.studies.axes import axes_or_new
 
 

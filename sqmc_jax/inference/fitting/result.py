@@ -1,4 +1,4 @@
-"""What `fit` returns, and its table."""
+"""What `fit` and `profile` return, and their tables."""
 
 import dataclasses
 from typing import Any
@@ -10,7 +10,7 @@ from jax import Array
 from sqmc_jax._support.aliases import DataFrame, PyTree
 from sqmc_jax._support.checks import import_extra, is_concrete
 from sqmc_jax._support.compiling import static
-from sqmc_jax._support.printing import abridged
+from sqmc_jax._support.printing import abridged, outline
 from sqmc_jax._support.released import with_released_keyword
 from sqmc_jax.data.frames import components, joined
 from sqmc_jax.forms.feynman_kac import Model
@@ -156,3 +156,57 @@ class FitResult:
         reached = f"log-likelihood {self.log_likelihood:.3f}{error}"
         lines.append(f"{reached}, AIC {self.aic:.2f}; {state[self.converged]}")
         return "\n".join(lines)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Profile:
+    """The highest log-likelihood at each value of one parameter.
+
+    Attributes:
+        name: The parameter.
+        values: Its values.
+        log_likelihood: The profile at each, plus the log-prior if there is one.
+        log_likelihood_error: The Monte Carlo standard error of each.
+        params: By name, the fitted parameters at each, with the values on the first axis.
+        interval: `(low, high)`. An end that the data do not limit is that of the parameter's range,
+            and one that lies beyond the given `values` is NaN.
+        level: Its confidence level.
+        cutoff: The value of the profile at its ends.
+        fit: The fit with no parameter held. It moves to any higher maximum that is found.
+        interrupted: Whether Ctrl-C ended it early. An end that it had not come to is NaN.
+
+    Example:
+        >>> import sqmc_jax as sq
+        >>> key, model, flow = jax.random.key(0), sq.models.local_level(), sq.datasets.nile()
+        >>> bounds = {"noise_variance": (0, None)}
+        >>> found = sq.profile(key, model, flow, 64, "noise_variance", bounds=bounds)
+        >>> low, high = found.interval
+        >>> bool(10_000 < low < 15_099 < high < 25_000)
+        True
+
+    References:
+        Ionides, Bretó, Park, Smith and King (2017), Monte Carlo profile confidence intervals for
+        dynamic systems.
+    """
+
+    name: str
+    values: np.ndarray
+    log_likelihood: np.ndarray
+    log_likelihood_error: np.ndarray
+    params: dict[str, PyTree]
+    interval: tuple[float, float]
+    level: float
+    cutoff: float
+    fit: FitResult
+    interrupted: bool = False
+
+    def to_frame(self) -> DataFrame:
+        """Return a DataFrame with a row for each value."""
+        columns = {name: getattr(self, name) for name in ("log_likelihood", "log_likelihood_error")}
+        pandas = import_extra("pandas", "plots")
+        return pandas.DataFrame(
+            joined(components(self.params, 1).items(), columns.items())
+        ).set_index(self.name)
+
+    def __repr__(self) -> str:
+        return outline(self)
