@@ -5,11 +5,13 @@ import json
 
 import pytest
 
-from tests.released import subjects_2, subjects_3
+from tests.released import subjects_2, subjects_3, subjects_4
 from tests.released.subjects_2 import interface
 
 
-@pytest.mark.parametrize("folder", [subjects_2.FOLDER, subjects_3.FOLDER], ids=lambda x: x.name)
+@pytest.mark.parametrize(
+    "folder", [x.FOLDER for x in (subjects_2, subjects_3, subjects_4)], ids=lambda x: x.name
+)
 def test_every_module_and_argument_is_still_there(folder):
     released = json.loads((folder / "interface.json").read_text())
     for path in released["modules"]:
