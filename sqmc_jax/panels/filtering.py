@@ -1,7 +1,7 @@
 """Filtering all the units of a panel as one batch."""
 
 import dataclasses
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -65,19 +65,20 @@ def filter_panel(scan: Scan, key: Any, model: Model, panel: Panel) -> PanelResul
     result, vitals = _filter_all(scan, key, model, stacks)
     if not is_concrete(result):
         return result
-    reruns = cache(lambda number: _filter_all(scan, other_key(as_key(key), number), model, stacks))
-
-    def rerun(name: Any, number: int) -> Any:
-        return reruns(number)[1][name].log_increments[: len(panel[name])]
-
     proposing, found = dataclasses.replace(scan, proposal=proposal_of(model)), []
+
+    def rerun(k: int, number: int) -> Any:
+        call = _Call(other_key(as_key(key), number), proposing)
+        _, own = stacks.for_one(k, _filter_unit, call, model, scan.n_particles)
+        return own.log_increments[: stacks.places[k].length]
+
     with Naming() as naming:
         for k, (name, own) in enumerate(result.by_unit.items()):
             with naming.unit(name):
                 signs = Vitals._make(x[: len(panel[name])] for x in vitals[name])
                 form = lower(member(model, k))
                 bound = Bound(form, with_hints(panel[name], None, form._structure.schedule))
-                check_result(proposing, own, signs, bound, None, partial(rerun, name))
+                check_result(proposing, own, signs, bound, None, partial(rerun, k))
             clock = remembering(own.state._clock, panel[name], None)
             found.append(
                 dataclasses.replace(own, state=dataclasses.replace(own.state, _clock=clock))

@@ -109,6 +109,11 @@ class _Job:
     shared: Any
     work: Work = static()
 
+    @classmethod
+    def of(cls, model: Model, shared: Any, work: Work) -> "_Job":
+        """The units' policies go with their rows."""
+        return cls(model if policies_of(model) is None else with_policy(model, None), shared, work)
+
     def one(self, row: Stack, policy: Any, *own: Any) -> Any:
         return self.work(self.shared, member(self.model, row.places, policy), row, *own)
 
@@ -158,8 +163,7 @@ class Stacks:
 
         With devices the values must be known, and with none this must be traced.
         """
-        policies, found = policies_of(model), []
-        job = _Job(model if policies is None else with_policy(model, None), shared, work)
+        job, policies, found = _Job.of(model, shared, work), policies_of(model), []
         for number, rows in enumerate(self.stacks):
             places = np.array(self._members(number))
             given = (
@@ -172,6 +176,14 @@ class Stacks:
             else:
                 found.append(Runner(_Job.one, devices, Cost(n_particles), len(places))(job, *given))
         return found
+
+    def for_one(self, k: int, work: Work, shared: Any, model: Model, n_particles: int) -> Any:
+        """Do some work for the k-th unit alone, outside `jit`, by the program of its stack."""
+        number, row = self.places[k].stack, self.places[k].row
+        given = self.stacks[number], self.policies_in(number, policies_of(model))
+        own = jax.tree.map(lambda x: np.asarray(x)[row : row + 1], given)
+        runner = Runner(_Job.one, workers(None), Cost(n_particles), len(given[0].places))
+        return jax.tree.map(lambda x: x[0], runner(_Job.of(model, shared, work), *own))
 
     def joined(self, parts: list[Any]) -> Any:
         """Put results by stack in the panel's order. Zeros fill up those that have fewer steps."""
