@@ -112,9 +112,10 @@ def test_a_gradient_passes_through_the_drawn_observations():
 
 def test_the_units_of_a_panel_may_differ_in_their_gaps():
     panel = sq.Panel({"whole": data_of(WHOLE), "gapped": data_of(GAPPED)})
-    run = sq.sqmc(KEY, MODEL, panel, 1024)
+    run, smoothed = (call(KEY, MODEL, panel, 1024) for call in (sq.sqmc, sq.smooth))
     for name, y in {"whole": WHOLE, "gapped": GAPPED}.items():
         assert abs(run.by_unit[name].log_likelihood - exact(y).log_likelihood) < 0.08
+        np.testing.assert_allclose(smoothed.by_unit[name].mean, exact(y).mean[:, 0], atol=0.06)
 
 
 def test_part_of_a_row_is_drawn_given_the_rest():
