@@ -43,7 +43,7 @@ class ObjectiveSettings:
 
     work_per_round: int = 2**28
     runs_per_round: int = 4096
-    counted_units: int = 8
+    counted_units: int = 20
     twisting_cost: int = 4
     noisy: float = 0.35
     noisy_counts: float = 1.5

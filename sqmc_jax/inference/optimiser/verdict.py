@@ -102,7 +102,8 @@ def _is_fresh(optimiser: Optimiser) -> bool:
     for quadratic in survey.quadratics:
         group, root, (gain, by_noise) = quadratic.group, quadratic.root(), quadratic.gain()
         steps = np.linalg.pinv(group.own(root)) @ group.own(moved)
-        is_still = np.sum(steps**2, axis=(1, 2)) < VERDICT.still + CLEAR * by_noise
+        by_chance = CLEAR * (1 + np.log(group.n_blocks)) * by_noise  # the most among so many
+        is_still = np.sum(steps**2, axis=(1, 2)) < VERDICT.still + by_chance
         is_aligned = quadratic.is_aligned() | (gain > VERDICT.near) | (not optimiser.is_small)
         if not np.all(is_still & is_aligned):
             return False
