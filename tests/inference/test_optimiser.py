@@ -8,6 +8,7 @@ from sqmc_jax.inference.optimiser.optimiser import Optimiser
 from sqmc_jax.inference.optimiser.restarts import follow_ridges
 from sqmc_jax.inference.optimiser.stages import maximise, rescale
 from sqmc_jax.inference.optimiser.stopping import FINE, ROUGH
+from sqmc_jax.inference.optimiser.ties import across, ridge_through, runner_up
 from sqmc_jax.inference.optimiser.verdict import judge, judge_point
 from sqmc_jax.inference.target.blocks import Blocks
 
@@ -253,3 +254,36 @@ def test_a_ridge_on_which_a_shared_policy_shows_a_maximum_is_followed_and_widens
     other.run(FINE, 4)
     wide, narrow = (np.linalg.norm(judge(other, x).root.toarray()[0]) for x in (ridges, []))
     assert 1 / 1.5 < wide / hill.solved()[2][0] < 1.5 and narrow < 0.3 * wide
+
+
+def tied(function, first, second, seed):
+    """Return two optimisers that have stopped at these points, the higher first."""
+    hill = Hill(function, first, [False, False], 0.3, seed)
+    ends = [hill.optimiser, Optimiser(hill, np.array(second, float), hill.bounded)]
+    for end in ends:
+        end.has_arrived = bool(end.measure(ROUGH))
+    return sorted(ends, key=lambda x: -x.value)
+
+
+@SEEDS
+def test_ends_that_tie_on_a_curved_ridge_lead_to_its_top_and_its_length(seed):
+    """The profile of a is that of a normal law with an sd of 2."""
+    ends = tied(lambda a, b: -(a**2) / 8 - 50 * (b - a**2 / 4) ** 2, [-4, 4], [4, 4], seed)
+    assert runner_up(ends, ends[0]) == 1
+    k, (*sides, halfway) = across(*ends)
+    assert k == 0 and abs(halfway.value) < 0.3
+    offsets = np.array([x.optimiser.point - halfway.optimiser.point for x in sides])
+    ridge = ridge_through(k, offsets, halfway.value - np.array([x.value for x in sides]))
+    assert ridge.variance == pytest.approx(4, rel=0.2)
+
+
+@SEEDS
+def test_a_valley_parts_two_maxima_and_a_near_or_a_low_end_is_no_tie(seed):
+    def two_hills(a, b):
+        return np.logaddexp(-2 * (a - 3) ** 2, -2 * (a + 3) ** 2) - b**2
+
+    ends = tied(two_hills, [3, 0], [-3, 0], seed)
+    assert runner_up(ends, ends[0]) == 1 and across(*ends) is None
+    for other in ([3.1, 0], [-3, 3]):
+        ends = tied(two_hills, [3, 0], other, seed)
+        assert runner_up(ends, ends[0]) is None

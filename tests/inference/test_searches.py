@@ -68,6 +68,26 @@ def test_starts_race_to_the_highest_of_several_tops(capsys, monkeypatch):
     assert f"verdict, best {HEIGHTS.max():.2f}, about" in shown and "to gain" in shown
 
 
+@pytest.mark.slow
+def test_two_maxima_that_tie_in_a_noisy_race_are_both_finished_and_told_of():
+    """The first series gives a up to its sign. The second makes 2 higher than -2, by 0.5."""
+    model = sq.StateSpaceModel(
+        params={"a": 1.0},
+        initial=lambda p, step: dist.Normal(),
+        transition=lambda p, x, step: dist.Normal(),
+        observation=lambda p, x, step: dist.Normal(
+            jnp.stack([x + p["a"] ** 2, p["a"]]), np.array([0.5, 10.0])
+        ),
+    )
+    y = np.column_stack([4 + np.tile([-1.0, 1.0], 15), np.full(30, 0.42)])
+    options = {"starts": {"a": [-1.5, 1.5]}, "filter": sq.smc, "progress": False}
+    for key in jax.random.split(KEY, 8):
+        with pytest.warns(UserWarning, match="start 0 ended about as high.* a at -[12]"):
+            result = sq.fit(key, model, y, 32, **options)
+        assert result.converged and abs(result.params["a"] - 2) < 0.05
+        assert np.diff(result.searches.log_likelihood)[0] == pytest.approx(0.5, abs=0.1)
+
+
 @pytest.mark.parametrize("values", [GRID[::50], None])
 def test_a_fit_moves_to_a_higher_top_that_its_profile_finds(values):
     # With no values the profile must come upon it by itself, so the fit starts on a shoulder.

@@ -20,6 +20,7 @@ from sqmc_jax._support.devices import workers
 from sqmc_jax._support.driver import Driver
 from sqmc_jax._support.sources import made_from
 from sqmc_jax.data.aliases import Bounds, DataLike, Prior, Starts
+from sqmc_jax.data.frames import components
 from sqmc_jax.filtering.randomness import as_threefry
 from sqmc_jax.filters.functions import sqmc
 from sqmc_jax.filters.wrappers import FilterLike
@@ -30,11 +31,13 @@ from sqmc_jax.inference.fitting.result import FitResult
 from sqmc_jax.inference.fitting.search import SEARCH, Fit
 from sqmc_jax.inference.identity import open_checkpoint
 from sqmc_jax.inference.optimiser.objective import ENOUGH_RUNS, estimate_of
+from sqmc_jax.inference.optimiser.ties import TIES
 from sqmc_jax.inference.target.starts import positions_of
 
 _N_STEPS = 200
 _MOST_SKIPPED = 0.1  # of a walk's steps, without a warning
 _QUIET_SECONDS = 3  # before a progress bar shows
+_CUTOFF = 1.92  # the fall of a log-likelihood within a 95% interval
 _MOST_GROWTH = 64  # of N, unless the user says
 
 
@@ -148,8 +151,24 @@ class Call(NamedTuple):
                     journal.notes["starts"] = reached if reached and not n_steps else [starts]
 
 
+def _tell_of_other_ends(search: Fit, result: FitResult) -> None:
+    """Warn if a start ended about as high as the best, at a point that the errors rule out."""
+    ends = np.column_stack([*components(result._ends[0], 1).values()])
+    best, errors = ends[int(result.best_start)], result._errors()
+    for k, other in enumerate(search.optimisers):
+        distances = np.nan_to_num(np.abs(ends[k] - best) / np.where(errors > 0, errors, np.nan))
+        is_high = other.has_arrived and other.value > search.best.value - _CUTOFF
+        if is_high and distances[far := int(np.argmax(distances))] > TIES.apart:
+            return warn(
+                f"start {k} ended about as high as the best, with {result.names[far]} at "
+                f"{ends[k, far]:.3g} and not {best[far]:.3g}. The standard errors describe one "
+                "maximum alone: see `searches`, or take a profile",
+                UserWarning,
+            )
+
+
 def tell(search: Fit, result: FitResult, n_steps: int | None) -> None:
-    """Warn of whatever kept a fit from converging."""
+    """Warn of whatever kept a fit from converging, or makes its errors mislead."""
     if result.interrupted:
         warn("fit was interrupted, and gives the best point so far", UserWarning)
         return
@@ -162,6 +181,7 @@ def tell(search: Fit, result: FitResult, n_steps: int | None) -> None:
             )
         if skipped > _MOST_SKIPPED * n_steps:
             warn(f"{skipped} of {n_steps} steps were not finite: set bounds or a lower rate")
+    _tell_of_other_ends(search, result)
     if search.verdict and search.verdict.fault:
         advice = "Try other starts, a higher max_particles, or bounds for what has a range"
         if n_steps is not None:

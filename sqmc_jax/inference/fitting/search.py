@@ -32,9 +32,10 @@ from sqmc_jax.inference.fitting.result import FitResult
 from sqmc_jax.inference.fitting.walks import Course, Optimizer, Signs, Walker
 from sqmc_jax.inference.optimiser.objective import ENOUGH_RUNS, average, estimate_at, sd_of
 from sqmc_jax.inference.optimiser.optimiser import Optimiser
-from sqmc_jax.inference.optimiser.restarts import Ridge
+from sqmc_jax.inference.optimiser.restarts import Ridge, Value
 from sqmc_jax.inference.optimiser.stages import maximise, race, rescale
 from sqmc_jax.inference.optimiser.stopping import ROUGH
+from sqmc_jax.inference.optimiser.ties import across, ridge_through, runner_up
 from sqmc_jax.inference.optimiser.verdict import Verdict, judge, judge_point
 
 
@@ -112,7 +113,7 @@ class Fit:
             self._find_scales()
             self._get_near(method)
             self._race()
-            ridges = self._finish()
+            ridges = self._finish_leaders()
         else:
             self._take_steps(method, optimizer, n_steps)
         self._conclude(ridges, assess)
@@ -316,6 +317,36 @@ class Fit:
 
         self.stage = "finish"
         return maximise(self.best, improve, self._lead)[1]
+
+    def _value_at(self, optimiser: Optimiser) -> float:
+        seeds = self.objective.seeds(SEARCH.n_final_runs)
+        return estimate_at(self.objective, optimiser.point, seeds, optimiser.policy_point)[0]
+
+    def _finish_leaders(self) -> list[Ridge]:
+        """Finish the best start, and settle any tie with one that ended elsewhere."""
+        if (second := runner_up(self.optimisers, self.best)) is None:
+            return self._finish()
+        if profile := across(self.best, self.optimisers[second]):
+            return self._finish_ridge(*profile)
+        ridges, self._chosen = {self._best_start: self._finish()}, second
+        self.best.run(ROUGH)  # as the filter or the scale may have changed
+        ridges[second] = self._finish()
+        for k in ridges:
+            self.optimisers[k].value = self._value_at(self.optimisers[k])
+        self._chosen = max(ridges, key=lambda k: self.optimisers[k].value)
+        return ridges[self._chosen]
+
+    def _finish_ridge(self, k: int, profile: list[Value]) -> list[Ridge]:
+        """Finish from the highest point of a profile, whose ends tell how long its ridge is."""
+        ends = self._positions([x.optimiser.point for x in profile[:2]])
+        highest = max(profile, key=lambda x: x.value).optimiser
+        if highest in self.optimisers:
+            self._chosen = self.optimisers.index(highest)
+        self._lead(highest)
+        ridges = self._finish()
+        offsets = to_points(self.objective.problem.limits, ends) - self.best.point
+        losses = self._value_at(self.best) - np.array([x.value for x in profile[:2]])
+        return [*ridges, ridge_through(k, offsets, losses)]
 
     def _conclude(self, ridges: list[Ridge], assess: bool) -> None:
         self.stage, problem, best = "verdict", self.objective.problem, self.best

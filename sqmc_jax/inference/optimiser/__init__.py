@@ -9,8 +9,8 @@ A round of `Optimiser` has four parts, each in a module of its own:
 4. `stopping` tells whether more rounds would change the answer.
 
 A quadratic cannot show all. So before the optimiser stops, `plateaus` probes far along single
-coordinates, and `restarts` optimises again from other points. The `verdict` then says whether it
-has converged, and gives the standard errors.
+coordinates, and `restarts` optimises again from other points. `ties` looks between two starts that
+end about as high. The `verdict` then says whether it has converged, and gives the standard errors.
 
 A unit of a panel depends on the shared parameters and its own alone. So one run moves the same own
 parameter of every unit, and the Hessian is an arrow: a block for each unit, bordered by the shared

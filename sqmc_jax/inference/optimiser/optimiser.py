@@ -152,6 +152,10 @@ class Optimiser:
             found += (basis @ rows[..., None])[..., 0]
         return blocks.gathered(found)
 
+    def standard_errors(self) -> np.ndarray:
+        """Return rough ones, of each coordinate."""
+        return self.objective.blocks.gathered(np.linalg.norm(np.dstack(self.bases()), axis=2))
+
     def stride(self) -> np.ndarray:
         """Return a step of about a standard error that moves every free coordinate."""
         blocks, axes = self.objective.blocks, np.concatenate(self.bases(), axis=2)

@@ -79,7 +79,7 @@ def value_of(optimiser: Optimiser) -> Value:
     return Value(optimiser, *estimate_at(objective, optimiser.point, seeds, optimiser.policy_point))
 
 
-def _holding(optimiser: Optimiser, point: np.ndarray, coordinate: int) -> Optimiser:
+def holding(optimiser: Optimiser, point: np.ndarray, coordinate: int) -> Optimiser:
     """Optimise briefly from a point, with one coordinate held, and then let go of it."""
     other = optimiser.fork(point)
     other.hold(coordinate)
@@ -103,7 +103,7 @@ def _from_inside_bounds(optimiser: Optimiser) -> Iterator[Optimiser]:
     bounds = {k: x for k, x in optimiser.plateaus.items() if x.inside is not None}
     for k, (side, inside) in bounds.items() if len(bounds) <= RESTARTS.most_bounds else ():
         place = np.arange(len(optimiser.point)) == k
-        other = _holding(optimiser, np.where(place, inside or 0, optimiser.point), k)
+        other = holding(optimiser, np.where(place, inside or 0, optimiser.point), k)
         for _ in range(OPTIMISER.max_rounds):
             arrived, outward = other.round(FAIR), side * (other.point[k] - inside)
             if arrived is not None or outward > RESTARTS.turned_back * other.lengths().radius[k]:
@@ -183,7 +183,7 @@ def _profile(centre: Value, k: int, way: np.ndarray) -> tuple[Value, Ridge]:
     """Profile a step to each side, and move while that gains. Return the highest point."""
 
     def at(share: float) -> Value:
-        return value_of(_holding(centre.optimiser, centre.optimiser.point + share * way, k))
+        return value_of(holding(centre.optimiser, centre.optimiser.point + share * way, k))
 
     low, high = sorted([at(-1), at(1)], key=lambda x: x.value)
     for _ in range(RESTARTS.most_moves):
