@@ -87,6 +87,8 @@ MOST = {
 
 
 @pytest.mark.on_newest
+@pytest.mark.slow
+@pytest.mark.unoptimised
 def test_an_analysis_compiles_few_programs_and_the_next_days_compile_none():
     jax.clear_caches()
     found = programs_by_call(70, "compile_or_get_cached")

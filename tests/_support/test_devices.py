@@ -79,6 +79,9 @@ def test_a_containers_quota_limits_the_cores(files, wanted, tmp_path, monkeypatc
 
 
 @pytest.mark.filterwarnings("ignore:.*cannot be trusted")
+@pytest.mark.slow
+@pytest.mark.on_newest
+@pytest.mark.unoptimised
 def test_a_users_own_mesh_changes_nothing():
     options = {"prior": {"phi": dist.Uniform(-1.0, 1.0)}, "progress": False}
 

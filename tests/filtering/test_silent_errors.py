@@ -83,7 +83,7 @@ SPLIT = sq.ConditionallyLinearModel(
 )
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_a_conditionally_linear_smoother_pools_runs_where_one_has_too_few_ancestors():
     exact = sq.kalman_smoother(with_constant(1), NOISE)
     with warnings.catch_warnings(action="error"):

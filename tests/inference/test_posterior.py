@@ -64,6 +64,7 @@ def test_from_the_prior_it_gives_the_exact_posterior_and_evidence(found):
     assert sq.plots.posterior(found).shape == (2, 2)
 
 
+@pytest.mark.slow
 def test_the_error_of_the_evidence_is_the_real_error():
     runs = [
         sq.posterior(random.key(k), MODEL, Y, prior=PRIOR, n_samples=300, **QUIET)

@@ -60,13 +60,13 @@ def result():
     return sq.pmmh(KEY, MODEL, PANEL, 8, prior=PRIOR, n_samples=4000, n_warmup=500, progress=False)
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_random_effects_and_forecasts_match_the_exact_posterior(result):
     assert_exact(pickle.loads(pickle.dumps(result)))
     assert result.r_hat["effect"]["c"] < 1.02 and "effect[d]" in repr(result)
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_arviz_has_the_units_as_a_dimension_and_chains_go_on(result):
     effect = result.to_arviz().posterior["effect"]
     assert effect.dims == ("chain", "draw", "unit")

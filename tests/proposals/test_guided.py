@@ -9,6 +9,7 @@ pytestmark = pytest.mark.unoptimised
 SHARP = with_params(AR1, tau=0.02).replace(proposal=None, initial_proposal=None)
 
 
+@pytest.mark.slow
 def test_it_is_unbiased_and_nearly_the_optimal_proposal():
     def estimate(key):
         result = sq.smc(key, sq.guided(SHARP), Y, 32)

@@ -43,6 +43,7 @@ def test_two_particles_give_kalmans_likelihood(plane):
     assert plane.policy.method == "laplace" and "bootstrap" in repr(plane.policy)
 
 
+@pytest.mark.slow
 def test_a_lucky_bootstrap_pilot_does_not_unseat_an_exact_policy(plane):
     rng, y = np.random.default_rng(0), np.asarray(PLANE_DATA.y)
     for spread in np.geomspace(1, 8, 200):  # the bootstrap's pilots go from good to hopeless

@@ -54,6 +54,7 @@ def test_each_step_is_given_just_the_lag_further_ones(form):
 
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_a_long_series_is_right_from_its_first_step_and_has_paths():
     model, y, exact = walk(1000)
     result = sq.smooth(KEY, model, y, 512, n_paths=64)
