@@ -76,7 +76,7 @@ notebooks: $(VENV)/.has-notebooks
 	$(VENV)/bin/jupyter execute --inplace notebooks/*.ipynb
 
 bench: $(VENV)/.has-notebooks .venv-particles/.ready .venv-smcx/.ready .venv-cuthbert/.ready \
-		$(if $(NEWEST),.venv-newest/.has-core .venv-pypomp/.ready)
+		$(if $(NEWEST),.venv-newest/.has-plots .venv-pypomp/.ready)
 	$(VENV)/bin/python -m benchmarks $(SECTIONS)
 
 gpu-check: .venv-cuda/.ready
@@ -109,7 +109,7 @@ $(VENV)/.has-%: $(VENV)/.has-core
 	touch $@
 
 ifneq ($(VENV),.venv-newest)
-.venv-newest/.has-core: pyproject.toml
+.venv-newest/.has-plots: pyproject.toml
 	$(MAKE) PYTHON='$(NEWEST)' VENV=.venv-newest $@
 endif
 
