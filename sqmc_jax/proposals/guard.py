@@ -105,8 +105,8 @@ def _scores(xp: Any, table: Any) -> tuple[Any, Any]:
     estimate, variance, error, floor, unreached = table.T
     highest = xp.max(xp.where(xp.isnan(floor), -xp.inf, floor))
     loss = xp.maximum(highest - estimate - 2 * error, 0) + xp.nan_to_num(unreached)
-    # More particles shrink the variance but not the loss. A near tie goes to the bootstrap.
-    score = xp.where(_among(_BOOTSTRAP), 0.5, 1) * variance + 100 * loss**2
+    # More particles shrink the variance but not the loss. A near tie goes to the wider cloud.
+    score = xp.where(_among(_BOOTSTRAP, _DISCOUNTED), 0.5, 1) * variance + 100 * loss**2
     return loss, xp.where(xp.isnan(score), xp.inf, score)
 
 

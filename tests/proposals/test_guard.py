@@ -31,7 +31,8 @@ def test_a_heavy_tail_behind_even_weights_is_found_in_tracking_by_bearings():
     forms = [sq.twisted(BEARINGS, y) for y in series]
     gains = [variance(BEARINGS, y) / variance(x, y) for x, y in zip(forms, series, strict=True)]
     assert np.median(gains) > 8, gains
-    assert "discounted regression" in [form.policy.method for form in forms]
+    methods = [form.policy.method for form in forms]
+    assert methods.count("discounted regression") > 1.5 * methods.count("regression"), methods
 
 
 def test_a_wild_cost_to_go_cannot_swamp_the_potential():
