@@ -41,6 +41,9 @@ def test_an_error_in_a_thread_reaches_the_caller():
         shard(lambda *_: 1 / 0, 2 * tuple(jax.devices()[:1]))(None, np.zeros(2))
 
 
+@pytest.mark.slow
+@pytest.mark.on_newest
+@pytest.mark.unoptimised
 @pytest.mark.filterwarnings("ignore:.*cannot be trusted")
 def test_chains_in_threads_are_those_on_devices():
     options = {"prior": {"phi": dist.Uniform(-1.0, 1.0)}, "n_samples": 20, "n_warmup": 10}

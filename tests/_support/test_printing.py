@@ -30,6 +30,9 @@ def test_a_run_shows_its_numbers_and_its_shapes():
     jax.eval_shape(lambda key: printed(sq.sqmc(key, AR1, Y, 4)) and None, KEY)
 
 
+@pytest.mark.slow
+@pytest.mark.on_newest
+@pytest.mark.unoptimised
 def test_long_tables_lose_their_middle():
     chains = sq.pmmh(KEY, WIDE, Y, 4, n_samples=10, n_warmup=0, **OPTIONS)
     fitted = sq.fit(KEY, WIDE, Y, 4, n_steps=1, assess=False, **OPTIONS)

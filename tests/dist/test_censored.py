@@ -82,6 +82,9 @@ def test_draws_are_clipped_and_limits_may_differ_by_component():
     assert draws.dtype == np.int32 and draws.tolist() == [[4, 1], [10, 10], [15, 15]]
 
 
+@pytest.mark.slow
+@pytest.mark.on_newest
+@pytest.mark.unoptimised
 @pytest.mark.parametrize(
     "observe",
     [

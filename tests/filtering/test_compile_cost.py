@@ -118,6 +118,8 @@ def test_a_model_that_closes_over_a_traced_value_is_still_differentiated():
     assert_same(jax.grad(value)(1.0), jax.jit(jax.grad(value))(1.0))
 
 
+@pytest.mark.slow
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("model", [ARRIVALS, DRIFT], ids=["counts", "floats"])
 def test_a_known_start_gives_what_a_first_step_of_its_own_gives(model):
     data, forms = sq.Data([1, 0, 2], RAIN), (lower(model), with_start(lower(model), None))
@@ -159,6 +161,8 @@ def chain_of(n_flows):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_state_of_many_entries_is_packed_unseen(monkeypatch):
     def results():
         model, options = chain_of(12), {"quantiles": (0.4,), "summary": lambda x: x["c3"]}

@@ -34,6 +34,8 @@ def test_an_event_on_a_date_is_seen_by_that_row_and_one_a_second_later_is_not(un
     np.testing.assert_array_equal(counts(model, data), 2 * np.arange(12) + 1)
 
 
+@pytest.mark.slow
+@pytest.mark.unoptimised
 @pytest.mark.filterwarnings("ignore:.*max_dt")
 @pytest.mark.parametrize("origin", [0, 2000, 1.7e9])
 def test_the_order_is_that_of_the_users_numbers_in_one_run_or_two(origin, precision):

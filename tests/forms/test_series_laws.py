@@ -70,6 +70,8 @@ def test_a_simulation_counts_up_to_the_rows_that_are_seen():
         assert x["death"][2] + x["death"][4] == 600 - x["E"][4] - x["I"][4]
 
 
+@pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_gaussian_model_takes_them_too_and_has_a_gradient():
     def both(p, x, step):
         return {"b": dist.Normal(2 * x, p["tau"]), "a": dist.Normal(x, 1.0)}

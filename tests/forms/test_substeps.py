@@ -25,6 +25,7 @@ def starts(n_substeps):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.as_for_users
 def test_a_substep_starts_exactly_where_it_should(precision):
     times, model = np.arange(3, 40) / 10, starts(21)

@@ -82,6 +82,8 @@ def assert_same(kind, a, b):
         np.testing.assert_array_equal(x, y)
 
 
+@pytest.mark.slow
+@pytest.mark.unoptimised
 @KINDS
 def test_the_same_call_goes_on_after_a_kill(kind, tmp_path):
     (whole, n_chunks), path = watched(kind), tmp_path / "run"

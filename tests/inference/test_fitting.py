@@ -132,6 +132,8 @@ def exact_regression(y, inputs):
     return given(optimize.minimize_scalar(lambda phi: -given(phi)[0], bounds=(-0.99, 0.99)).x)
 
 
+@pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_badly_scaled_regression_with_nested_parameters_and_no_bounds():
     y, inputs = regression_data()
     top, errors = exact_regression(y, inputs)

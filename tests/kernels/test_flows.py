@@ -34,6 +34,9 @@ def assert_quantile(law, count, z):
     assert (law.cdf(count) >= u - slack).all() and (law.cdf(count - 1) <= u + slack).all()
 
 
+@pytest.mark.slow
+@pytest.mark.on_newest
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("n", [1, 21, 300])
 def test_the_counts_are_scipys_binomials_in_turn(n, precision):
     @given(SEEDS)

@@ -50,6 +50,8 @@ def test_a_run_goes_on_from_its_state():
     assert later.log_likelihood == pytest.approx(float(both), abs=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.unoptimised
 def test_the_gradient_has_an_entry_for_each_unit():
     found = runs(lambda key: jax.grad(lambda m: sq.log_likelihood(key, m, PANEL, 256))(MODEL), 16)
     truth = jax.grad(lambda m: sq.kalman_filter(m, PANEL).log_likelihood)(MODEL).params

@@ -86,6 +86,8 @@ def test_a_shared_parameter_may_be_on_its_bound_or_unused():
     np.testing.assert_allclose(errors, np.sqrt([3.5 / 4, 7 / 3]), rtol=0.05)
 
 
+@pytest.mark.slow
+@pytest.mark.unoptimised
 @pytest.mark.filterwarnings("ignore:.*outside the support")
 def test_a_unit_whose_filter_fails_is_named():
     panel, options = sq.Panel({"a": COUNTS["a"], "bad": [2, -1]}), {"max_particles": 1, **EXACT}

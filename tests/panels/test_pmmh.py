@@ -91,6 +91,8 @@ def test_chains_start_from_a_fit_and_may_be_twisted_or_in_blocks(form, tmp_path)
     )
 
 
+@pytest.mark.slow
+@pytest.mark.unoptimised
 def test_a_parameter_that_only_the_prior_reads_costs_no_run(monkeypatch):
     calls, runs = [], PanelKernel._runs
     monkeypatch.setattr(PanelKernel, "_runs", lambda *args: calls.append(1) or runs(*args))

@@ -34,6 +34,8 @@ def assert_same(a, b):
         np.testing.assert_allclose(x, y, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 def test_a_unit_alone_gives_what_it_does_among_others(call):
     whole = Towns({"a": Y[:7], "b": Y[:5], "c": Y})

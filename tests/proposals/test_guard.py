@@ -35,6 +35,9 @@ def test_a_heavy_tail_behind_even_weights_is_found_in_tracking_by_bearings():
     assert methods.count("discounted regression") > 1.5 * methods.count("regression"), methods
 
 
+@pytest.mark.slow
+@pytest.mark.on_newest
+@pytest.mark.unoptimised
 def test_a_wild_cost_to_go_cannot_swamp_the_potential():
     shapes = jax.eval_shape(lambda y: sq.twisted(AR1, y).policy, Y)
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape), shapes)

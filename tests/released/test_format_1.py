@@ -45,6 +45,8 @@ def test_an_unknown_name_is_still_an_error():
         from sqmc_jax.state_space import nothing  # noqa: F401
 
 
+@pytest.mark.slow
+@pytest.mark.on_newest
 @pytest.mark.parametrize("name", EXPECTED)
 def test_saved_objects_go_on_as_they_did_in_the_release(saved, name):
     found = jax.tree.leaves(uses(saved)[name]())[: len(EXPECTED[name])]  # new fields come last

@@ -18,6 +18,9 @@ def saved():
     return read_pickles(FOLDER)
 
 
+@pytest.mark.slow
+@pytest.mark.on_newest
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("name", EXPECTED)
 def test_saved_objects_go_on_as_they_did_in_the_release(saved, name):
     found = jax.tree.leaves(uses(saved)[name]())
