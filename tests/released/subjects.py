@@ -168,6 +168,18 @@ def read_pickles(folder):
     return {path.stem: pickle.loads(path.read_bytes()) for path in folder.glob("*.pickle")}
 
 
+def assert_as_released(found, expected, tolerance=1e-4):
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance)
+
+
+def assert_pickle_again(*groups):
+    for name, subject in (item for group in groups for item in group.items()):
+        again = pickle.loads(pickle.dumps(subject))
+        assert type(again) is type(subject) and repr(again), name
+        assert len(jax.tree.leaves(again)) == len(jax.tree.leaves(subject)), name
+
+
 def write():
     write_pickles(FOLDER, subjects(), uses)
     (FOLDER / "names.json").write_text(json.dumps(defined_names(), indent=1) + "\n")

@@ -12,7 +12,14 @@ import numpy as np
 import pytest
 
 import sqmc_jax as sq
-from tests.released.subjects import FOLDER, TIMES, Y, read_pickles, uses
+from tests.released.subjects import (
+    FOLDER,
+    TIMES,
+    Y,
+    assert_as_released,
+    read_pickles,
+    uses,
+)
 
 pytestmark = pytest.mark.as_for_users
 
@@ -50,8 +57,7 @@ def test_an_unknown_name_is_still_an_error():
 @pytest.mark.parametrize("name", EXPECTED)
 def test_saved_objects_go_on_as_they_did_in_the_release(saved, name):
     found = jax.tree.leaves(uses(saved)[name]())[: len(EXPECTED[name])]  # new fields come last
-    for ours, theirs in zip(found, EXPECTED[name], strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-5)
+    assert_as_released(found, EXPECTED[name], 1e-5)
 
 
 def test_saved_results_are_whole(saved):

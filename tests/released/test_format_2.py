@@ -1,7 +1,6 @@
 """The saved data of release 707d82c, which wrote the files in `format_2`."""
 
 import json
-import pickle
 
 import jax
 import numpy as np
@@ -10,7 +9,7 @@ import pytest
 import sqmc_jax as sq
 from sqmc_jax.proposals.policy import CANDIDATES
 from tests.helpers import assert_mean, runs
-from tests.released.subjects import Y, read_pickles
+from tests.released.subjects import Y, assert_as_released, assert_pickle_again, read_pickles
 from tests.released.subjects_2 import FOLDER, uses
 
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
@@ -32,8 +31,7 @@ def saved():
 @pytest.mark.unoptimised
 def test_saved_objects_go_on_as_they_did_in_the_release(saved, name):
     found = jax.tree.leaves(uses(saved)[name]())
-    for ours, theirs in zip(found, EXPECTED[name], strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-4)
+    assert_as_released(found, EXPECTED[name])
 
 
 def test_a_saved_guided_run_goes_on_without_bias(saved):
@@ -66,9 +64,6 @@ def test_saved_objects_are_whole(saved):
     assert results["profile"].to_frame().index.tolist() == pytest.approx([-1.5, 0, 1.5])
     assert results["smc2"].to_arviz().posterior["phi"].shape == (1, 16)
     assert results["pmmh"].states.shape == (2, 5, 6) and results["pmmh"].state.anchor is not None
-    for name, subject in [*models.items(), *results.items()]:
-        again = pickle.loads(pickle.dumps(subject))
-        assert type(again) is type(subject) and repr(again), name
-        assert len(jax.tree.leaves(again)) == len(jax.tree.leaves(subject)), name
+    assert_pickle_again(models, results)
     with pytest.raises(ValueError, match="other data"):
         sq.sqmc(jax.random.key(0), models["twisted"], -Y, 4)

@@ -1,13 +1,11 @@
 """The saved data of release 4f68886, which wrote the files in `format_3`."""
 
 import json
-import pickle
 
 import jax
-import numpy as np
 import pytest
 
-from tests.released.subjects import read_pickles
+from tests.released.subjects import assert_as_released, assert_pickle_again, read_pickles
 from tests.released.subjects_3 import DAYS, FOLDER, uses
 
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
@@ -24,8 +22,7 @@ def saved():
 @pytest.mark.parametrize("name", EXPECTED)
 def test_saved_objects_go_on_as_they_did_in_the_release(saved, name):
     found = jax.tree.leaves(uses(saved)[name]())
-    for ours, theirs in zip(found, EXPECTED[name], strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-4)
+    assert_as_released(found, EXPECTED[name])
 
 
 def test_saved_objects_are_whole(saved):
@@ -45,7 +42,4 @@ def test_saved_objects_are_whole(saved):
     assert results["panel forecast"].by_unit["Hull"].observations.shape == (2, 8)
     assert results["panel fit"].standard_errors["level"]["Hull"] > 0
     assert results["panel pmmh"].samples["level"]["York"].shape == (2, 5)
-    for name, subject in [*models.items(), *data.items(), *results.items()]:
-        again = pickle.loads(pickle.dumps(subject))
-        assert type(again) is type(subject) and repr(again), name
-        assert len(jax.tree.leaves(again)) == len(jax.tree.leaves(subject)), name
+    assert_pickle_again(models, data, results)

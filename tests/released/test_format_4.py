@@ -1,7 +1,6 @@
 """The saved data of version 0.4.0, which wrote the files in `format_4`."""
 
 import json
-import pickle
 
 import jax
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 import pytest
 
 import sqmc_jax as sq
-from tests.released.subjects import key, read_pickles
+from tests.released.subjects import assert_as_released, assert_pickle_again, key, read_pickles
 from tests.released.subjects_4 import DAYS, FOLDER, uses
 
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
@@ -23,8 +22,7 @@ def saved():
 @pytest.mark.parametrize("name", EXPECTED)
 def test_saved_objects_go_on_as_they_did_in_the_release(saved, name):
     found = jax.tree.leaves(uses(saved)[name]())
-    for ours, theirs in zip(found, EXPECTED[name], strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-4)
+    assert_as_released(found, EXPECTED[name])
 
 
 def test_saved_objects_are_whole(saved):
@@ -36,7 +34,4 @@ def test_saved_objects_are_whole(saved):
     for forecast in (ahead, results["forecast"]):
         assert forecast.to_frame().index[0] == DAYS[-1] + pd.DateOffset(1)
     assert results["backtest"].to_frame()["target"].max() >= DAYS[-1]
-    for name, subject in [*models.items(), *data.items(), *results.items()]:
-        again = pickle.loads(pickle.dumps(subject))
-        assert type(again) is type(subject) and repr(again), name
-        assert len(jax.tree.leaves(again)) == len(jax.tree.leaves(subject)), name
+    assert_pickle_again(models, data, results)
