@@ -140,7 +140,7 @@ class Data:
     # Nor have those of format 2 these.
     _codes: Any = None  # of the columns of y; see `named.py`
     _hints: Hints | None = None
-    seen: dict[PyTree, PyTree] | None = None
+    seen: dict[Name, PyTree] | None = None
     _length: Any = None  # if it is padded, the rows that are its own
     _exact: Any  # every time, split on the last axis, unless they are the default ones
     past: PyTree = None  # nor have those of format 3 this

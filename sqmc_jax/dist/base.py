@@ -84,7 +84,7 @@ class Componentwise(Distribution):
         support: The bounds of a continuous law's values; None for a discrete one.
     """
 
-    support: tuple[PyTree, PyTree] | None = (-math.inf, math.inf)
+    support: tuple[ArrayLike, ArrayLike] | None = (-math.inf, math.inf)
 
     def _broadcast(self, *parameters: Any) -> tuple[Any, ...]:
         arrays = tuple(map(as_real, parameters))

@@ -65,7 +65,7 @@ class FitResult:
     best_start: Array
     n_skipped: Array
     # Pickles of format 1 have none of these.
-    log_likelihood_error: PyTree = None
+    log_likelihood_error: Array | None = None
     _covariance: Any = None  # a `Covariance`, or the matrix itself
     converged: bool | None = static(None)
     on_bound: tuple[str, ...] = static(())
@@ -85,7 +85,7 @@ class FitResult:
         vars(self).update(state)
 
     @property
-    def covariance(self) -> PyTree:
+    def covariance(self) -> np.ndarray | None:
         return None if self._covariance is None else np.asarray(self._covariance)
 
     @property
