@@ -27,6 +27,7 @@ from sqmc_jax.filters.wrappers import FilterLike
 from sqmc_jax.forms.feynman_kac import Model
 from sqmc_jax.inference.fitting import walks
 from sqmc_jax.inference.fitting.problem import Problem, pose, values_at
+from sqmc_jax.inference.fitting.report import result_of
 from sqmc_jax.inference.fitting.result import FitResult
 from sqmc_jax.inference.fitting.search import SEARCH, Fit
 from sqmc_jax.inference.identity import open_checkpoint
@@ -278,5 +279,5 @@ def fit(
     search, interrupted = call.carry_out(
         "fit", work, devices, progress, checkpoint, assess=str(assess)
     )
-    tell(search, result := search.result(interrupted), n_steps)
+    tell(search, result := result_of(search, interrupted), n_steps)
     return made_from(result, model, data)

@@ -19,6 +19,7 @@ from sqmc_jax.inference.fitting.problem import (
     to_positions,
     values_at,
 )
+from sqmc_jax.inference.fitting.report import result_of
 from sqmc_jax.inference.fitting.result import Profile
 from sqmc_jax.inference.fitting.search import Fit
 from sqmc_jax.inference.optimiser.objective import ENOUGH_RUNS, average, estimate_at
@@ -201,7 +202,7 @@ class Profiler:
     def result(self, search: Fit, interrupted: bool) -> Profile:
         """Return what has been found so far."""
         problem, name = search.objective.problem, self._name
-        fitted = search.result(interrupted and not search.verdict)
+        fitted = result_of(search, interrupted and not search.verdict)
         position = to_positions(problem.limits, search.best.point)
         found = self.maxima or [_Maximum(position, search.best.value, np.nan, False)]
         positions, maxima, errors, arrived = map(np.array, zip(*found, strict=True))

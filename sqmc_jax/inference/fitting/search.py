@@ -6,29 +6,23 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from sqmc_jax._support.checkpoint import Journal
 from sqmc_jax._support.driver import Driver
-from sqmc_jax.data.frames import components
 from sqmc_jax.filtering.proposal import without_proposal
 from sqmc_jax.filtering.score import is_lack_of_gradient
 from sqmc_jax.inference.fitting import walks
-from sqmc_jax.inference.fitting.errors import errors_of
 from sqmc_jax.inference.fitting.iterated import Iterated
 from sqmc_jax.inference.fitting.limits import find_limits, loosened
 from sqmc_jax.inference.fitting.objective import FilterObjective
 from sqmc_jax.inference.fitting.problem import (
     Problem,
     ranges_of,
-    slopes_at,
     to_points,
     to_positions,
-    values_at,
 )
-from sqmc_jax.inference.fitting.result import FitResult
 from sqmc_jax.inference.fitting.walks import Course, Optimizer, Signs, Walker
 from sqmc_jax.inference.optimiser.objective import ENOUGH_RUNS, average, estimate_at, sd_of
 from sqmc_jax.inference.optimiser.optimiser import Optimiser
@@ -68,11 +62,6 @@ class SearchSettings:
 SEARCH = SearchSettings()
 
 
-def _as_array(value: Any) -> Array:
-    """Do as `jnp.asarray` does, which would compile a program for each shape."""
-    return jax.device_put(np.asarray(value, jnp.result_type(float)))
-
-
 class Fit:
     """A fit in progress.
 
@@ -80,6 +69,10 @@ class Fit:
         optimisers: One for each start.
         verdict: On the best of them, once there is one.
         stage: What it is doing, for the progress line.
+        method: How it got near.
+        stops: By start, why it has stopped.
+        likelihood: The log-likelihood at the best point and its error, once it has concluded.
+        has_end: Which coordinates have a bound.
     """
 
     def __init__(
@@ -102,7 +95,7 @@ class Fit:
         self.verdict: Verdict | None = None
         self._chunks: list[Course] = []
         self._chosen: int | None = None
-        self._method, self._likelihood, self._stops = "gradient", (np.nan, np.nan), dict[int, str]()
+        self.method, self.likelihood, self.stops = "gradient", (np.nan, np.nan), dict[int, str]()
         self._place(self._starts)
 
     def run(self, method: str, optimizer: Any, n_steps: int | None, assess: bool) -> None:
@@ -120,7 +113,7 @@ class Fit:
 
     def move_to(self, position: np.ndarray, value: float) -> None:
         """Finish again, from a higher point than the best that was found."""
-        best, self.verdict, self._likelihood = self.best, None, (np.nan, np.nan)
+        best, self.verdict, self.likelihood = self.best, None, (np.nan, np.nan)
         point = to_points(self.objective.problem.limits, position)
         self._lead(Optimiser(self.objective, point, best.bounded))
         self.best.history, self.best.value = best.history, value
@@ -128,17 +121,18 @@ class Fit:
         self._conclude(self._finish(), assess=True)
 
     @property
-    def _best_start(self) -> int:
+    def best_start(self) -> int:
+        """The start that has been chosen, or until then the highest."""
         values = [optimiser.value for optimiser in self.optimisers]
         return int(np.argmax(values)) if self._chosen is None else self._chosen
 
     @property
     def best(self) -> Optimiser:
         """The optimiser that stands highest."""
-        return self.optimisers[self._best_start]
+        return self.optimisers[self.best_start]
 
     def _lead(self, optimiser: Optimiser) -> None:
-        self.optimisers[self._best_start] = optimiser
+        self.optimisers[self.best_start] = optimiser
 
     def _tick(self, n_runs: int) -> None:
         best, note = self.best, self.stage
@@ -155,7 +149,7 @@ class Fit:
         return to_positions(self.objective.problem.limits, np.asarray(points))
 
     def _place(self, points: np.ndarray) -> None:
-        bounded, self._has_end = ranges_of(self.objective.problem)
+        bounded, self.has_end = ranges_of(self.objective.problem)
         self.optimisers = [Optimiser(self.objective, point, bounded) for point in points]
 
     def _set_limits(self, limits: np.ndarray | None) -> None:
@@ -197,7 +191,8 @@ class Fit:
             self._starts = points
             self._place(points)
 
-    def _course(self, skipped: int = 0) -> Course:
+    def course(self, skipped: int = 0) -> Course:
+        """Return that of the walks, but for their first few chunks."""
         blank = self._starts[:, None][:, :0]
         chunks = Course(blank, blank[..., 0], blank[..., 0] > 0), *self._chunks[skipped:]
         return Course(*(np.concatenate(parts, axis=1) for parts in zip(*chunks, strict=True)))
@@ -213,7 +208,7 @@ class Fit:
         self.stage, objective, before = "walk", self.objective, len(self._chunks)
         options = objective.work, objective.devices, objective.journal, self._report
         walks.walk(self._key, problem, walker, self._starts, n_steps, *options)
-        self._place(walks.ends_of(course := self._course(before)))
+        self._place(walks.ends_of(course := self.course(before)))
         return course
 
     def _unguided(self, walker: Callable[..., Walker], n_steps: int) -> Course:
@@ -235,7 +230,7 @@ class Fit:
         """Walk so many steps from each start, and choose the best end."""
         problem, walker = self.objective.problem, Optimizer(optimizer)
         if not self._by_gradient(method, lambda: self._walk(problem, walker, n_steps)):
-            self._method = "iterated"
+            self.method = "iterated"
             self._set_limits(find_limits(self.objective, self._starts))
             self._unguided(Iterated, n_steps)
             if self._loosen():
@@ -246,8 +241,8 @@ class Fit:
                 [optimiser.point], self._seeds[:ENOUGH_RUNS], optimiser.point
             )
             optimiser.value = np.nan_to_num(runs.sum(axis=1).mean(), nan=-np.inf, neginf=-np.inf)
-        self._chosen = self._best_start
-        self._stops = dict.fromkeys(range(len(self.optimisers)), "took its steps")
+        self._chosen = self.best_start
+        self.stops = dict.fromkeys(range(len(self.optimisers)), "took its steps")
 
     def _is_near(self) -> bool:
         """Tell whether a lone start is so good that a walk would not repay its compilation."""
@@ -262,18 +257,18 @@ class Fit:
         """Walk from each start. Go on from the end, or from a better point if the walk got lost."""
         objective, is_small, opening = self.objective, self.best.is_small, list(self._chunks)
         if method == "auto" and self._is_near():
-            self._method = "newton"
+            self.method = "newton"
             return
         if method == "auto" and len(objective.blocks.places) > 1:
             if all(objective.sds_at([x], x)[0] < SEARCH.lost for x in self._starts):
-                self._method = "newton"
+                self.method = "newton"
                 return
             method = "iterated"
         if method == "auto" and not is_small and objective.has_substeps:
             method = "iterated"  # whose pass costs half a gradient, and gains more
         course = self._by_gradient(method, lambda: self._unguided(Signs, SEARCH.n_steps))
         if course is None or (method == "auto" and not course.good.any()):
-            self._method, self._chunks = "iterated", opening
+            self.method, self._chunks = "iterated", opening
             walker = partial(Iterated, boldness=1.0 if is_small else SEARCH.gentle)
             course = self._unguided(walker, SEARCH.n_steps if is_small else SEARCH.n_gentle_steps)
         peaks = np.argmax(np.nan_to_num(course.objective, nan=-np.inf), axis=1)
@@ -288,7 +283,7 @@ class Fit:
     def _race(self) -> None:
         """Optimise roughly from all starts, and choose the highest."""
         self.stage, objective = "race", self.objective
-        for best in race(self.optimisers, self._stops):
+        for best in race(self.optimisers, self.stops):
             survey = best.survey
             if survey and not best.is_small and survey.gain < SEARCH.twist_within * survey.sd:
                 objective.twist(best.point, best.stride(), best.value, survey.sd, eager=False)
@@ -298,7 +293,7 @@ class Fit:
                     objective.runs([x.point], objective.seeds(ENOUGH_RUNS), x.policy_point)
                 ).sum()
             )
-        self._chosen = self._best_start
+        self._chosen = self.best_start
 
     def sharpen(self, *, eager: bool) -> bool:
         """Make the filter more precise, if it is too noisy at the best point. Tell if it was."""
@@ -328,7 +323,7 @@ class Fit:
             return self._finish()
         if profile := across(self.best, self.optimisers[second]):
             return self._finish_ridge(*profile)
-        ridges, self._chosen = {self._best_start: self._finish()}, second
+        ridges, self._chosen = {self.best_start: self._finish()}, second
         self.best.run(ROUGH)  # as the filter or the scale may have changed
         ridges[second] = self._finish()
         for k in ridges:
@@ -351,51 +346,8 @@ class Fit:
     def _conclude(self, ridges: list[Ridge], assess: bool) -> None:
         self.stage, problem, best = "verdict", self.objective.problem, self.best
         value, error = estimate_at(self.objective, best.point, self._seeds, best.policy_point)
-        self._likelihood = value - problem.log_priors(best.point[None])[0], error
+        self.likelihood = value - problem.log_priors(best.point[None])[0], error
         if assess:
             names = problem.likelihood.unit_names
             self.verdict = judge(best, ridges, names) if best.survey else judge_point(best, names)
-            self._stops[self._best_start] = "not converged" if self.verdict.fault else "converged"
-
-    def _trace(self) -> Course:
-        """Return the course of every start, through its walk and its rounds."""
-        points, values, good = self._course()
-        if length := max(len(x.history) for x in self.optimisers) or int(not good.size):
-            rows = [(x.history + [(x.point, x.value)] * length)[:length] for x in self.optimisers]
-            points = np.concatenate([points, [[point for point, _ in row] for row in rows]], axis=1)
-            values = np.hstack([values, [[value for _, value in row] for row in rows]])
-        return Course(points, values, good)
-
-    def result(self, interrupted: bool) -> FitResult:
-        """Return what has been found so far."""
-        problem, best, course = self.objective.problem, self.best, self._trace()
-        names = np.array(list(components(values_at(problem, best.point))))
-        verdict, inside = self.verdict or Verdict.unknown(len(best.point), None), best.point.copy()
-        errors = errors_of(verdict, best, slopes_at(problem, best.point), self._has_end)
-        for k, plateau in best.plateaus.items():
-            inside[k] = inside[k] if plateau.inside is None else plateau.inside
-        ends = np.array([x.point for x in self.optimisers])
-        values = [x.value for x in self.optimisers] - problem.log_priors(ends)
-        if not np.isnan(self._likelihood[0]):
-            values[self._best_start] = self._likelihood[0]
-        unstopped = "interrupted" if interrupted else "ran out of rounds"
-        return FitResult(
-            model=self.objective.model_at(best.point),
-            log_likelihood=_as_array(values[self._best_start]),
-            trace=jax.device_put(dict(values_at(problem, course.points))),
-            objective=_as_array(course.objective),
-            best_start=jax.device_put(self._best_start),
-            n_skipped=jax.device_put(np.sum(~course.good, axis=1)),
-            log_likelihood_error=_as_array(self._likelihood[1]),
-            converged=False if interrupted else self.verdict and not verdict.fault,
-            on_bound=tuple(names[errors.on_bound].tolist()),
-            flat=tuple(names[errors.flat].tolist()),
-            method=self._method,
-            interrupted=interrupted,
-            n_particles=self.objective.n_particles,
-            _covariance=errors.covariance,
-            _n_free=len(best.point),
-            _ends=(dict(values_at(problem, ends)), values),
-            _stops=tuple(self._stops.get(k, unstopped) for k in range(len(ends))),
-            _inside=dict(values_at(problem, inside)),
-        )
+            self.stops[self.best_start] = "not converged" if self.verdict.fault else "converged"
